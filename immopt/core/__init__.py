@@ -1,0 +1,1 @@
+"""What every solver stands on: conventions, state, the driver and linear algebra."""

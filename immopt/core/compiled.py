@@ -1,0 +1,141 @@
+"""The driver's loop for an @njit function, which runs without the interpreter.
+
+It reaches the solver's step through an address, so one small compilation for each function serves
+every solver, and the solvers come from the disk cache untouched.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload
+
+from immopt.core.function import Protocol, takes_nargout
+from immopt.core.jit import Array
+from immopt.core.primitives import call_address
+from immopt.core.run import EVALUATE, MORE_ROWS
+
+# One signature serves arrays of every memory order, writable or not.
+ANY_VECTOR = types.Array(types.float64, 1, "A", readonly=True)
+ANY_MATRIX = types.Array(types.float64, 2, "A", readonly=True)
+
+_REAL = (types.Float, types.Integer, types.Boolean)
+
+
+def _numbers(kind: Any) -> bool:
+    """Whether this is a list or tuple of plain numbers."""
+    if isinstance(kind, types.List):
+        return isinstance(kind.dtype, _REAL)
+    return isinstance(kind, types.BaseTuple) and all(isinstance(item, _REAL) for item in kind)
+
+
+def floats(value: Any) -> Array:
+    """In compiled code, a real number, sequence or array as a float64 array of at least one dimension."""
+    raise TypeError("for compiled code only")
+
+
+@overload(floats, strict=False)
+def _floats(value: Any) -> Any:
+    if isinstance(value, _REAL):
+        return lambda value: np.full(1, np.float64(value))
+    if _numbers(value):
+        return lambda value: np.array(value, np.float64)
+    if isinstance(value, types.Array) and isinstance(value.dtype, _REAL):
+        if value.ndim == 0:
+            return lambda value: np.full(1, np.float64(value.item()))
+        return (lambda value: value) if value.dtype == types.float64 else lambda value: value.astype(np.float64)
+    return None
+
+
+# These follow `inputs.real_scalar`, `real_vector` and `real_matrix`, with NaN where those raise.
+
+
+def _scalar(value: Any) -> Any: ...
+def _vector(array: Any) -> Any: ...
+def _matrix(array: Any, columns: int) -> Any: ...
+
+
+@overload(_scalar, strict=False)
+def _scalar_of(value: Any) -> Any:
+    if isinstance(value, _REAL):
+        return lambda value: np.float64(value)
+    return lambda value: floats(value).flat[0] if floats(value).size == 1 else np.nan
+
+
+@overload(_vector, strict=False)
+def _vector_of(array: Any) -> Any:
+    if array.ndim == 1:
+        return lambda array: array
+    if array.ndim == 2:
+        return lambda array: array.flatten() if min(array.shape) == 1 else np.full(1, np.nan)
+    return None
+
+
+@overload(_matrix, strict=False)
+def _matrix_of(array: Any, columns: Any) -> Any:
+    if array.ndim == 1:
+        return lambda array, columns: array.copy().reshape((array.size, 1) if columns == 1 else (1, array.size))
+    return (lambda array, columns: array) if array.ndim == 2 else None
+
+
+def _evaluation(out: Any, names: str, n: int) -> Any: ...
+
+
+@overload(_evaluation, prefer_literal=True, strict=False)
+def _evaluation_of(out: Any, names: Any, n: Any) -> Any:
+    if not isinstance(names, types.StringLiteral):
+        return None
+    if names.literal_value == "r":
+        if isinstance(out, types.BaseTuple) and not _numbers(out):
+            return lambda out, names, n: (0.0, _vector(floats(out[0])), None)
+        return lambda out, names, n: (0.0, _vector(floats(out)), None)
+    if names.literal_value == "rJ":
+        return lambda out, names, n: (0.0, _vector(floats(out[0])), _matrix(floats(out[1]), n))
+    if names.literal_value == "fg":
+        return lambda out, names, n: (_scalar(out[0]), _vector(floats(out[1])), None)
+    return lambda out, names, n: (_scalar(out[0]), _vector(floats(out[1])), _matrix(floats(out[2]), n))
+
+
+@intrinsic
+def _arguments(typing_context: Any, block: Any, f: Any, v: Any, M: Any) -> Any:
+    """The arguments of a step, at the types of its signature."""
+    result = types.Tuple((types.CPointer(types.float64), types.float64, ANY_VECTOR, ANY_MATRIX))
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data = context.make_array(block)(context, builder, args[0]).data
+        last = context.get_constant_null(ANY_MATRIX) if M is types.none else args[3]
+        value = context.make_tuple(builder, result, (data, args[1], args[2], last))
+        context.nrt.incref(builder, result, value)
+        return value
+
+    return result(block, f, v, M), lower
+
+
+def _make_loop(fun: Any, names: str) -> Any:
+    @numba.njit(nogil=True, no_cfunc_wrapper=True)
+    def loop(step: int, block: Array, xnew: Array, budget: int, args: Any) -> Any:
+        """Evaluate and step until the solver wants something else, or `budget` times."""
+        while True:
+            x = xnew.copy()
+            f, v, M = _evaluation(fun(x, *args), names, x.size)
+            status = call_address(step, _arguments(block, f, v, M))
+            budget -= 1
+            if status != EVALUATE or budget == 0:
+                return status, (v if status == MORE_ROWS else None)
+
+    return loop
+
+
+def compiled_loop(fun: Any, protocol: Protocol, args: tuple[Any, ...]) -> tuple[Callable[..., Any], Any]:
+    """The loop for this function, and the function's arguments after x, all of them positional."""
+    loops = fun.__dict__.setdefault("_immopt_loops", {})  # Kept with the function, and freed with it.
+    if protocol not in loops:
+        loops[protocol] = _make_loop(fun, "".join(protocol.names))
+    if takes_nargout(fun):
+        bound = inspect.signature(fun.py_func).bind(None, *args, nargout=len(protocol.names))
+        bound.apply_defaults()
+        args = (*bound.args[1:], *bound.kwargs.values())
+    return loops[protocol], args

@@ -1,0 +1,146 @@
+"""How the package compiles: one set of Numba options, and a disk cache that is never stale."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
+from numba.extending import is_jitted
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+F = TypeVar("F", bound=Callable[..., Any])
+
+EPS = 2.0**-52
+ENABLED = not numba.config.DISABLE_JIT
+
+# No fastmath: fresh and cached code must round alike, and NaN must fail comparisons.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+_CORE = os.path.dirname(__file__)
+_SOURCES: dict[str, frozenset[tuple[str, float]]] = {}
+
+
+def _dated(path: str) -> tuple[str, float]:
+    return os.path.basename(path), os.stat(path).st_mtime
+
+
+def _sources(namespace: dict[str, Any]) -> frozenset[tuple[str, float]]:
+    """The dated files that a module's compiled code draws on: its own, and those of what it imports."""
+    name = namespace["__name__"]
+    if name not in _SOURCES:
+        found = {_dated(namespace["__file__"])}
+        found.update(_dated(os.path.join(_CORE, file)) for file in ("state.py", "primitives.py"))
+        for value in namespace.values():
+            if is_jitted(value):
+                found.update(_SOURCES.get(value.py_func.__module__, ()))
+        _SOURCES[name] = frozenset(found)
+    return _SOURCES[name]
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, and keep it on disk."""
+    if not ENABLED:
+        return function
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    try:
+        dispatcher.enable_caching()
+        # Numba dates a cache by the function's own file, and would miss an edited callee.
+        dispatcher._cache._cache_file._source_stamp = _sources(function.__globals__)
+    except (RuntimeError, OSError):
+        pass  # No folder is writable, so every process compiles for itself.
+    return dispatcher
+
+
+def inner(function: F) -> F:
+    """Compile a function that only compiled code calls. It becomes machine code as part of each caller."""
+    if not ENABLED:
+        return function
+    dispatcher = numba.njit(**_OPTIONS, no_cpython_wrapper=True, pipeline_class=_PartCompiler)(function)
+    dispatcher.__class__ = _Part
+    with contextlib.suppress(OSError):
+        _sources(function.__globals__)
+    return dispatcher
+
+
+class _Part(CPUDispatcher):
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError(f"{self.py_func.__name__} can be called from compiled code only")
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Numba would compile `finish(s, 1)` and `finish(s, 2)` separately.
+        return super().get_call_template([numba.types.unliteral(kind) for kind in args], kws)
+
+
+class _PartCompiler(Compiler):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.state.library = _PartLibrary(_PartCodegen(self.state.targetctx.codegen()), "part")
+
+
+class _PartCodegen:
+    """Numba's code generator, less the step that writes into a function's machine code."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, name: str, env: Any) -> None:
+        pass
+
+
+class _PartLibrary(JITCodeLibrary):
+    """LLVM code that is only ever linked into a caller.
+
+    Numba optimizes and assembles a function with all its callees, and then again for each level of
+    callers. Leaving that to the kernel at the top halves the time to compile.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class Entry:
+    """A kernel at one fixed signature, reached without Numba's dispatch and compiled on first use.
+
+    `call` checks no types: the caller has.
+    """
+
+    call: Callable[..., Any]
+    address: int
+
+    def __init__(self, function: Any, *signature: Any) -> None:
+        self._function, self._signature = function, signature
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("call", "address"):
+            raise AttributeError(name)
+        if ENABLED:
+            self.call = self._function.compile(self._signature)
+            self.address = address_of(self._function, self._signature)
+        else:
+            self.call, self.address = np.errstate(all="ignore")(self._function), 0
+        return getattr(self, name)
+
+
+def address_of(dispatcher: Any, signature: tuple[Any, ...]) -> int:
+    """Where a compiled function's machine code is, for `primitives.call_address`."""
+    result = dispatcher.overloads[signature]
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)

@@ -1,0 +1,99 @@
+"""The solvers' options: their names and defaults, and `immoptset`."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from immopt.core.inputs import is_empty, real_scalar, real_vector
+from immopt.core.results import Struct, warn
+
+_STOPS = {"tolg": 1e-4, "tolx": 1e-8, "maxeval": 100.0}
+_LINE_SEARCH_METHOD = {"lambda": 0.01, **_STOPS, "maxeval": 0.0}
+
+# In the order of the `opts` vector. A default of 0 depends on the problem, and the solver fills it in.
+DEFAULTS: dict[str, dict[str, float]] = {
+    "dampnewton": {"tau": 1e-3, **_STOPS},
+    "linesearch": {"choice": 1.0, "cp1": 1e-3, "cp2": 0.99, "maxeval": 10.0, "amax": 10.0},
+    "ucminf": {"Delta": 1.0, **_STOPS},
+    "dogleg": {"Delta": 0.0, "tolg": 1e-4, "tolx": 1e-8, "tolr": 1e-6, "maxeval": 100.0},
+    "marquardt": {"tau": 1e-3, **_STOPS},
+    "smarquardt": {"tau": 1e-3, **_STOPS, "maxeval": 0.0, "relstep": 1e-7},
+    "nonlinhuber": {"gamma": 0.0, "Htype": 0.0, "tau": 1e-3, **_STOPS},
+    "mexpfit": {"const": 0.0, "tau": 1e-3, "tolg": 1e-6, "tolx": 1e-10, "maxeval": 100.0},
+    "nonlinsys": {"Delta": 0.0, **_STOPS, "tolg": 1e-6, "relstep": 1e-6},
+    "tmarquardt": {"factor": 100.0, "ftol": 1e-8, "xtol": 1e-8, "maxeval": 0.0},
+    "gaussnewton": _LINE_SEARCH_METHOD,
+    "lmarquardt": _LINE_SEARCH_METHOD,
+}
+_SPELLING = {solver: {name.lower(): name for name in names} for solver, names in DEFAULTS.items()}
+
+
+def _spelled(solver: str, name: Any) -> str:
+    """An option's name as the manual spells it. `lambda_` stands for `lambda`, which Python reserves."""
+    found = _SPELLING[solver].get(str(name).lower().removesuffix("_"))
+    if found is None:
+        raise ValueError(f"{solver} has no option {name!r}; its options are {', '.join(DEFAULTS[solver])}")
+    return found
+
+
+def _given(solver: str, opts: Any) -> dict[str, float]:
+    """The options that `opts` sets, by name."""
+    if type(opts) is not list and isinstance(opts, Struct | Mapping):
+        named = {_spelled(solver, name): opts[name] for name in opts}
+        return {k: real_scalar(v, f"{solver}: option {k}") for k, v in named.items() if not is_empty(v)}
+    names = DEFAULTS[solver]
+    values = real_vector(opts, f"{solver}: opts").tolist()
+    if len(values) > len(names):
+        warn(f"{solver} has {len(names)} options ({', '.join(names)}); ignored {values[len(names) :]}")
+    return dict(zip(names, values, strict=False))
+
+
+def resolve(solver: str, opts: Any) -> list[float]:
+    """The value of each of the solver's options, in order, with the defaults filled in."""
+    if opts is None:
+        return list(DEFAULTS[solver].values())
+    given, values = _given(solver, opts), DEFAULTS[solver].copy()
+    if given.get("choice") == 0:
+        values.update(choice=0.0, cp2=1e-3)
+    for name, value in given.items():
+        if value > 0 and (value < math.inf or name == "maxeval"):
+            values[name] = value
+    return list(values.values())
+
+
+def immoptset(mlfun: Any, *pairs: Any, **keywords: Any) -> Struct:
+    """The options of a solver, with defaults for those not given.
+
+    Parameters
+    ----------
+    mlfun : str or function
+        The solver, or its name.
+    *pairs, **keywords
+        Names and values. Case is ignored. The solver checks the values.
+
+    Returns
+    -------
+    Struct
+        A default that depends on the problem shows as 0.
+
+    Examples
+    --------
+    >>> from immopt import immoptset
+    >>> immoptset("marquardt", "Tau", 1e-6, maxeval=50)
+        tau: 1e-06
+       tolg: 0.0001
+       tolx: 1e-08
+    maxeval: 50.0
+    """
+    solver = str(getattr(mlfun, "__name__", mlfun)).lower()
+    if solver not in DEFAULTS:
+        raise ValueError(f"immoptset is not prepared for {solver}; it knows {', '.join(DEFAULTS)}")
+    for name in pairs[::2]:
+        if not isinstance(name, str):
+            shown = f"{name:g}" if isinstance(name, numbers.Real) else repr(name)
+            raise ValueError(f"The value {shown} is not assigned to an option")
+    if len(pairs) % 2:
+        raise ValueError(f"The option {pairs[-1]!r} has no value")
+    given = dict(zip(pairs[::2], pairs[1::2], strict=True)) | keywords
+    return Struct(**DEFAULTS[solver] | _given(solver, given))

@@ -1,0 +1,227 @@
+"""A solver's state: named scalars and arrays in one block of memory.
+
+Declare it as a class::
+
+    class Damped(State):
+        mu: float
+        g = vector("n")
+        A = matrix("n", "n")
+
+`Damped(n=4)` allocates it, all zero. Python and compiled code both read `s.mu` and `s.A[i, j]`. To
+compiled code the state is a single pointer, so a call costs the same however much the state holds,
+and its arrays need no reference counts. They live as long as the Python object does.
+
+The block starts with a header: a float64 for each scalar, whatever its declared type, and three
+int64 for each array (offset, rows, columns). The arrays follow.
+"""
+
+import functools
+import hashlib
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, models, register_model, unbox
+
+from immopt.core import memory
+from immopt.core.jit import Array, Indices
+
+_SCALARS: dict[Any, Any] = {float: types.float64, int: types.int64, bool: types.boolean}
+
+
+class _ArrayField(NamedTuple):
+    dims: tuple[str, ...]
+    integer: bool = False
+
+
+def vector(length: str) -> Array:
+    """Declare a vector, whose length is one of the sizes given to the state."""
+    return _ArrayField((length,))  # type: ignore[return-value]
+
+
+def matrix(rows: str, columns: str) -> Array:
+    """Declare a row-major matrix."""
+    return _ArrayField((rows, columns))  # type: ignore[return-value]
+
+
+def indices(*dims: str) -> Indices:
+    """Declare an array of integers."""
+    return _ArrayField(dims, True)  # type: ignore[return-value]
+
+
+class _Plan(NamedTuple):
+    """Where everything is, at given sizes."""
+
+    length: int
+    header: Array
+    places: dict[str, tuple[slice, tuple[int, ...]]]
+
+
+def _scalar_property(slot: int, kind: type) -> property:
+    def read(self: "State") -> Any:
+        return kind(self.block[slot])
+
+    def read_float(self: "State") -> Any:
+        return self.block[slot]  # A NumPy float divides by zero as compiled code does.
+
+    def write(self: "State", value: float) -> None:
+        self.block[slot] = value
+
+    return property(read_float if kind is float else read, write)
+
+
+def _array_property(name: str, field: _ArrayField) -> property:
+    def read_vector(self: "State") -> Any:
+        return self.block[self.places[name][0]]
+
+    def read(self: "State") -> Any:
+        place, shape = self.places[name]
+        return self.block[place].view(np.int64 if field.integer else np.float64).reshape(shape)
+
+    return property(read_vector if len(field.dims) == 1 and not field.integer else read)
+
+
+class State:
+    """Base of all states. A size that shares its name with a scalar also sets that scalar."""
+
+    slots: ClassVar[dict[str, int]]
+    _declared: ClassVar[dict[str, Any]] = {}
+    _fields: ClassVar[dict[str, Any]]
+    _numba_type_: ClassVar[Any]
+
+    def __init_subclass__(cls) -> None:
+        cls._declared = {name: kind for name, kind in cls.__annotations__.items() if kind in _SCALARS}
+        cls._declared.update((k, v) for k, v in vars(cls).items() if isinstance(v, _ArrayField))
+        cls._fields = {k: v for base in reversed(cls.__mro__) for k, v in vars(base).get("_declared", {}).items()}
+        cls.slots, layout, slot = {}, [], 0
+        for name, field in cls._fields.items():
+            cls.slots[name] = slot
+            if isinstance(field, _ArrayField):
+                item = types.int64 if field.integer else types.float64
+                layout.append((name, slot, types.Array(item, len(field.dims), "C")))
+                setattr(cls, name, _array_property(name, field))
+                slot += 3
+            else:
+                layout.append((name, slot, _SCALARS[field]))
+                setattr(cls, name, _scalar_property(slot, field))
+                slot += 1
+        cls._numba_type_ = _StateType(cls.__name__, tuple(layout))
+
+    def __init__(self, **sizes: int) -> None:
+        length, header, self.places = _plan(type(self), *sizes.items())
+        self.sizes = sizes
+        self.block = block = np.zeros(length)
+        block[: header.size] = header
+
+    @classmethod
+    def derive(cls, sizes: dict[str, int]) -> None:
+        """Add the sizes that follow from the given ones."""
+
+    @classmethod
+    def positions(cls, names: tuple[str, ...]) -> Indices:
+        """Where the named scalars are in `block`, to read or write them at one go."""
+        return np.array([cls.slots[name] for name in names], dtype=np.int64)
+
+    def resized(self, **sizes: int) -> Any:
+        """A copy at other sizes. Arrays whose shape changes start as zeros."""
+        new = type(self)(**{**self.sizes, **sizes})
+        for name, field in self._fields.items():
+            if isinstance(field, _ArrayField):
+                if new.places[name][1] == self.places[name][1]:
+                    getattr(new, name)[...] = getattr(self, name)
+            elif name not in sizes:
+                setattr(new, name, getattr(self, name))
+        return new
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(cls: Any, *given: tuple[str, int]) -> _Plan:
+    sizes = dict(given)
+    cls.derive(sizes)
+    header = np.zeros(max(cls.slots.values()) + 3)
+    end, places = header.size, {}
+    for name, field in cls._fields.items():
+        slot = cls.slots[name]
+        if isinstance(field, _ArrayField):
+            shape = tuple(sizes[dim] for dim in field.dims)
+            header.view(np.int64)[slot : slot + 3] = end, shape[0], shape[-1]
+            places[name] = slice(end, end + math.prod(shape)), shape
+            end += math.prod(shape)
+        elif name in sizes:
+            header[slot] = sizes[name]
+    shown = " and ".join(f"{name} = {sizes[name]:,}" for name in ("n", "m") if name in sizes)
+    memory.require(end, f"a problem with {shown}")
+    return _Plan(end, header, places)
+
+
+# What follows teaches Numba the same attributes.
+
+_DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
+
+
+class _StateType(types.Type):
+    def __init__(self, name: str, layout: tuple[tuple[str, int, Any], ...]) -> None:
+        self.layout = {field: (slot, kind) for field, slot, kind in layout}
+        super().__init__(f"{name}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:10]}")
+
+
+@register_model(_StateType)
+class _StateModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLE.as_pointer())
+
+
+@infer_getattr
+class _StateAttributes(AttributeTemplate):
+    key = _StateType
+
+    def generic_resolve(self, state: _StateType, name: str) -> Any:
+        return state.layout[name][1] if name in state.layout else None
+
+
+@unbox(_StateType)
+def _unbox(kind: Any, state: Any, c: Any) -> Any:
+    block = c.pyapi.object_getattr_string(state, "block")
+    array = c.unbox(types.float64[::1], block).value
+    data = c.context.make_array(types.float64[::1])(c.context, c.builder, array).data
+    c.context.nrt.decref(c.builder, types.float64[::1], array)
+    c.pyapi.decref(block)
+    return NativeValue(data)
+
+
+@lower_getattr_generic(_StateType)
+def _get(context: Any, builder: Any, state: _StateType, block: Any, name: str) -> Any:
+    slot, kind = state.layout[name]
+    if not isinstance(kind, types.Array):
+        return context.cast(builder, builder.load(builder.gep(block, [_INT(slot)])), types.float64, kind)
+    header = builder.bitcast(block, _INT.as_pointer())
+    offset, *shape = (builder.load(builder.gep(header, [_INT(slot + k)])) for k in range(kind.ndim + 1))
+    for load in (offset, *shape):  # Constant, so loops over the array may be vectorized.
+        load.set_metadata("invariant.load", builder.module.add_metadata([]))
+    array = context.make_array(kind)(context, builder)
+    strides = [builder.mul(shape[1], _INT(8)), _INT(8)] if kind.ndim == 2 else [_INT(8)]
+    context.populate_array(
+        array,
+        data=builder.bitcast(builder.gep(block, [offset]), array.data.type),
+        shape=cgutils.pack_array(builder, shape),
+        strides=cgutils.pack_array(builder, strides),
+        itemsize=_INT(8),
+        meminfo=None,
+    )
+    return array._getvalue()
+
+
+@lower_setattr_generic(_StateType)
+def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    slot, kind = signature.args[0].layout[name]
+    if isinstance(kind, types.Array):
+        raise TypeError(f"the array {name} can be written into, but not replaced")
+    value = context.cast(builder, args[1], signature.args[1], types.float64)
+    builder.store(value, builder.gep(args[0], [_INT(slot)]))
+
+

@@ -1,0 +1,1 @@
+"""Cubic splines and sums of exponentials."""

@@ -1,0 +1,1 @@
+"""Fits with error bars, one at a time or by the million."""

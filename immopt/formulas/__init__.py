@@ -1,0 +1,1 @@
+"""Models as formulas: parsed, traced, differentiated and run compiled."""

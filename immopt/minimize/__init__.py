@@ -1,0 +1,1 @@
+"""Minimization of a scalar function."""

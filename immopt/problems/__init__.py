@@ -1,0 +1,1 @@
+"""The toolbox's 22 test problems."""
