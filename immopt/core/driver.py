@@ -20,7 +20,7 @@ from immopt.core.run import EVALUATE, FINISHED, MORE_ROWS, Run
 
 S = TypeVar("S", bound=Run)
 
-_LOG_ROWS = 64
+LOG_ROWS = 64
 _SLICE = 0.05  # Seconds that compiled code runs before Python gets to see Ctrl-C.
 
 
@@ -45,7 +45,7 @@ class Solver(Generic[S]):
         self.name, self.state, self.protocol, self.info = name, state, protocol, info
         self.logs, self.outputs = logs, outputs
         self.step = Entry(step, state._numba_type_, types.float64, ANY_VECTOR, ANY_MATRIX)
-        self.ready = READY[protocol]
+        self.ready = READY[protocol.names]
         self.history_from = outputs.index("perf") + 1
         renamed = reports or {}
         self.reported = state.positions(tuple(renamed.get(entry, entry) for entry in info.names))
@@ -70,7 +70,7 @@ class Session(Generic[S]):
         values = options.resolve(solver.name, opts) if solver.options.size else ()
         self.call = bind(solver.name, fun, len(solver.protocol.names))
         self.rows: list[Array] = []
-        rows = _LOG_ROWS if nargout >= solver.history_from else 0
+        rows = LOG_ROWS if nargout >= solver.history_from else 0
         try:
             x = finite_vector(x0, "x0")
         except BadValue as error:
@@ -147,6 +147,10 @@ class Session(Generic[S]):
             self.xnew = self.s.xnew
         return EVALUATE
 
+    def explain(self) -> str:
+        """What made the run fail."""
+        return self.cause or _fault(self.s, self.solver.protocol)
+
     def info(self) -> Any:
         """The `info` vector, with a warning if it reports a failure."""
         s, solver = self.s, self.solver
@@ -155,7 +159,7 @@ class Session(Generic[S]):
             s.f = s.ng = math.nan
         info = s.block[solver.reported].view(solver.info)
         if failed:
-            info.cause = self.cause or _fault(s, solver.protocol)
+            info.cause = self.explain()
             warn(f"{solver.name}: {info.message} (stop code {s.stop})")
         return info
 
@@ -171,6 +175,16 @@ class Session(Generic[S]):
         """The outputs x, info, perf and any more, as many as were asked for."""
         x, perf = self.history()
         return outputs(self.solver.outputs, (x, self.info(), perf, *more), self.nargout)
+
+
+def run_alone(step: Callable[[Any], int], s: Run) -> list[Array]:
+    """Drive a step that has no user's function to wait for. Returns the logged rows."""
+    rows = []
+    with np.errstate(all="ignore"):  # For the interpreter, under NUMBA_DISABLE_JIT=1.
+        while (status := step(s)) != FINISHED:
+            if status != EVALUATE:
+                rows.append(take_log(s))
+    return [*rows, take_log(s)]
 
 
 def take_log(s: Run) -> Array:

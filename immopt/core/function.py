@@ -133,8 +133,8 @@ def _ready_hessian(out: Any) -> Evaluation | None:
 
 # Shortcuts past `normalize` for outputs that need no conversion. Each gives None for any others.
 READY = {
-    RESIDUALS: _ready_residuals,
-    JACOBIAN: _ready_jacobian,
-    GRADIENT: _ready_gradient,
-    HESSIAN: _ready_hessian,
+    RESIDUALS.names: _ready_residuals,
+    JACOBIAN.names: _ready_jacobian,
+    GRADIENT.names: _ready_gradient,
+    HESSIAN.names: _ready_hessian,
 }

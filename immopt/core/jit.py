@@ -1,6 +1,7 @@
 """How the package compiles: one set of Numba options, and a disk cache that is never stale."""
 
 import contextlib
+import inspect
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -38,7 +39,9 @@ def _sources(namespace: dict[str, Any]) -> frozenset[tuple[str, float]]:
         found = {_dated(namespace["__file__"])}
         found.update(_dated(os.path.join(_CORE, file)) for file in ("state.py", "primitives.py"))
         for value in namespace.values():
-            if is_jitted(value):
+            if inspect.ismodule(value):
+                found.update(_SOURCES.get(value.__name__, ()))
+            elif is_jitted(value):
                 found.update(_SOURCES.get(value.py_func.__module__, ()))
         _SOURCES[name] = frozenset(found)
     return _SOURCES[name]

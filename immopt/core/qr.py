@@ -120,7 +120,7 @@ def pivot(R: Array, unit: Array, floor: Array, order: Indices, work: Array) -> i
             return k
         for j in range(best, k, -1):
             order[j - 1], order[j] = order[j], order[j - 1]
-            for i in range(j + 1):
+            for i in range(best + 1):
                 R[i, j - 1], R[i, j] = R[i, j], R[i, j - 1]
         for i in range(best, k, -1):
             rotate(R[i - 1], R[i], k)
@@ -221,3 +221,37 @@ def pseudo_inverse(columns: Array, square: Array, inverse: Array) -> None:
         copy(columns, square)
         _identity(inverse)
         solve_by_svd(square, inverse)
+
+
+@inner
+def gradient(R: Array, g: Array) -> None:
+    """g = Jᵀr from the triangle of [J r]."""
+    n = g.size
+    clear(g)
+    for i in range(n):
+        axpy(R[i, n], R[i][i:n], g[i:])
+
+
+@inner
+def damped_step(R: Array, mu: float, S: Array, row: Array, h: Array) -> None:
+    """The solution h of [J; √μ·I]h ≈ [−r; 0] from the triangle of [J r]. Overwrites S and `row`."""
+    h.fill(math.sqrt(mu))
+    solve_damped(R, S, row, h)
+
+
+@inner
+def solve_damped(R: Array, S: Array, row: Array, h: Array) -> None:
+    """Overwrite the diagonal matrix E in h with the solution of [J; E]h ≈ [−r; 0].
+
+    R is the triangle of [J r], and S receives that of the stacked matrix, by Givens rotations.
+    """
+    n = h.size
+    copy(R, S)
+    for k in range(n):
+        clear(row)
+        row[k] = h[k]
+        for i in range(k, n):
+            rotate(S[i], row, i)
+    for k in range(n):
+        h[k] = -S[k, n]
+    back_substitute(S, h)
