@@ -13,6 +13,10 @@ class BadValue(ValueError):
     """An argument, or an output of the user's function, is not what it must be."""
 
 
+class ComplexValue(BadValue):
+    """It is complex, and must be real."""
+
+
 def is_empty(value: Any) -> bool:
     """Whether `value` stands for MATLAB's []."""
     if isinstance(value, list | tuple):
@@ -35,7 +39,7 @@ def real_array(value: Any, name: str) -> Array:
     except (TypeError, ValueError, OverflowError):
         raise BadValue(f"{name} is not an array of real numbers: {_brief(value)}") from None
     if array.dtype.kind == "c":
-        raise BadValue(f"{name} is complex: {_brief(value)}")
+        raise ComplexValue(f"{name} is complex: {_brief(value)}")
     if array.dtype.kind not in "fiub":
         raise BadValue(f"{name} is not numeric: {_brief(value)}")
     array = array.astype(FLOAT, copy=False)

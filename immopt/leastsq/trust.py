@@ -60,7 +60,8 @@ def solve(s: Trust, lam: float) -> None:
 def _steepness(s: Trust, lam: float) -> float:
     """−φ′/‖Dp‖ for the last `solve`, where φ = ‖Dp‖ − Δ."""
     for k in range(s.n):
-        s.q[k] = s.D[s.order[k]] * (s.q[k] / s.nDp)
+        scaling = s.D[s.order[k]]
+        s.q[k] = scaling * (scaling * s.p[k] / s.nDp)
     qr.forward_substitute(s.S if lam > 0.0 else s.R, s.q)
     return dot(s.q, s.q)
 

@@ -1,0 +1,123 @@
+"""A Jacobian by differences whose steps find the parameters' scales, one evaluation at a time.
+
+Forward differences serve far from the solution, and central ones near it. No step is tied to a unit: one
+that is lost in rounding, or that shows too much curvature, is changed and taken again. Probes stay within
+the bounds.
+"""
+
+import math
+
+from immopt.core.jit import inner
+from immopt.core.primitives import copy
+from immopt.core.vectors import norm
+from immopt.fitting.state import PROBE, Fit
+
+_MOST_TRIES = 8
+
+
+@inner
+def _ask(s: Fit) -> None:
+    """Ask for the first or second probe of the present column."""
+    j = s.column
+    x, h = s.centre[j], s.spacing[j] if s.central else s.spacing[j] * s.precision ** (1.0 / 6.0)
+    above, below = s.upper[j] - x, x - s.lower[j]
+    h = max(h, 4.0 * 2.0**-52 * abs(x))
+    if s.central and min(above, below) >= h:
+        step = -h if s.side else h
+    else:  # One-sided, and with two probes of second order all the same.
+        h = min(h, 0.5 * max(above, below))
+        step = (h if above >= 2.0 * h else -h) * (1 + s.side)
+    copy(s.centre, s.xnew)
+    s.xnew[j] = min(max(x + step, s.lower[j]), s.upper[j])
+    s.phase = PROBE
+
+
+@inner
+def _begin_column(s: Fit, j: int) -> None:
+    s.column, s.side, s.tries, s.bend = j, 0, 0, math.inf
+    usual = s.precision ** (1.0 / 3.0) * abs(s.centre[j])
+    if not s.central or s.spacing[j] == 0.0:
+        s.spacing[j] = usual if usual > 0.0 else s.precision ** (1.0 / 3.0)
+    _ask(s)
+
+
+@inner
+def begin(s: Fit) -> None:
+    """Start on the Jacobian at xnew, whose values have just come."""
+    copy(s.xnew, s.centre)
+    copy(s.cells[s.n], s.base)
+    _begin_column(s, 0)
+
+
+@inner
+def _weighted_norm(s: Fit) -> float:
+    """The weighted norm of the row of values, which it overwrites."""
+    values = s.cells[s.n]
+    for i in range(s.m):
+        values[i] = values[i] * s.w[i] if s.w[i] != 0.0 else 0.0
+    return norm(values)
+
+
+@inner
+def _estimate(s: Fit) -> tuple[float, float]:
+    """Put the derivative into its row. Returns the norms of the first and second differences."""
+    j, values = s.column, s.cells[s.n]
+    slope, h, second = s.cells[j], s.xnew[j] - s.centre[j], 0.0
+    for i in range(s.m):
+        chord = (values[i] - s.base[i]) / h
+        values[i] = chord - slope[i]
+        slope[i] = slope[i] - values[i] * (s.offset / (h - s.offset)) if s.central else chord
+    if s.central:
+        second = _weighted_norm(s) * abs(s.offset * (s.offset / (h - s.offset)))
+    copy(slope, values)
+    return _weighted_norm(s) * abs(s.offset if s.central else h), second
+
+
+@inner
+def _better_step(s: Fit, first: float, second: float) -> float:
+    """The factor by which the step should change; 1 if it is good."""
+    size = s.size + s.cost
+    if not first + second < math.inf:
+        return 1e-3
+    if first == 0.0:
+        return 1e4
+    if not s.central:
+        ideal = math.sqrt(s.precision) * size / first
+        return ideal if ideal > 1e3 or ideal < 1e-4 else 1.0
+    bend = second / first
+    if bend > 0.5 * s.bend and bend < 0.1:  # A shorter step did not straighten it, so this is noise.
+        s.precision = min(max(s.precision, second / size), 1e-4)
+    # The relative error is about rounding + bend², and they go as 1/h and h².
+    rounding = s.precision * size / first
+    ideal = min((0.5 * rounding / max(bend * bend, 1e-300)) ** (1.0 / 3.0), 1e-2 * size / first)
+    s.bend = bend if ideal < 1.0 else math.inf
+    good = rounding + bend * bend < 10.0 * s.precision ** (2.0 / 3.0) or 0.25 < ideal < 4.0
+    return 1.0 if good else max(ideal, 1e-4)
+
+
+@inner
+def take(s: Fit) -> bool:
+    """Take a probe's values. True when the Jacobian is complete, with xnew and its values restored."""
+    j = s.column
+    if s.central and s.side == 0:
+        s.offset, s.side = s.xnew[j] - s.centre[j], 1
+        for i in range(s.m):
+            s.cells[j, i] = (s.cells[s.n, i] - s.base[i]) / s.offset
+        _ask(s)
+        return False
+    first, second = _estimate(s)
+    wanted = s.spacing[j] * _better_step(s, first, second)
+    if s.centre[j] != 0.0:  # A parameter without effect is not chased far from where the user put it.
+        limit = max(abs(s.centre[j]), abs(s.x0[j]), 0.0 if first > 0.0 else 1.0)
+        wanted = min(wanted, max(s.spacing[j], math.inf if first > 0.0 else 0.1 * limit))
+    s.tries += 1
+    if wanted != s.spacing[j] and s.tries < _MOST_TRIES:
+        s.spacing[j], s.side = wanted, 0
+        _ask(s)
+    elif j + 1 < s.n:
+        _begin_column(s, j + 1)
+    else:
+        copy(s.centre, s.xnew)
+        copy(s.base, s.cells[s.n])
+        return True
+    return False
