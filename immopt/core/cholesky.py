@@ -6,13 +6,10 @@ Symmetric matrices are kept in their lower triangle.
 import math
 
 from immopt.core.jit import Array, inner
-from immopt.core.primitives import axpy, clear, dot, fortran
+from immopt.core.lapack import LARGE, TRANSPOSED, UPPER, dpotrf, dsyrk
+from immopt.core.primitives import axpy, clear, dot
 
 TILE = 256  # Rows of a Jacobian that are worked on at a time, so that they stay in the cache.
-LARGE = 32  # The number of columns from which BLAS and LAPACK are faster.
-
-UPPER, TRANSPOSED = ord("U"), ord("T")  # To Fortran, a row-major lower triangle is the upper one.
-_dsyrk, _dpotrf = fortran("dsyrk"), fortran("dpotrf")
 
 
 @inner
@@ -39,7 +36,7 @@ def normal_equations(J: Array, r: Array, tile: Array, A: Array, g: Array) -> Non
         count = load_tile(J, r, first, tile)
         first += count
         if n >= LARGE:
-            _dsyrk(UPPER, TRANSPOSED, n, count, 1.0, tile, tile.shape[1], 1.0, A, n)
+            dsyrk(UPPER, TRANSPOSED, n, count, 1.0, tile, tile.shape[1], 1.0, A, n)
         for j in range(n):
             column = tile[j][:count]
             g[j] += dot(column, tile[n])
@@ -53,14 +50,16 @@ def factorize(L: Array) -> bool:
     """Overwrite a symmetric matrix with L of LLᵀ. False if it is not positive definite."""
     n = L.shape[0]
     if n >= LARGE:
-        return _dpotrf(UPPER, n, L, n) == 0
-    for i in range(n):
-        for j in range(i + 1):
-            rest = L[i, j] - dot(L[j][:j], L[i])
-            if j < i:
+        return dpotrf(UPPER, n, L, n) == 0
+    for j in range(n):
+        for i in range(j, n):
+            rest = L[i, j]
+            for k in range(j):
+                rest -= L[i, k] * L[j, k]
+            if i > j:
                 L[i, j] = rest / L[j, j]
             elif rest > 0.0:
-                L[i, i] = math.sqrt(rest)
+                L[j, j] = math.sqrt(rest)
             else:
                 return False
     return True

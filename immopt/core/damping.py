@@ -10,7 +10,7 @@ from typing import Any
 from immopt.core import cholesky
 from immopt.core.inputs import real_scalar
 from immopt.core.jit import EPS, Array, inner
-from immopt.core.primitives import copy, dot, scale
+from immopt.core.primitives import copy, dot, flat, scale
 from immopt.core.run import OVERFLOW, SMALL_GRADIENT, SMALL_STEP, Run, finish, is_small, log, move
 from immopt.core.state import matrix
 from immopt.core.vectors import largest, norm
@@ -155,7 +155,7 @@ def log_damped(s: Damping) -> None:
 @inner
 def damped_solve(s: Damped) -> None:
     """h = −(A + μI)⁻¹g. Raises μ until the matrix is positive definite and not too ill-conditioned."""
-    n, top = s.n, largest(s.A.reshape(s.A.size))
+    n, top = s.n, largest(flat(s.A))
     while top > 0.0 and s.mu < math.inf:
         copy(s.A, s.L)
         for j in range(n):

@@ -80,9 +80,9 @@ class Session(Generic[S]):
         self.start = x
         self.first = self._evaluate_first(x)
         self.s = s = solver.state(n=x.size, m=self.first[1].size, log_rows=rows, **sizes)
-        s.block[solver.options] = values
+        s.block.put(solver.options, values)
         self.xnew = s.xnew
-        s.x[:] = self.xnew[:] = x
+        self.xnew[...] = s.x[...] = x
 
     def _evaluate_first(self, x: Array) -> Evaluation:
         began = perf_counter()
@@ -157,7 +157,7 @@ class Session(Generic[S]):
         failed = s.stop < 0
         if failed:
             s.f = s.ng = math.nan
-        info = s.block[solver.reported].view(solver.info)
+        info = s.block.take(solver.reported).view(solver.info)
         if failed:
             info.cause = self.explain()
             warn(f"{solver.name}: {info.message} (stop code {s.stop})")

@@ -1,5 +1,6 @@
 """Turning what users pass into float64 arrays, at the door."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class ComplexValue(BadValue):
 
 def is_empty(value: Any) -> bool:
     """Whether `value` stands for MATLAB's []."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return not value
     return value is None or (isinstance(value, np.ndarray) and value.size == 0)
 
@@ -91,7 +92,10 @@ def finite(array: Array, name: str) -> Array:
 
 def finite_vector(value: Any, name: str) -> Array:
     """A vector of at least one number, all of them finite."""
-    return finite(real_vector(value, name), name)
+    vector = real_vector(value, name)
+    if 0 < vector.size <= 32 and math.isfinite(sum(vector.tolist())):  # Quicker than NumPy, when short.
+        return vector
+    return finite(vector, name)
 
 
 def _brief(value: Any) -> str:

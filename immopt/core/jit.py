@@ -1,8 +1,9 @@
 """How the package compiles: one set of Numba options, and a disk cache that is never stale."""
 
-import contextlib
+import functools
 import inspect
 import os
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ import numpy as np
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
-from numba.extending import is_jitted
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -24,27 +25,15 @@ ENABLED = not numba.config.DISABLE_JIT
 # No fastmath: fresh and cached code must round alike, and NaN must fail comparisons.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-_CORE = os.path.dirname(__file__)
-_SOURCES: dict[str, frozenset[tuple[str, float]]] = {}
 
-
-def _dated(path: str) -> tuple[str, float]:
-    return os.path.basename(path), os.stat(path).st_mtime
-
-
-def _sources(namespace: dict[str, Any]) -> frozenset[tuple[str, float]]:
-    """The dated files that a module's compiled code draws on: its own, and those of what it imports."""
-    name = namespace["__name__"]
-    if name not in _SOURCES:
-        found = {_dated(namespace["__file__"])}
-        found.update(_dated(os.path.join(_CORE, file)) for file in ("state.py", "primitives.py"))
-        for value in namespace.values():
-            if inspect.ismodule(value):
-                found.update(_SOURCES.get(value.__name__, ()))
-            elif is_jitted(value):
-                found.update(_SOURCES.get(value.py_func.__module__, ()))
-        _SOURCES[name] = frozenset(found)
-    return _SOURCES[name]
+@functools.cache
+def _sources(name: str) -> frozenset[tuple[str, float]]:
+    """The dated files that a module's compiled code draws on: its own, and those of all that it imports."""
+    namespace = vars(sys.modules[name])
+    values = [getattr(value, "py_func", value) for value in namespace.values()]
+    homes = {v.__name__ if inspect.ismodule(v) else str(getattr(v, "__module__", "")) for v in values}
+    imported = [_sources(home) for home in homes - {name} if home.startswith("immopt.")]
+    return frozenset({(name, os.stat(namespace["__file__"]).st_mtime)}).union(*imported)
 
 
 def kernel(function: F) -> F:
@@ -54,22 +43,41 @@ def kernel(function: F) -> F:
     dispatcher = numba.njit(**_OPTIONS)(function)
     try:
         dispatcher.enable_caching()
-        # Numba dates a cache by the function's own file, and would miss an edited callee.
-        dispatcher._cache._cache_file._source_stamp = _sources(function.__globals__)
-    except (RuntimeError, OSError):
-        pass  # No folder is writable, so every process compiles for itself.
+    except RuntimeError:
+        return dispatcher  # No folder is writable, so every process compiles for itself.
+    cache = dispatcher._cache
+    # Numba dates a cache by the function's own file, and would miss an edited callee.
+    cache._cache_file._source_stamp = _sources(function.__module__)
+    cache.load_overload = functools.partial(_load, cache)
+    return dispatcher
+
+
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """Load a kernel as Numba does, but without first importing its whole compiler, which takes half a second."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
+
+
+def _part(function: Any, allocates: bool) -> Any:
+    if not ENABLED:
+        return function
+    options = {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler, "_nrt": allocates}
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher.__class__ = _Part
     return dispatcher
 
 
 def inner(function: F) -> F:
-    """Compile a function that only compiled code calls. It becomes machine code as part of each caller."""
-    if not ENABLED:
-        return function
-    dispatcher = numba.njit(**_OPTIONS, no_cpython_wrapper=True, pipeline_class=_PartCompiler)(function)
-    dispatcher.__class__ = _Part
-    with contextlib.suppress(OSError):
-        _sources(function.__globals__)
-    return dispatcher
+    """Compile a function that only compiled code calls. It becomes machine code as part of each caller.
+
+    It counts no references to arrays, so it can neither allocate nor return one.
+    """
+    return _part(function, False)
+
+
+def allocating(function: F) -> F:
+    """As `inner`, for a function that makes work arrays of its own."""
+    return _part(function, True)
 
 
 class _Part(CPUDispatcher):

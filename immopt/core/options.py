@@ -26,6 +26,7 @@ DEFAULTS: dict[str, dict[str, float]] = {
     "gaussnewton": _LINE_SEARCH_METHOD,
     "lmarquardt": _LINE_SEARCH_METHOD,
 }
+_PLAIN = {float, int}
 _SPELLING = {solver: {name.lower(): name for name in names} for solver, names in DEFAULTS.items()}
 
 
@@ -39,11 +40,16 @@ def _spelled(solver: str, name: Any) -> str:
 
 def _given(solver: str, opts: Any) -> dict[str, float]:
     """The options that `opts` sets, by name."""
-    if type(opts) is not list and isinstance(opts, Struct | Mapping):
-        named = {_spelled(solver, name): opts[name] for name in opts}
-        return {k: real_scalar(v, f"{solver}: option {k}") for k, v in named.items() if not is_empty(v)}
-    names = DEFAULTS[solver]
-    values = real_vector(opts, f"{solver}: opts").tolist()
+    names, kind = DEFAULTS[solver], type(opts)
+    if kind is dict or (kind is not list and isinstance(opts, (Struct, Mapping))):
+        given = {}
+        for key in opts:
+            name, value = key if key in names else _spelled(solver, key), opts[key]
+            if type(value) in _PLAIN or not is_empty(value):
+                given[name] = float(value) if type(value) in _PLAIN else real_scalar(value, f"{solver}: option {name}")
+        return given
+    plain = kind is list and _PLAIN.issuperset(map(type, opts))
+    values = opts if plain else real_vector(opts, f"{solver}: opts").tolist()
     if len(values) > len(names):
         warn(f"{solver} has {len(names)} options ({', '.join(names)}); ignored {values[len(names) :]}")
     return dict(zip(names, values, strict=False))
@@ -51,14 +57,14 @@ def _given(solver: str, opts: Any) -> dict[str, float]:
 
 def resolve(solver: str, opts: Any) -> list[float]:
     """The value of each of the solver's options, in order, with the defaults filled in."""
-    if opts is None:
-        return list(DEFAULTS[solver].values())
-    given, values = _given(solver, opts), DEFAULTS[solver].copy()
-    if given.get("choice") == 0:
-        values.update(choice=0.0, cp2=1e-3)
-    for name, value in given.items():
-        if value > 0 and (value < math.inf or name == "maxeval"):
-            values[name] = value
+    values = DEFAULTS[solver].copy()
+    if opts is not None:
+        given = _given(solver, opts)
+        if given.get("choice") == 0:
+            values.update(choice=0.0, cp2=1e-3)
+        for name, value in given.items():
+            if value > 0 and (value < math.inf or name == "maxeval"):
+                values[name] = value
     return list(values.values())
 
 

@@ -3,26 +3,21 @@
 The Python forms run under NUMBA_DISABLE_JIT=1. Vectors are contiguous, and the first sets the length.
 """
 
-import ctypes
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing import signature
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import get_cython_function_address, intrinsic, lower_builtin, type_callable
-from scipy.linalg import cython_blas
+from numba.extending import intrinsic, lower_builtin, type_callable
 
 from immopt.core.jit import Array
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_LANES = ir.VectorType(_DOUBLE, 4)
-_POINTER = ir.IntType(8).as_pointer()
+DOUBLES = ir.VectorType(_DOUBLE, 4)
 
 
 def dot(a: Array, b: Array) -> float:
@@ -50,7 +45,14 @@ def clear(a: Any) -> None:
     a[...] = 0
 
 
-def _declare(function: Callable[..., Any], result: Any, typer: Callable[..., bool]) -> None:
+def flat(a: Array) -> Array:
+    """A contiguous matrix, seen as a vector for as long as the matrix lives."""
+    return a.reshape(-1)
+
+
+def declare(function: Callable[..., Any], result: Any, typer: Callable[..., bool]) -> None:
+    """Give a function a result type in compiled code, for the argument types that `typer` accepts."""
+
     @functools.wraps(typer)
     def checked(*args: Any) -> Any:
         return signature(result, *map(types.unliteral, args)) if typer(*args) else None
@@ -62,11 +64,12 @@ def _contiguous(*kinds: Any) -> bool:
     return all(isinstance(kind, types.Array) and kind.layout == "C" for kind in kinds)
 
 
-_declare(dot, types.float64, lambda a, b: _contiguous(a, b))
-_declare(axpy, types.none, lambda factor, a, b: _contiguous(a, b))
-_declare(scale, types.none, lambda factor, a, b: _contiguous(a, b))
-_declare(copy, types.none, lambda a, b: _contiguous(a, b) and a.dtype == b.dtype)
-_declare(clear, types.none, lambda a: _contiguous(a))
+declare(dot, types.float64, lambda a, b: _contiguous(a, b))
+declare(axpy, types.none, lambda factor, a, b: _contiguous(a, b))
+declare(scale, types.none, lambda factor, a, b: _contiguous(a, b))
+declare(copy, types.none, lambda a, b: _contiguous(a, b) and a.dtype == b.dtype)
+declare(clear, types.none, lambda a: _contiguous(a))
+declare(flat, types.float64[::1], lambda a: _contiguous(a))
 
 
 def _arrays(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
@@ -76,6 +79,14 @@ def _arrays(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
         with builder.if_then(builder.icmp_signed(">", arrays[0].nitems, arrays[-1].nitems)):
             context.call_conv.return_user_exc(builder, IndexError, ("the second vector is too short",))
     return arrays
+
+
+def spread(builder: Any, value: Any) -> Any:
+    """A float in all four lanes."""
+    lanes = DOUBLES(ir.Undefined)
+    for k in range(4):
+        lanes = builder.insert_element(lanes, value, _INT32(k))
+    return lanes
 
 
 def _at(builder: Any, array: Any, index: Any, kind: Any) -> Any:
@@ -89,7 +100,7 @@ def _sweep(builder: Any, count: Any, widths: tuple[int, ...], body: Callable[[An
         end = builder.and_(count, _INT(-width))
         with cgutils.for_range_slice(builder, start, end, _INT(width)) as (index, _):
             for part in range(max(1, width // 4)):
-                body(builder.add(index, _INT(4 * part)), _LANES if width > 1 else _DOUBLE, part)
+                body(builder.add(index, _INT(4 * part)), DOUBLES if width > 1 else _DOUBLE, part)
             head = builder.block
         _keep_rolled(builder.module, head.terminator)
         start = end
@@ -109,11 +120,11 @@ def _keep_rolled(module: Any, branch: Any) -> None:
 @lower_builtin(dot, types.Array, types.Array)
 def _dot(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     a, b = _arrays(context, builder, sig.args, args)
-    lanes = [cgutils.alloca_once_value(builder, _LANES([0.0] * 4)) for _ in range(2)]
+    lanes = [cgutils.alloca_once_value(builder, DOUBLES([0.0] * 4)) for _ in range(2)]
     tail = cgutils.alloca_once_value(builder, _DOUBLE(0.0))
 
     def add(index: Any, kind: Any, part: int) -> None:
-        total = lanes[part] if kind is _LANES else tail
+        total = lanes[part] if kind is DOUBLES else tail
         product = builder.fmul(*(builder.load(_at(builder, v, index, kind), align=8) for v in (a, b)))
         builder.store(builder.fadd(builder.load(total), product), total)
 
@@ -125,14 +136,12 @@ def _dot(context: Any, builder: Any, sig: Any, args: Any) -> Any:
 
 def _lower_update(adds: bool, context: Any, builder: Any, sig: Any, args: Any) -> Any:
     factor = context.cast(builder, args[0], sig.args[0], types.float64)
-    spread = _LANES(ir.Undefined)
-    for k in range(4):
-        spread = builder.insert_element(spread, factor, _INT32(k))
+    factors = spread(builder, factor)
     a, b = _arrays(context, builder, sig.args[1:], args[1:])
 
     def update(index: Any, kind: Any, part: int) -> None:
         value = builder.load(_at(builder, a, index, kind), align=8)
-        value = builder.fmul(spread if kind is _LANES else factor, value)
+        value = builder.fmul(factors if kind is DOUBLES else factor, value)
         target = _at(builder, b, index, kind)
         builder.store(builder.fadd(builder.load(target, align=8), value) if adds else value, target, align=8)
 
@@ -158,6 +167,14 @@ def _clear(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
+@lower_builtin(flat, types.Array)
+def _flat(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    (a,) = _arrays(context, builder, sig.args, args)
+    view = context.make_array(sig.return_type)(context, builder)
+    context.populate_array(view, data=a.data, shape=[a.nitems], strides=[a.itemsize], itemsize=a.itemsize, meminfo=None)
+    return view._getvalue()
+
+
 @intrinsic
 def call_address(typing_context: Any, address: Any, args: Any) -> Any:
     """Call the compiled function at `address`, which returns an integer, with a tuple of arguments.
@@ -175,45 +192,3 @@ def call_address(typing_context: Any, address: Any, args: Any) -> Any:
         return result
 
     return types.int64(types.int64, args), lower
-
-
-def fortran(name: str) -> Callable[..., int]:
-    """SciPy's BLAS or LAPACK routine, as a function for compiled code.
-
-    It takes integers, floats, arrays and `ord` of letters, and returns LAPACK's INFO, which is left out
-    of the arguments.
-    """
-    blas = name in cython_blas.__pyx_capi__
-    address = get_cython_function_address(f"scipy.linalg.cython_{'blas' if blas else 'lapack'}", name)
-    llvmlite.binding.add_symbol(f"immopt_{name}", address)
-
-    def routine(*args: Any) -> int:
-        boxed = [a if isinstance(a, np.ndarray) else np.array(a, "f8" if isinstance(a, float) else "i4") for a in args]
-        info = np.zeros(1, np.int32)
-        pointers = [a.ctypes.data for a in (boxed if blas else [*boxed, info])]
-        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(pointers))(address)(*pointers)
-        return int(info[0])
-
-    def lower(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        pointers = []
-        for kind, value in zip(sig.args, values, strict=True):
-            if isinstance(kind, types.Array):
-                pointers.append(context.make_array(kind)(context, builder, value).data)
-            else:
-                passed = types.float64 if isinstance(kind, types.Float) else types.int32
-                pointers.append(cgutils.alloca_once_value(builder, context.cast(builder, value, kind, passed)))
-        info = cgutils.alloca_once_value(builder, _INT32(0))
-        pointers = [builder.bitcast(p, _POINTER) for p in (pointers if blas else [*pointers, info])]
-        kind = ir.FunctionType(ir.VoidType(), [_POINTER] * len(pointers))
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, f"immopt_{name}"), pointers)
-        return builder.sext(builder.load(info), _INT)
-
-    class Template(AbstractTemplate):
-        key = routine
-
-        def generic(self, args: Any, keywords: Any) -> Any:
-            return signature(types.int64, *args)
-
-    infer_global(routine, types.Function(Template))
-    lower_builtin(routine, types.VarArg(types.Any))(lower)
-    return routine

@@ -8,12 +8,11 @@ import math
 
 import numpy as np
 
-from immopt.core.cholesky import LARGE, load_tile
-from immopt.core.jit import EPS, Array, Indices, inner
-from immopt.core.primitives import axpy, clear, copy, dot, fortran, scale
+from immopt.core.cholesky import load_tile
+from immopt.core.jit import EPS, Array, Indices, allocating, inner
+from immopt.core.lapack import LARGE, dgelsd, dgesv, dtpqrt
+from immopt.core.primitives import axpy, clear, copy, dot, flat, scale
 from immopt.core.vectors import norm
-
-_dtpqrt, _dgelsd, _dgesv = fortran("dtpqrt"), fortran("dgelsd"), fortran("dgesv")
 
 
 @inner
@@ -31,15 +30,21 @@ def transpose(M: Array) -> None:
             M[i, j], M[j, i] = M[j, i], M[i, j]
 
 
+@allocating
+def _absorb_by_lapack(R: Array, tile: Array, count: int) -> None:
+    n = R.shape[0]
+    work = np.empty((2, 16 * n))
+    transpose(R)
+    dtpqrt(count, n, 0, 16, R, n, tile, tile.shape[1], work[0], 16, work[1])
+    transpose(R)
+
+
 @inner
 def absorb(R: Array, tile: Array, count: int) -> None:
     """Update the triangle R with the rows in the first `count` columns of `tile`, which it overwrites."""
     n = R.shape[0]
     if n >= LARGE:
-        work = np.empty((2, 16 * n))
-        transpose(R)
-        _dtpqrt(count, n, 0, 16, R, n, tile, tile.shape[1], work[0], 16, work[1])
-        transpose(R)
+        _absorb_by_lapack(R, tile, count)
         return
     for k in range(n):  # One Householder reflection of [R[k, k]; column].
         column = tile[k][:count]
@@ -86,14 +91,12 @@ def rotate(upper: Array, lower: Array, k: int) -> None:
 def column_norms(R: Array, first: int, out: Array) -> None:
     """The norms of R's leading columns, counting the rows from `first` on."""
     n = out.size
-    clear(out)
-    for i in range(first, n):
-        row, sums = R[i][i:n], out[i:]
-        for j in range(row.size):
-            sums[j] += row[j] * row[j]
     for j in range(first, n):
-        if 1e-280 < out[j] < 1e300:
-            out[j] = math.sqrt(out[j])
+        total = 0.0
+        for i in range(first, j + 1):
+            total += R[i, j] * R[i, j]
+        if 1e-280 < total < 1e300:
+            out[j] = math.sqrt(total)
         else:
             out[j] = 0.0
             for i in range(first, j + 1):
@@ -133,7 +136,10 @@ def back_substitute(R: Array, b: Array) -> None:
     n = b.size
     for k in range(n):
         i = n - 1 - k
-        b[i] = (b[i] - dot(b[i + 1 :], R[i][i + 1 :])) / R[i, i]
+        rest = b[i]
+        for j in range(i + 1, n):
+            rest -= R[i, j] * b[j]
+        b[i] = rest / R[i, i]
 
 
 @inner
@@ -167,20 +173,21 @@ def condition_bound(R: Array, inverse: Array) -> float:
     return size * inverse_size
 
 
-@inner
+@allocating
 def solve_by_svd(columns: Array, sides: Array) -> float:
-    """Overwrite each row b of `sides` with M⁺b, and return σ_min/σ_max.
+    """Overwrite each stretch b of n numbers in `sides` with M⁺b, and return σ_min/σ_max.
 
     The square matrix M is given by its columns, and is overwritten. Singular values at or under 100ε
     times the largest are dropped.
     """
-    n, count = columns.shape[0], sides.shape[0]
-    if not norm(columns.reshape(n * n)) < math.inf:  # LAPACK would print, or never return.
+    n = columns.shape[0]
+    count = sides.size // n
+    if not norm(flat(columns)) < math.inf:  # LAPACK would print, or never return.
         sides.fill(math.nan)
         return math.nan
     values, work = np.empty(n), np.empty(n * (400 + count) + 1000)
     integers = np.empty(120 * n + 1, np.int32)
-    _dgelsd(n, n, count, columns, n, sides, n, values, 100 * EPS, integers, work, work.size, integers[1:])
+    dgelsd(n, n, count, columns, n, sides, n, values, 100 * EPS, integers, work, work.size, integers[1:])
     return values[n - 1] / values[0]
 
 
@@ -200,7 +207,7 @@ def minimum_norm_step(R: Array, square: Array, h: Array) -> float:
     for i in range(n):
         copy(R[i][:n], square[i])
     transpose(square)
-    return solve_by_svd(square, h.reshape(1, n))
+    return solve_by_svd(square, h)
 
 
 @inner
@@ -210,26 +217,28 @@ def _identity(M: Array) -> None:
         M[j, j] = 1.0
 
 
-@inner
+@allocating
 def pseudo_inverse(columns: Array, square: Array, inverse: Array) -> None:
     """The columns of M⁺ from those of a square M, truncated as in `solve_by_svd`. Overwrites `square`."""
     n = columns.shape[0]
     copy(columns, square)
     _identity(inverse)
-    singular = _dgesv(n, n, square, n, np.empty(n, np.int32), inverse, n)
-    if singular or not norm(columns.reshape(n * n)) * norm(inverse.reshape(n * n)) < 1e10:
+    singular = dgesv(n, n, square, n, np.empty(n, np.int32), inverse, n)
+    if singular or not norm(flat(columns)) * norm(flat(inverse)) < 1e10:
         copy(columns, square)
         _identity(inverse)
-        solve_by_svd(square, inverse)
+        solve_by_svd(square, flat(inverse))
 
 
 @inner
 def gradient(R: Array, g: Array) -> None:
     """g = Jᵀr from the triangle of [J r]."""
     n = g.size
-    clear(g)
-    for i in range(n):
-        axpy(R[i, n], R[i][i:n], g[i:])
+    for j in range(n):
+        total = 0.0
+        for i in range(j + 1):
+            total += R[i, j] * R[i, n]
+        g[j] = total
 
 
 @inner

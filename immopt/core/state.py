@@ -28,7 +28,7 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, unbox
 
-from immopt.core import memory
+from immopt.core import lapack, memory
 from immopt.core.jit import Array, Indices
 
 _SCALARS: dict[Any, Any] = {float: types.float64, int: types.int64, bool: types.boolean}
@@ -64,7 +64,7 @@ class _Plan(NamedTuple):
 
 def _scalar_property(slot: int, kind: type) -> property:
     def read(self: "State") -> Any:
-        return kind(self.block[slot])
+        return kind(self.block.item(slot))
 
     def read_float(self: "State") -> Any:
         return self.block[slot]  # A NumPy float divides by zero as compiled code does.
@@ -90,6 +90,7 @@ class State:
     """Base of all states. A size that shares its name with a scalar also sets that scalar."""
 
     slots: ClassVar[dict[str, int]]
+    lapack_from: ClassVar[int] = lapack.LARGE // 2 - 1  # The n from which a solver's matrices can be large.
     _declared: ClassVar[dict[str, Any]] = {}
     _fields: ClassVar[dict[str, Any]]
     _numba_type_: ClassVar[Any]
@@ -156,6 +157,8 @@ def _plan(cls: Any, *given: tuple[str, int]) -> _Plan:
             header[slot] = sizes[name]
     shown = " and ".join(f"{name} = {sizes[name]:,}" for name in ("n", "m") if name in sizes)
     memory.require(end, f"a problem with {shown}")
+    if sizes.get("n", -1) >= cls.lapack_from:
+        lapack.load()
     return _Plan(end, header, places)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from immopt.core.jit import Array, inner, kernel
+from immopt.core.jit import Array, allocating, inner, kernel
 
 
 @inner
@@ -24,7 +24,7 @@ def tabulate(knots: Array, i: int, t: Array, w: Array, out: Array) -> None:
         b3[p] = (x - k3) * right
 
 
-@inner
+@allocating
 def _taylor(knots: Array, i: int, c: Array, x: float, out: Array) -> None:
     """s, s′, s″/2 and s‴/6 at x of the piece on interval i, whose four coefficients are c."""
     for order in range(4):

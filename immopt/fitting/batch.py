@@ -74,7 +74,7 @@ class Job:
         run(s, lambda: None)
         theirs = self.problem.values(t, start, self.points)
         known = np.isfinite(theirs)
-        return bool(known.any()) and agrees(s.cells[s.n][known], theirs[known])
+        return bool(known.any()) and agrees(s.cells[s.n, : s.m][known], theirs[known])
 
     def _choose_evaluator(self) -> None:
         """The machine for a formula, an adapter for another @njit model, and else Python."""

@@ -24,10 +24,15 @@ def _points_out(s: Fit, j: int, direction: float) -> bool:
 def factorize_free(s: Fit) -> None:
     """R, pivoted, of the parameters that are not frozen."""
     copy(s.whole, s.R)
+    regular = True
     for j in range(s.n):
         for i in range(j + 1 if s.frozen[j] else 0):
             s.R[i, j] = 0.0
-    trust.pivot(s, s.tolerance)
+        s.order[j], regular = j, regular and abs(s.R[j, j]) > 1e-2 * s.lengths[j]
+    if regular:  # No column is near the span of the earlier ones, so pivoting has nothing to reveal.
+        s.rank = s.n
+    else:
+        trust.pivot(s, s.tolerance)
 
 
 @inner

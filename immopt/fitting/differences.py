@@ -45,14 +45,14 @@ def _begin_column(s: Fit, j: int) -> None:
 def begin(s: Fit) -> None:
     """Start on the Jacobian at xnew, whose values have just come."""
     copy(s.xnew, s.centre)
-    copy(s.cells[s.n], s.base)
+    copy(s.cells[s.n][: s.m], s.base)
     _begin_column(s, 0)
 
 
 @inner
 def _weighted_norm(s: Fit) -> float:
     """The weighted norm of the row of values, which it overwrites."""
-    values = s.cells[s.n]
+    values = s.cells[s.n][: s.m]
     for i in range(s.m):
         values[i] = values[i] * s.w[i] if s.w[i] != 0.0 else 0.0
     return norm(values)

@@ -14,6 +14,7 @@ from immopt.core.vectors import norm
 from immopt.fitting import iteration
 from immopt.fitting.state import BAD_DATA, BAD_START, CALLBACK, RAISED, TOO_FEW, Fit
 from immopt.formulas import machine
+from immopt.formulas.lanes import WIDTH, store
 
 EVALUATE, DONE, PAUSED, WATCH = range(4)
 # A row of `out` holds the parameters, their standard errors, and then these.
@@ -44,7 +45,7 @@ class Batch(Fit):
 
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
-        sizes.update(log_rows=0, six=6, outputs=2 * sizes["n"] + len(SUMMARY))
+        sizes.update(log_rows=0, six=6, padded=-(-sizes["m"] // WIDTH) * WIDTH, outputs=2 * sizes["n"] + len(SUMMARY))
         super().derive(sizes)
 
 
@@ -89,7 +90,9 @@ def _load(s: Batch) -> None:
         s.r[i] = s.w[i] * s.y[i]
     s.size = norm(s.r)
     if s.program.size and (s.curve == 0 or s.T.shape[0] > 1):
-        copy(s.T[min(s.curve, s.T.shape[0] - 1)], s.cells[s.first_row :])
+        t = s.T[min(s.curve, s.T.shape[0] - 1)]
+        for k in range(t.size // s.m):
+            copy(t[k * s.m : (k + 1) * s.m], s.cells[s.first_row + k])
         machine.run(s.program[: s.setup], s.cells)
 
 
@@ -109,7 +112,7 @@ def _evaluate(s: Batch) -> bool:
     """Evaluate the model at xnew. False if that is Python's to do."""
     if s.program.size:
         for j in range(s.n):
-            s.cells[s.n + 1 + j, 0] = s.xnew[j]
+            store(s.cells[s.n + 1 + j], 0, s.xnew[j])
         machine.run(s.program[s.setup :], s.cells)
         return True
     for j in range(s.n):

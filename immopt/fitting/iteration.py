@@ -130,7 +130,7 @@ def _stall(s: Fit) -> None:
 @inner
 def _propose(s: Fit) -> None:
     bounds.gauss_newton(s)
-    before, s.newton = s.newton, trust.image_norm(s)
+    before, s.newton = s.newton, s.nJp
     if not s.started:
         s.started, s.first_rank = True, s.rank
     if _is_converged(s):

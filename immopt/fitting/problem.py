@@ -18,6 +18,7 @@ from immopt.fitting.engine import Batch
 from immopt.fitting.observations import Whitening, fresh
 from immopt.fitting.parameters import Parameters
 from immopt.fitting.state import DIFFERENCES, JACOBIAN, ON_REQUEST, WITH_VALUES
+from immopt.formulas.lanes import WIDTH
 from immopt.formulas.program import Program
 from immopt.formulas.purity import traceable
 from immopt.formulas.tracing import Trace
@@ -127,7 +128,7 @@ class Problem:
 
     def evaluate(self, s: Batch, t: Any, points: int) -> None:
         """Put the values or derivatives that the engine asks for into its cells."""
-        cells, n, whiten = s.cells, s.sizes["n"], self.whitening
+        cells, n, whiten = s.cells[:, : s.sizes["m"]], s.sizes["n"], self.whitening
         if self.settings.jac is not None and s.phase == JACOBIAN:
             columns = self._jacobian(t, s.parameters.copy(), points).T[self.parameters.free]
             cells[:n] = whiten(columns) if whiten else columns
@@ -154,16 +155,16 @@ class Problem:
         s = self.state(y.size, self.trace(t, points))
         s.survey, s.omit, s.Y[0] = True, True, np.where(np.isfinite(y), y, np.nan)
         run(s, lambda: self.evaluate(s, t, points))
-        return s.cells[: s.n].copy()
+        return s.cells[: s.n, : s.m].copy()
 
 
 def _load_tape(s: Batch, trace: Trace, program: Program) -> None:
     cells, first = s.cells, 2 * s.sizes["n"] + 1
     s.program[:], s.setup, s.first_row = program.instructions, program.setup, first + len(trace.scalars)
-    cells[program.literal_cells, 0] = program.literals
-    cells[first : first + len(trace.scalars), 0] = trace.scalars
+    cells[program.literal_cells, :WIDTH] = program.literals[:, None]
+    cells[first : first + len(trace.scalars), :WIDTH].T[:] = trace.scalars
     for k, row in enumerate(trace.rows, first + len(trace.scalars) + trace.open_rows):
-        cells[k] = row
+        cells[k, : row.size] = row
 
 
 def agrees(ours: Array, theirs: Any) -> bool:

@@ -2,9 +2,9 @@
 
 import math
 
-from immopt.core import qr
+from immopt.core import cholesky, qr
 from immopt.core.jit import inner
-from immopt.core.primitives import clear, copy, dot
+from immopt.core.primitives import clear, copy, dot, flat
 from immopt.core.vectors import norm
 from immopt.fitting.state import Fit
 
@@ -39,7 +39,7 @@ def _weigh(s: Fit) -> None:
             if abs(s.rnew[i]) > s.gamma:
                 last[i] *= math.sqrt(s.stiffness * s.gamma / abs(s.rnew[i]))
         for j in range(s.n):
-            column = s.cells[j]
+            column = s.cells[j][: s.m]
             for i in range(column.size):
                 weighted = column[i] * last[i]
                 column[i] = weighted if last[i] != 0.0 else 0.0
@@ -50,12 +50,33 @@ def _weigh(s: Fit) -> None:
 
 
 @inner
+def _by_cholesky(s: Fit) -> bool:
+    """The triangle from the normal equations, at half the cost of QR. False if that would lose digits."""
+    n, S = s.n, s.S
+    for j in range(n + 1):
+        column = s.cells[j][: s.m]
+        for k in range(j + 1):
+            S[j, k] = dot(column, s.cells[k])
+        s.row[j] = S[j, j]
+    if not cholesky.factorize(S):
+        return False
+    sound = True
+    for j in range(n + 1):
+        sound &= 1e-250 < s.row[j] < 1e250 and (j == n or S[j, j] * S[j, j] > 1e-4 * s.row[j])
+        for k in range(j):
+            S[k, j], S[j, k] = S[j, k], 0.0
+    return sound
+
+
+@inner
 def triangularize(s: Fit) -> bool:
     """Put the triangle of the weighted [J r] into S, and say whether it is finite. Overwrites the cells."""
     _weigh(s)
+    if _by_cholesky(s):
+        return True
     clear(s.S)
     qr.absorb(s.S, s.cells, s.m)
-    return norm(s.S.reshape(s.S.size)) < math.inf
+    return norm(flat(s.S)) < math.inf
 
 
 @inner

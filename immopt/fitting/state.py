@@ -45,7 +45,7 @@ class Fit(Trust):
     x0 = vector("n")
     lower = vector("n")
     upper = vector("n")
-    cells = matrix("cells", "m")  # The model writes its derivatives into the first n rows, its values into row n.
+    cells = matrix("cells", "padded")  # The model writes its derivatives into the first n rows, its values into row n.
 
     # The point just evaluated.
     phase: int

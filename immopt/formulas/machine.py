@@ -1,8 +1,8 @@
 """A small compiled machine that runs a formula over all data points, one operation at a time.
 
-An instruction is (operation, result, a, b, c, wide). The middle four are rows of a matrix of cells, and
-`wide` tells whether it covers all points or only a row's first entry, as arithmetic on parameters does.
-Being data, a new formula needs no compilation.
+An instruction is (operation, result, a, b, c, wide). The middle four are rows of a matrix of cells. A row
+has a value for each point or, as in arithmetic on parameters alone, one value in its first four entries;
+bits 0 to 3 of `wide` tell which. Being data, a new formula needs no compilation.
 """
 
 import math
@@ -10,14 +10,15 @@ import math
 import numpy as np
 
 from immopt.core.jit import Array, Indices, inner
-from immopt.core.primitives import copy, scale
+from immopt.core.primitives import flat
 from immopt.formulas import elementary
+from immopt.formulas.lanes import WIDTH, load, some, sqrt, store, where
 
 # fmt: off
 (
-    SPREAD, COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SIN, COS, SQRT, WHERE, LESS, LESS_EQUAL, POW, ATAN2,
+    COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SIN, COS, SQRT, WHERE, LESS, LESS_EQUAL, POW, ATAN2,
     LOG, ABS, SIGN, TAN, TANH, SINH, COSH, ATAN, ASIN, ACOS, ASINH, EXPM1, LOG1P, ERF, ERFC,
-) = range(32)
+) = range(31)
 # fmt: on
 
 
@@ -27,12 +28,12 @@ def _rare(op: int, x: float, y: float) -> float:
         return x**y
     if op == LOG:
         return np.log(x)
-    if op == ABS:
-        return abs(x)
+    if op == SIN:
+        return np.sin(x)
+    if op == COS:
+        return np.cos(x)
     if op == SIGN:
         return 1.0 if x >= 0.0 else -1.0  # Not 0 at 0, so that a parameter can leave the kink of abs.
-    if op == LESS or op == LESS_EQUAL:
-        return 1.0 if x < y or (x == y and op == LESS_EQUAL) else 0.0
     if op == ATAN2:
         return math.atan2(x, y)
     if op == TAN:
@@ -59,43 +60,64 @@ def _rare(op: int, x: float, y: float) -> float:
 
 
 @inner
-def run(program: Indices, cells: Array) -> None:
-    """Carry out the instructions."""
+def _sine(op: int, cells: Array, out: int, a: int, count: int) -> bool:
+    """Take sin or cos lane-wise. False if an angle is too large for that."""
+    near = True
+    for i in range(0, count, WIDTH):
+        x = load(cells, a + i)
+        near &= not some(abs(x) > elementary.LARGEST_ANGLE)
+        store(cells, out + i, elementary.sine(x, float(op - SIN)))
+    return near
+
+
+@inner
+def run(program: Indices, rows: Array) -> None:
+    """Carry out the instructions. The length of a row is a multiple of the width of the lanes."""
+    cells, length = flat(rows), rows.shape[1]
     for k in range(program.shape[0]):
-        op, count = program[k, 0], cells.shape[1] if program[k, 5] else 1
-        out, a, b = cells[program[k, 1]][:count], cells[program[k, 2]], cells[program[k, 3]]
-        if op == MUL:
-            for i in range(count):
-                out[i] = a[i] * b[i]
-        elif op == CHAIN:  # A product in the chain rule, where 0·∞ is 0: the slope of t**b at t = 0.
-            for i in range(count):
-                out[i] = 0.0 if (a[i] == 0.0) | (b[i] == 0.0) else a[i] * b[i]
-        elif op == SPREAD:
-            out.fill(a[0])
+        op, wide = program[k, 0], program[k, 5]
+        out, a, b, c = program[k, 1] * length, program[k, 2] * length, program[k, 3] * length, program[k, 4] * length
+        count, da, db, dc = length if wide & 1 else WIDTH, wide >> 1 & 1, wide >> 2 & 1, wide >> 3
+        points = range(0, count, WIDTH)
+        if op == CHAIN:  # A product in the chain rule, where 0·∞ is 0: the slope of t**b at t = 0.
+            for i in points:
+                x, y = load(cells, a + da * i), load(cells, b + db * i)
+                store(cells, out + i, where((x == 0.0) | (y == 0.0), 0.0, x * y))
+        elif op == MUL:
+            for i in points:
+                store(cells, out + i, load(cells, a + da * i) * load(cells, b + db * i))
         elif op == ADD:
-            for i in range(count):
-                out[i] = a[i] + b[i]
+            for i in points:
+                store(cells, out + i, load(cells, a + da * i) + load(cells, b + db * i))
         elif op == SUB:
-            for i in range(count):
-                out[i] = a[i] - b[i]
+            for i in points:
+                store(cells, out + i, load(cells, a + da * i) - load(cells, b + db * i))
         elif op == DIV:
-            for i in range(count):
-                out[i] = a[i] / b[i]
-        elif op == COPY:
-            copy(a[:count], out)
-        elif op == NEG:
-            scale(-1.0, a[:count], out)
+            for i in points:
+                store(cells, out + i, load(cells, a + da * i) / load(cells, b + db * i))
+        elif op == COPY or op == NEG:
+            for i in points:
+                store(cells, out + i, load(cells, a + da * i) * (1.0 if op == COPY else -1.0))
         elif op == EXP:
-            elementary.exp(a, out)
-        elif op == SIN or op == COS:
-            elementary.sine(a, op - SIN, out)
+            for i in points:
+                store(cells, out + i, elementary.exp(load(cells, a + i)))
         elif op == SQRT:
-            for i in range(count):
-                out[i] = np.sqrt(a[i])
+            for i in points:
+                store(cells, out + i, sqrt(load(cells, a + i)))
+        elif op == ABS:
+            for i in points:
+                store(cells, out + i, abs(load(cells, a + i)))
+        elif op == LESS or op == LESS_EQUAL:
+            for i in points:
+                x, y = load(cells, a + da * i), load(cells, b + db * i)
+                store(cells, out + i, where(x < y, 1.0, where(x == y, 0.0 if op == LESS else 1.0, 0.0)))
         elif op == WHERE:
-            condition = cells[program[k, 4]]
-            for i in range(count):
-                out[i] = a[i] if condition[i] != 0.0 else b[i]
-        else:
-            for i in range(count):
-                out[i] = _rare(op, a[i], b[i])
+            for i in points:
+                x, y = load(cells, a + da * i), load(cells, b + db * i)
+                store(cells, out + i, where(load(cells, c + dc * i) == 0.0, y, x))
+        elif not ((op == SIN or op == COS) and _sine(op, cells, out, a, count)):
+            if wide & 1:
+                for i in range(count):
+                    cells[out + i] = _rare(op, cells[a + da * i], cells[b + db * i])
+            else:
+                store(cells, out, _rare(op, cells[a], cells[b]))

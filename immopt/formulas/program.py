@@ -11,7 +11,7 @@ import numpy as np
 
 from immopt.core.jit import Array, Indices
 from immopt.formulas.graph import NUMBER, PARAMETER, ROW, SCALAR, Graph, Node
-from immopt.formulas.machine import COPY, SPREAD
+from immopt.formulas.machine import COPY
 
 
 class Program(NamedTuple):
@@ -29,28 +29,13 @@ class _Step(NamedTuple):
     varies: bool  # It depends on the parameters.
 
 
-def _steps(graph: Graph, results: list[int]) -> tuple[list[_Step], list[int]]:
-    """A step for each node, and more that spread a scalar over the points where a wide operation needs it."""
+def _steps(graph: Graph) -> list[_Step]:
     steps: list[_Step] = []
-    positions: list[int] = []
-    spread: dict[int, int] = {}
-
-    def widened(k: int) -> int:
-        if not steps[k].wide and k not in spread:
-            spread[k] = len(steps)
-            steps.append(_Step(SPREAD, (k,), True, steps[k].varies))
-        return spread.get(k, k)
-
-    for kind, *rest in graph.nodes:
-        if kind < 0:
-            step = _Step(kind, tuple(rest), kind == ROW, kind == PARAMETER)
-        else:
-            operands = [positions[k] for k in rest]
-            wide, varies = any(steps[k].wide for k in operands), any(steps[k].varies for k in operands)
-            step = _Step(kind, tuple(map(widened, operands) if wide else operands), wide, varies)
-        positions.append(len(steps))
-        steps.append(step)
-    return steps, [widened(positions[k]) for k in results]
+    for kind, *operands in graph.nodes:
+        sources = [steps[k] for k in operands] if kind >= 0 else []
+        wide, varies = any(step.wide for step in sources), any(step.varies for step in sources)
+        steps.append(_Step(kind, tuple(operands), wide or kind == ROW, varies or kind == PARAMETER))
+    return steps
 
 
 def _last_uses(steps: list[_Step], results: list[int]) -> dict[int, int]:
@@ -67,7 +52,8 @@ def _last_uses(steps: list[_Step], results: list[int]) -> dict[int, int]:
 def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: int) -> Program:
     """The program of a formula. It depends on the formula's shape only, not on its inputs' values."""
     graph = Graph(nodes)
-    steps, results = _steps(graph, [*graph.gradient(result, n), result])
+    results = [*graph.gradient(result, n), result]
+    steps = _steps(graph)
     last = _last_uses(steps, results)
     first = {PARAMETER: n + 1, SCALAR: 2 * n + 1, ROW: 2 * n + 1 + scalars}
     count = first[ROW] + rows
@@ -75,12 +61,17 @@ def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: i
     cell: dict[int, int] = {}
     literals: dict[int, float] = {}
     sections: tuple[list[list[int]], ...] = [], []
+
+    def instruction(kind: int, out: int, wide: bool, operands: tuple[int, ...]) -> list[int]:
+        three = (operands * 3)[:3]
+        return [kind, out, *[cell[j] for j in three], wide + sum(steps[j].wide << bit for bit, j in enumerate(three, 1))]
+
     for k in sorted(last):
         kind, operands, wide, varies = steps[k]
         if kind in first:
             cell[k] = first[kind] + operands[0]
             continue
-        if varies and k in results:
+        if varies and wide and k in results:
             cell[k] = results.index(k)
         elif varies and spare:
             cell[k] = spare.pop()
@@ -89,9 +80,9 @@ def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: i
         if kind == NUMBER:
             literals[cell[k]] = operands[0]
             continue
-        sections[varies].append([kind, cell[k], *[cell[j] for j in (operands * 3)[:3]], wide])
+        sections[varies].append(instruction(kind, cell[k], wide, operands))
         spare += [cell[j] for j in set(operands) if last[j] == k and steps[j].varies and steps[j].kind >= 0]
-    copies = [[COPY, row, *[cell[k]] * 3, 1] for row, k in enumerate(results) if cell[k] != row]
+    copies = [instruction(COPY, row, True, (k,)) for row, k in enumerate(results) if cell[k] != row]
     instructions = np.array(sections[0] + sections[1] + copies, dtype=np.int64)
     cells = np.array(list(literals), dtype=np.int64)
     return Program(instructions, len(sections[0]), count, cells, np.array(list(literals.values())))

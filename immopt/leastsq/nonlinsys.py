@@ -10,7 +10,7 @@ from immopt.core import qr
 from immopt.core.driver import Session, Solver
 from immopt.core.function import RESIDUALS
 from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.primitives import axpy, clear, dot, scale
+from immopt.core.primitives import axpy, clear, dot, flat, scale
 from immopt.core.results import Info, outputs
 from immopt.core.run import (
     MAXEVAL,
@@ -108,7 +108,7 @@ def _begin(s: Nonlinsys) -> None:
     if s.Delta == 0.0:
         s.Delta = 0.1 * (1.0 + largest(s.x))
     log(s, (s.ng, s.Delta))
-    size = largest(s.B.reshape(s.B.size))
+    size = largest(flat(s.B))
     if size == 0.0 and s.ng > s.tolg:
         finish(s, _SADDLE)
     elif not size < math.inf:

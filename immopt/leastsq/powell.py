@@ -10,6 +10,7 @@ from immopt.core.vectors import multiply, norm
 
 
 class DogLeg(Run):
+    lapack_from = 0  # For the SVD.
     Delta: float
     newton = vector("n")  # The Gauss-Newton step.
     leg = vector("n")

@@ -40,6 +40,7 @@ class SearchingInfo(Info):
 
 
 class Searching(Run):
+    lapack_from = 0  # For the SVD.
     lam: float
     damped: bool
     control: float  # λ, or 0 while the direction is Gauss-Newton's.

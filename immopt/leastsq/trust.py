@@ -41,7 +41,7 @@ def pivot(s: Trust, tolerance: float) -> None:
 
 @inner
 def solve(s: Trust, lam: float) -> None:
-    """p and ‖Dp‖ at this λ, by (3.5). At λ = 0 it is the Gauss-Newton step."""
+    """p, ‖Dp‖ and ‖Jp‖ at this λ, by (3.5). At λ = 0 it is the Gauss-Newton step."""
     n = s.n
     if lam > 0.0:
         for k in range(n):
@@ -54,6 +54,7 @@ def solve(s: Trust, lam: float) -> None:
     for k in range(n):
         s.q[k] = s.D[s.order[k]] * s.p[k]
     s.nDp = norm(s.q)
+    s.nJp = _image_norm(s)
 
 
 @inner
@@ -98,10 +99,13 @@ def _hebden(s: Trust) -> None:
 
 
 @inner
-def image_norm(s: Trust) -> float:
-    """‖Jp‖. Leaves Rp in q."""
+def _image_norm(s: Trust) -> float:
+    """‖Jp‖. Overwrites q."""
     for k in range(s.n):
-        s.q[k] = dot(s.p[k:], s.R[k][k:])
+        total = 0.0
+        for j in range(k, s.n):
+            total += s.R[k, j] * s.p[j]
+        s.q[k] = total
     return norm(s.q)
 
 
@@ -112,7 +116,6 @@ def constrain(s: Trust) -> None:
         s.lam = 0.0
     else:
         _hebden(s)
-    s.nJp = image_norm(s)
     for k in range(s.n):
         s.h[s.order[k]] = s.p[k]
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.cholesky import LARGE, UPPER
 from immopt.core.driver import Session, Solver
 from immopt.core.function import GRADIENT
 from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
 from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.primitives import axpy, copy, dot, fortran, scale
+from immopt.core.lapack import LARGE, UPPER, dsymv, dsyr2
+from immopt.core.primitives import axpy, copy, dot, scale
 from immopt.core.run import MAXEVAL, SMALL_GRADIENT, SMALL_STEP, accept, finish, gradient_fault, is_small, log, status
 from immopt.core.state import matrix, vector
 from immopt.core.vectors import gather, largest, norm, project
@@ -19,8 +19,6 @@ from immopt.minimize.info import UcminfInfo
 from immopt.minimize.search import Search, begin_search, continue_search
 
 _NO_BETTER_POINT, _ZERO_STEP, _BAD_D0 = 0, 4, -6
-
-_dsymv, _dsyr2 = fortran("dsymv"), fortran("dsyr2")
 
 
 class Ucminf(Search):
@@ -35,7 +33,7 @@ class Ucminf(Search):
 @inner
 def _times_D(s: Ucminf, v: Array, out: Array) -> None:
     if s.n >= LARGE:
-        _dsymv(UPPER, s.n, 1.0, s.D, s.n, v, 1, 0.0, out, 1)
+        dsymv(UPPER, s.n, 1.0, s.D, s.n, v, 1, 0.0, out, 1)
     else:
         project(s.D, v, out)
 
@@ -51,7 +49,7 @@ def _bfgs(s: Ucminf) -> None:
     scale(-1.0 / yh, s.w, s.w)
     axpy(factor, s.h, s.w)
     if s.n >= LARGE:
-        _dsyr2(UPPER, s.n, 1.0, s.w, 1, s.h, 1, s.D, s.n)
+        dsyr2(UPPER, s.n, 1.0, s.w, 1, s.h, 1, s.D, s.n)
     else:
         for i in range(s.n):
             for j in range(s.n):

@@ -1,0 +1,62 @@
+"""Timing contenders against each other, and measuring a job's memory in a process of its own."""
+
+import platform
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+
+def race(*contenders: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """The seconds that each call takes: the best of several rounds, in which the contenders take turns."""
+    repeats = []
+    for call in contenders:
+        call()
+        began = perf_counter()
+        call()
+        repeats.append(1 + int(0.03 / (perf_counter() - began)))
+    best = [float("inf")] * len(contenders)
+    for _ in range(rounds):
+        for k, call in enumerate(contenders):
+            began = perf_counter()
+            for _ in range(repeats[k]):
+                call()
+            best[k] = min(best[k], (perf_counter() - began) / repeats[k])
+    return best
+
+
+def shown(seconds: float) -> str:
+    unit, factor = ("µs", 1e6) if seconds < 1e-3 else ("ms", 1e3) if seconds < 1 else ("s", 1)
+    return f"{seconds * factor:.3g} {unit}"
+
+
+def _status(field: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+def print_footprint(call: Callable[[], Any]) -> None:
+    """Print the seconds that a call takes, and by how many MiB it raises the peak of memory. Linux only."""
+    before = _status("VmRSS")
+    Path("/proc/self/clear_refs").write_text("5")
+    began = perf_counter()
+    call()
+    print(perf_counter() - began, _status("VmHWM") - before)
+
+
+def footprint(script: str, *arguments: Any) -> tuple[float, float]:
+    """What `print_footprint` prints when a script is run with these arguments."""
+    printed = subprocess.run([sys.executable, script, *map(str, arguments)], check=True, capture_output=True, text=True)
+    seconds, mebibytes = map(float, printed.stdout.split())
+    return seconds, mebibytes
+
+
+def versions() -> str:
+    import numba
+    import numpy
+    import scipy
+
+    packages = ", ".join(f"{module.__name__} {module.__version__}" for module in (numpy, scipy, numba))
+    return f"{platform.machine()}, Python {platform.python_version()}, {packages}"
