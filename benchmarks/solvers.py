@@ -90,11 +90,11 @@ def start() -> None:
 
 
 def overhead() -> None:
-    """Time runs of two lengths on a function that only replays recorded values, less that function's time."""
+    """Time runs of two lengths on a function that does nothing but hand back recorded values."""
     par, x0 = immopt.uctpget(18, nargout=2)
     print("| Solver's own cost, m = 45, n = 4 | Per evaluation | Per call |\n|---|---|---|")
     for name, scalar, more in (("marquardt", 0, ()), ("dogleg", 0, ()), ("tmarquardt", 0, ()), ("ucminf", 1, (None,))):
-        par.pt, solver, costs = scalar, getattr(immopt, name), []
+        par.pt, solver, runs = scalar, getattr(immopt, name), {}
         for maxeval in (2, 12):
             opts, record = {"maxeval": maxeval}, []
             solver(lambda x, record=record: record.append(tuple(immopt.uctpval(x, par))) or record[-1], x0, opts)
@@ -102,8 +102,8 @@ def overhead() -> None:
             def replay(solver: Any = solver, record: Any = record, opts: Any = opts, more: Any = more) -> None:
                 solver(lambda x, values: next(values), x0, opts, *more, iter(record))
 
-            costs.append((len(record), race(replay, rounds=25)[0]))
-        (few, short), (many, long) = costs
+            runs[len(record)] = replay
+        (few, many), (short, long) = runs, race(*runs.values(), rounds=40)
         each = (long - short) / (many - few)
         print(f"| `{name}` | {shown(each)} | {shown(short - few * each)} |")
 

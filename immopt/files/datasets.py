@@ -26,13 +26,13 @@ TOOLBOX = {
         "15fc61baef77c8575309fb26648f3df3c493c8b18d23c840b1d0191aef6661f1",
     ),
     "wild": ToolboxSet(79, "a cubic spline", "d385925653edbc9a7b510d02e5902f94f5bcc11862a56c70161e49a34d52a7a5"),
-    "optic": ToolboxSet(200, "a cubic spline", "1c6c838941261b62913ceb28c1758648f644827be4b53da68c72f5276a23e1b3"),
+    "optic": ToolboxSet(200, "c1*exp(-z1*t) + c2*exp(-z2*t) + c", "1c6c838941261b62913ceb28c1758648f644827be4b53da68c72f5276a23e1b3"),
     "osl": ToolboxSet(
         2001,
         "a sum of exponentials and a constant",
         "07ed0661661b723c8fb08aec170491ef9828421215fb8d003c8a59b0c6acc3bf",
     ),
-    "peaks": ToolboxSet(199, "a cubic spline", "c46211b458a326328067408f263033f7ae956b2d5e8d10f307b61e50ae9b6024"),
+    "peaks": ToolboxSet(199, "three peaks on a background, or a cubic spline", "c46211b458a326328067408f263033f7ae956b2d5e8d10f307b61e50ae9b6024"),
 }
 
 
@@ -44,6 +44,23 @@ def cache_folder() -> Path:
 
 def bundled_names() -> list[str]:
     return sorted(path.stem for path in BUNDLED.glob("*.dat"))
+
+
+def describe() -> list[tuple[str, int, str, str, str]]:
+    """For every data set: its name, rows, where it is, a model that fits it, and its source."""
+    listed = []
+    for name in bundled_names():
+        lines = (BUNDLED / f"{name}.dat").read_text(encoding="utf-8").splitlines()
+        header = dict(line[2:].split(": ", 1) for line in lines if line.startswith("%") and ": " in line)
+        rows = sum(not line.startswith("%") for line in lines)
+        listed.append((name, rows, "bundled", header["Model"], header["Source"]))
+    for name, known in TOOLBOX.items():
+        try:
+            place = str(locate(f"{name}.dat"))
+        except FileNotFoundError:
+            place = "absent; get it with: immopt data fetch"
+        listed.append((name, known.rows, place, known.model, TOOLBOX_SOURCE))
+    return listed
 
 
 def locate(name: str | os.PathLike[str]) -> Path:

@@ -1,0 +1,35 @@
+"""Fit a decay to every pixel of a synthetic fluorescence lifetime image, and draw the parameter maps."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from immopt import fit_many
+
+
+def decay(t: np.ndarray, amplitude: float, lifetime: float, background: float) -> np.ndarray:
+    return amplitude * np.exp(-t / lifetime) + background
+
+
+# A cell with a long-lived nucleus, and a streak of dead pixels.
+u, v = np.meshgrid(np.linspace(-1, 1, 256), np.linspace(-1, 1, 256))
+lifetime = np.where(np.hypot(u - 0.2, v + 0.1) < 0.3, 3.2, 1.6 + 0.4 * u)
+amplitude = 200 + 900 * np.exp(-2 * (u**2 + v**2))
+t = np.linspace(0, 12, 48)
+counts = np.random.default_rng(0).poisson(decay(t, amplitude[..., None], lifetime[..., None], 20)).astype(np.float32)
+counts[200, 40:90] = np.nan
+
+start = {"amplitude": counts[..., 0], "lifetime": 2, "background": 10}
+result = fit_many(decay, t, counts, start, sigma=np.sqrt(counts + 1), bounds={"lifetime": (0.01, None)})
+print(result)
+print(f"Median error of the lifetime: {np.nanmedian(abs(result['lifetime'] - lifetime)):.3f} ns")
+
+maps = {
+    "amplitude (counts)": result["amplitude"],
+    "lifetime (ns)": result["lifetime"],
+    "its standard error (ns)": result.stderr[..., 1],
+}
+figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+for ax, (title, values) in zip(axes, maps.items(), strict=True):
+    figure.colorbar(ax.imshow(values), ax=ax)
+    ax.set(title=title, xticks=[], yticks=[])
+figure.savefig("lifetime_image.png", dpi=100)
