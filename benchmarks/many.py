@@ -91,7 +91,10 @@ def compare(model: Any, t: Any, p0: Any, scatter: float) -> None:
         "ours": (CURVES, lambda: immopt.fit_many(compiled, t, Y, p0, progress=False).params),
         "minpack": (CURVES, lambda: peer(Y)),
         "loop": (LOOPED, lambda: np.array([curve_fit(model, t, y, p0)[0] for y in Y[:LOOPED]])),
-        "branching": (CURVES // 8, lambda: immopt.fit_many(branching, t, Y[: CURVES // 8], p0, progress=False).params),
+        "branching": (
+            CURVES // 8,
+            lambda: immopt.fit_many(branching, t, Y[: CURVES // 8], p0, progress=False).params,
+        ),
         "python": (LOOPED, lambda: immopt.fit_many(opaque, t, Y[:LOOPED], p0, progress=False).params),
     }
     ours = immopt.fit_many(compiled, t, Y, p0)

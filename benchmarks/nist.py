@@ -138,7 +138,8 @@ def main() -> None:
             scores[run.name] = digits(params, run.params), digits(stderr, run.stderr)
         values = np.array([value for value, _ in scores.values()])
         errors = np.array([error for name, (_, error) in scores.items() if not name.startswith("Lanczos1")])
-        print(f"| {label} | {sum(values >= 6)} of {values.size} | {values.mean():.1f} | {sum(errors >= 4)} of {errors.size} |")
+        cells = f"{sum(values >= 6)} of {values.size}", f"{values.mean():.1f}", f"{sum(errors >= 4)} of {errors.size}"
+        print("|", " | ".join((label, *cells)), "|")
         if options.runs:
             print({name: (round(a, 1), round(b, 1)) for name, (a, b) in scores.items() if a < 6 or b < 4})
 

@@ -38,7 +38,11 @@ ROWS: list[tuple[str, str, Callable[[], w.Pair]]] = [
     ("the same, model not a formula", "lmfit's `Model.fit`", partial(w.fitting, "lmfit", False)),
     ("the same", "`curve_fit`", partial(w.fitting, "curve_fit", False)),
     ("`smarquardt`, m = 40, n = 4", f"{LM}, differences", w.secant),
-    ("`dogleg`, m = 40, n = 4", '`least_squares(method="dogbox")`', partial(w.small, "dogleg", w.both, "dogbox")),
+    (
+        "`dogleg`, m = 40, n = 4",
+        '`least_squares(method="dogbox")`',
+        partial(w.small, "dogleg", w.both, "dogbox"),
+    ),
     ("`tmarquardt`, m = 40, n = 4", "`leastsq`", partial(w.small, "tmarquardt", w.both, "leastsq")),
     ("`dampnewton`, n = 5", '`minimize(method="trust-exact")`', w.newton),
     ("`nonlinsys`, n = 10", '`root(method="hybr")`', w.equations),
@@ -67,7 +71,10 @@ def ratios() -> None:
         if not np.allclose(x, their_x, rtol=1e-4, atol=1e-5):
             raise SystemExit(f"{work} and {peer} disagree by {abs(np.subtract(x, their_x)).max():.3g}")
         a, b = race(ours, theirs, rounds=3 if "10⁶" in work or "500" in work else 15)
-        print(f"| {work} | {peer} | {b / a:.3g}× | {shown(a)} | {shown(b)} | {count} | {their_count} |", flush=True)
+        print(
+            f"| {work} | {peer} | {b / a:.3g}× | {shown(a)} | {shown(b)} | {count} | {their_count} |",
+            flush=True,
+        )
 
 
 def _process(code: str, cache: str) -> float:
@@ -93,7 +100,12 @@ def overhead() -> None:
     """Time runs of two lengths on a function that does nothing but hand back recorded values."""
     par, x0 = immopt.uctpget(18, nargout=2)
     print("| Solver's own cost, m = 45, n = 4 | Per evaluation | Per call |\n|---|---|---|")
-    for name, scalar, more in (("marquardt", 0, ()), ("dogleg", 0, ()), ("tmarquardt", 0, ()), ("ucminf", 1, (None,))):
+    for name, scalar, more in (
+        ("marquardt", 0, ()),
+        ("dogleg", 0, ()),
+        ("tmarquardt", 0, ()),
+        ("ucminf", 1, (None,)),
+    ):
         par.pt, solver, runs = scalar, getattr(immopt, name), {}
         for maxeval in (2, 12):
             opts, record = {"maxeval": maxeval}, []
@@ -112,7 +124,10 @@ def growth() -> None:
     print("| Size | Time | Added peak memory | Time at 10× | Memory at 10× |\n" + "|---" * 5 + "|")
     for k, (label, (size, _)) in enumerate(LARGE.items()):
         cells = [footprint(__file__, "--one", k, size * factor) for factor in (1, 10)]
-        print(f"| {label} = {size:,} | " + " | ".join(f"{shown(s)} | {mib:.0f} MiB" for s, mib in cells) + " |", flush=True)
+        print(
+            f"| {label} = {size:,} | " + " | ".join(f"{shown(s)} | {mib:.0f} MiB" for s, mib in cells) + " |",
+            flush=True,
+        )
 
 
 def main(arguments: list[str]) -> None:

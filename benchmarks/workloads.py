@@ -85,14 +85,20 @@ def _leastsq(r: Any, J: Any, x0: Any, *args: Any) -> Call:
 def small(solver: str, fun: Any, peer: str) -> Pair:
     p = Decay.of(40)
     opts, method = {"tolg": 1e-7} if solver != "tmarquardt" else None, getattr(immopt, solver)
-    theirs = _leastsq(residuals, jacobian, p.x0, p.t, p.y) if peer == "leastsq" else _least_squares(p, jac=jacobian, method=peer)
+    theirs = (
+        _leastsq(residuals, jacobian, p.x0, p.t, p.y)
+        if peer == "leastsq"
+        else _least_squares(p, jac=jacobian, method=peer)
+    )
     return lambda: _x(method(fun, p.x0, opts, p.t, p.y)), theirs
 
 
 def tall(m: int) -> Pair:
     p = Decay.of(m)
     opts = {"tolg": 1e-9 * m}
-    return lambda: _x(immopt.marquardt(both_compiled, p.x0, opts, p.t, p.y)), _leastsq(residuals, jacobian, p.x0, p.t, p.y)
+    return lambda: _x(immopt.marquardt(both_compiled, p.x0, opts, p.t, p.y)), _leastsq(
+        residuals, jacobian, p.x0, p.t, p.y
+    )
 
 
 def dense(m: int, n: int) -> Pair:
@@ -114,7 +120,9 @@ def dense(m: int, n: int) -> Pair:
 
 def secant() -> Pair:
     p = Decay.of(40)
-    return lambda: _x(immopt.smarquardt(residuals, p.x0, {"tolg": 1e-7}, None, p.t, p.y)), _least_squares(p, method="lm")
+    return lambda: _x(immopt.smarquardt(residuals, p.x0, {"tolg": 1e-7}, None, p.t, p.y)), _least_squares(
+        p, method="lm"
+    )
 
 
 def chain(x: Any) -> Any:
@@ -162,7 +170,9 @@ def newton() -> Pair:
     x0 = np.full(5, 0.5)
     return (
         lambda: _x(immopt.dampnewton(lambda x: (*chain(x), optimize.rosen_hess(x)), x0, {"tolg": 1e-6})),
-        lambda: _scipy(optimize.minimize(chain, x0, jac=True, hess=optimize.rosen_hess, method="trust-exact", tol=1e-6)),
+        lambda: _scipy(
+            optimize.minimize(chain, x0, jac=True, hess=optimize.rosen_hess, method="trust-exact", tol=1e-6)
+        ),
     )
 
 
@@ -231,7 +241,10 @@ def fitting(peer: str, formula: bool) -> Pair:
         return a * np.exp(-k * t) + b * np.exp(-q * t)
 
     p, wrapped = Decay.of(40), lmfit.Model(model)
-    given, start = model if formula else lambda t, *x: model.__call__(t, *x), wrapped.make_params(a=2, k=3, b=2, q=1)
+    given, start = (
+        model if formula else lambda t, *x: model.__call__(t, *x),
+        wrapped.make_params(a=2, k=3, b=2, q=1),
+    )
     calls = optimize.curve_fit(model, p.t, p.y, p.x0, full_output=True)[2]["nfev"]
 
     def ours() -> tuple[Any, Any]:

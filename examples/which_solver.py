@@ -60,6 +60,10 @@ factors = np.geomspace(1, 32, 300)
 for k, (name, ratios) in enumerate(zip(SOLVERS, cost / cost.min(axis=0), strict=True)):
     ax.step(factors, (ratios[:, None] <= factors).mean(axis=0), "-" if k < 5 else "--", where="post", label=name)
 ax.set_xscale("log", base=2)
-ax.set(xlabel="work, as a multiple of the best solver's", ylabel="share of the 30 problems solved", ylim=(0, 1.02))
+ax.set(
+    xlabel="work, as a multiple of the best solver's",
+    ylabel="share of the 30 problems solved",
+    ylim=(0, 1.02),
+)
 ax.legend()
 figure.savefig("which_solver.png", dpi=100)

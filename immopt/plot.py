@@ -145,7 +145,15 @@ def huber(t: Any, y: Any, fitted: Any, S: Any, gamma: float, ax: Any = None) -> 
     ax, order = _axes(ax), np.argsort(t)
     _dots(ax, t, y, "data")
     ax.plot(t[order], fitted[order], color=_MODEL, label="fit")
-    ax.fill_between(t[order], fitted[order] - gamma, fitted[order] + gamma, color=_MODEL, alpha=0.2, linewidth=0, label="±γ")
+    ax.fill_between(
+        t[order],
+        fitted[order] - gamma,
+        fitted[order] + gamma,
+        color=_MODEL,
+        alpha=0.2,
+        linewidth=0,
+        label="±γ",
+    )
     _mark_wild(ax, t[S.N], y[S.N], "wild points")
     ax.set(xlabel="t", ylabel="y")
     ax.legend()

@@ -32,7 +32,14 @@ SETS = {
         0.02,
         {},
     ),
-    "optic": ("A decay to a negative level", TWO_EXPONENTIALS, (6, 1.1, 12, 0.15, -1), 0.16 * np.arange(200), 0.3, {}),
+    "optic": (
+        "A decay to a negative level",
+        TWO_EXPONENTIALS,
+        (6, 1.1, 12, 0.15, -1),
+        0.16 * np.arange(200),
+        0.3,
+        {},
+    ),
     "osl": (
         "Photon counts of a luminescence decay",
         "c1*exp(-z1*t) + c2*exp(-z2*t) + c3*exp(-z3*t) + c",
@@ -68,7 +75,13 @@ def write(folder: Path) -> None:
             *([f"Wild rows, counted from 0: {' '.join(map(str, wild))}"] if wild else []),
             "t y",
         ]
-        np.savetxt(folder / f"synthetic_{name}.dat", np.column_stack([t, y]), "%.6g", header="\n".join(header), comments="% ")
+        np.savetxt(
+            folder / f"synthetic_{name}.dat",
+            np.column_stack([t, y]),
+            "%.6g",
+            header="\n".join(header),
+            comments="% ",
+        )
 
 
 if __name__ == "__main__":

@@ -39,9 +39,7 @@ def _verdict(errors: Array, noise: Array, name: str) -> tuple[bool, str]:
     return False, f"The {name} seems wrong: entry {place} is off by {-errors[2, row, column]:.4g}."
 
 
-def checkgrad(
-    fun: Callable[..., Any], x: Any, h: Any, *args: Any, nargout: int = 3, hessian: bool = False
-) -> Any:
+def checkgrad(fun: Callable[..., Any], x: Any, h: Any, *args: Any, nargout: int = 3, hessian: bool = False) -> Any:
     """Compare a gradient, Jacobian or Hessian with forward, backward and extrapolated differences.
 
     Parameters

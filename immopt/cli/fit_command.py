@@ -55,7 +55,8 @@ def _variables(formula: Formula, given: Any, table: Table, options: Namespace) -
     for name in given:
         if name not in formula.names:
             raise ValueError(f"{name} has a value, but is not a parameter of the formula")
-    columns, data = {}, _column(table, options.y)
+    columns: dict[str, int] = {}
+    data = _column(table, options.y)
     rest = [name for name in formula.names if name not in given]
     default = next((name for name in ("t", "x") if name in rest), None)
     for name in rest:

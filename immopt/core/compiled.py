@@ -4,6 +4,7 @@ It reaches the solver's step through an address, so one small compilation for ea
 every solver, and the solvers come from the disk cache untouched.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -114,6 +115,7 @@ def _arguments(typing_context: Any, block: Any, f: Any, v: Any, M: Any) -> Any:
     return result(block, f, v, M), lower
 
 
+@functools.lru_cache(maxsize=64)  # A loop keeps its function alive, so only so many are kept.
 def _make_loop(fun: Any, names: str) -> Any:
     @numba.njit(nogil=True, no_cfunc_wrapper=True)
     def loop(step: int, block: Array, xnew: Array, budget: int, args: Any) -> Any:
@@ -131,11 +133,8 @@ def _make_loop(fun: Any, names: str) -> Any:
 
 def compiled_loop(fun: Any, protocol: Protocol, args: tuple[Any, ...]) -> tuple[Callable[..., Any], Any]:
     """The loop for this function, and the function's arguments after x, all of them positional."""
-    loops = fun.__dict__.setdefault("_immopt_loops", {})  # Kept with the function, and freed with it.
-    if protocol not in loops:
-        loops[protocol] = _make_loop(fun, "".join(protocol.names))
     if takes_nargout(fun):
         bound = inspect.signature(fun.py_func).bind(None, *args, nargout=len(protocol.names))
         bound.apply_defaults()
         args = (*bound.args[1:], *bound.kwargs.values())
-    return loops[protocol], args
+    return _make_loop(fun, "".join(protocol.names)), args

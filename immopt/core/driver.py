@@ -21,7 +21,7 @@ from immopt.core.run import EVALUATE, FINISHED, MORE_ROWS, Run
 S = TypeVar("S", bound=Run)
 
 LOG_ROWS = 64
-_SLICE = 0.05  # Seconds that compiled code runs before Python gets to see Ctrl-C.
+SLICE = 0.05  # Seconds that compiled code runs before Python gets to see Ctrl-C.
 
 
 class Solver(Generic[S]):
@@ -63,7 +63,14 @@ class Session(Generic[S]):
     cause = ""  # What went wrong, in words.
 
     def __init__(
-        self, solver: Solver[S], fun: Any, x0: Any, opts: Any, args: tuple[Any, ...], nargout: int, **sizes: int
+        self,
+        solver: Solver[S],
+        fun: Any,
+        x0: Any,
+        opts: Any,
+        args: tuple[Any, ...],
+        nargout: int,
+        **sizes: int,
     ) -> None:
         check_nargout(solver.name, nargout, len(solver.outputs))
         self.solver, self.fun, self.args, self.nargout = solver, fun, args, nargout
@@ -126,7 +133,7 @@ class Session(Generic[S]):
 
     def _run_compiled(self) -> int:
         loop, args = compiled_loop(self.fun, self.solver.protocol, self.args)
-        budget = 1 + int(_SLICE / (self.seconds + 1e-7 * self.s.block.size))
+        budget = 1 + int(SLICE / (self.seconds + 1e-7 * self.s.block.size))
         while True:
             began = perf_counter()
             try:
@@ -136,7 +143,7 @@ class Session(Generic[S]):
             if status == FINISHED:
                 return status
             self._serve(status, v)
-            budget = 1 + int(min(4 * budget, budget * _SLICE / (perf_counter() - began + 1e-9), 1e6))
+            budget = 1 + int(min(4 * budget, budget * SLICE / (perf_counter() - began + 1e-9), 1e6))
 
     def _serve(self, status: int, v: Array) -> int:
         """Do what the step cannot: empty its log, or give it room for more residuals."""
@@ -200,7 +207,7 @@ def unpack_log(rows: list[Array], n: int, names: tuple[str, ...]) -> tuple[Array
     return columns[:n], Struct(**dict(zip(names, columns[n:], strict=False)))
 
 
-def interruption(error: SystemError) -> BaseException:
+def interruption(error: BaseException) -> BaseException:
     """The Ctrl-C that Numba reports as a SystemError when it falls inside a call; or else the error."""
     cause: BaseException | None = error
     while isinstance(cause, SystemError):

@@ -41,6 +41,8 @@ def kernel(function: F) -> F:
     if not ENABLED:
         return function
     dispatcher = numba.njit(**_OPTIONS)(function)
+    if numba.config.BOUNDSCHECK:  # The cache does not tell checked code from unchecked.
+        return dispatcher
     try:
         dispatcher.enable_caching()
     except RuntimeError:

@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -20,7 +19,7 @@ _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 DOUBLES = ir.VectorType(_DOUBLE, 4)
 
 
-def dot(a: Array, b: Array) -> float:
+def dot(a: Array, b: Array) -> Any:
     """aᵀb. Compiled, it is summed in a fixed order, in two accumulators of four lanes."""
     return a @ b[: a.size]
 
@@ -35,7 +34,7 @@ def scale(factor: float, a: Array, b: Array) -> None:
     b[: a.size] = factor * a
 
 
-def copy(a: Array, b: Array) -> None:
+def copy(a: Any, b: Any) -> None:
     """b = a, for contiguous arrays of any dimension."""
     b.reshape(-1)[: a.size] = a.reshape(-1)
 

@@ -114,7 +114,7 @@ class State:
         cls._numba_type_ = _StateType(cls.__name__, tuple(layout))
 
     def __init__(self, **sizes: int) -> None:
-        length, header, self.places = _plan(type(self), *sizes.items())
+        length, header, self.places = _plan(type(self), *sizes.items())  # type: ignore[arg-type]
         self.sizes = sizes
         self.block = block = np.zeros(length)
         block[: header.size] = header
@@ -226,5 +226,3 @@ def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> No
         raise TypeError(f"the array {name} can be written into, but not replaced")
     value = context.cast(builder, args[1], signature.args[1], types.float64)
     builder.store(value, builder.gep(args[0], [_INT(slot)]))
-
-

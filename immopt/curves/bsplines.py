@@ -8,7 +8,14 @@ from immopt.core.jit import Array, allocating, inner, kernel
 @inner
 def tabulate(knots: Array, i: int, t: Array, w: Array, out: Array) -> None:
     """out[k] = w times B-spline i + k at t, for the four that live on interval i. Cox and de Boor's rule."""
-    k1, k2, k3, k4, k5, k6 = knots[i + 1], knots[i + 2], knots[i + 3], knots[i + 4], knots[i + 5], knots[i + 6]
+    k1, k2, k3, k4, k5, k6 = (
+        knots[i + 1],
+        knots[i + 2],
+        knots[i + 3],
+        knots[i + 4],
+        knots[i + 5],
+        knots[i + 6],
+    )
     over34, over24, over35 = 1.0 / (k4 - k3), 1.0 / (k4 - k2), 1.0 / (k5 - k3)
     over14, over25, over36 = 1.0 / (k4 - k1), 1.0 / (k5 - k2), 1.0 / (k6 - k3)
     b0, b1, b2, b3 = out[0], out[1], out[2], out[3]

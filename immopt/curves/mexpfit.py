@@ -22,7 +22,17 @@ from immopt.core.inputs import BadValue, finite, finite_vector, real_array
 from immopt.core.jit import EPS, Array, inner, kernel
 from immopt.core.primitives import copy, dot
 from immopt.core.results import Struct, check_nargout, outputs, warn
-from immopt.core.run import MAXEVAL, OVERFLOW, SMALL_GRADIENT, SMALL_STEP, accept, finish, is_small, move, status
+from immopt.core.run import (
+    MAXEVAL,
+    OVERFLOW,
+    SMALL_GRADIENT,
+    SMALL_STEP,
+    accept,
+    finish,
+    is_small,
+    move,
+    status,
+)
 from immopt.core.state import vector
 from immopt.core.vectors import half_square, norm
 from immopt.curves.projection import Projection, differentiate, project

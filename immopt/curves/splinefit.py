@@ -38,7 +38,7 @@ def _table(tyw: Any) -> Array:
         raise _Failure(3, str(error)) from None
     if table.ndim != 2 or table.shape[1] not in (2, 3):
         raise _Failure(4, f"tyw must have the columns t, y and perhaps w, but has shape {table.shape}")
-    return np.require(table, requirements="CW")
+    return np.require(table, requirements=["C", "W"])
 
 
 def _end_matrix(D: Any) -> Array | None:

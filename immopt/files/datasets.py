@@ -26,20 +26,28 @@ TOOLBOX = {
         "15fc61baef77c8575309fb26648f3df3c493c8b18d23c840b1d0191aef6661f1",
     ),
     "wild": ToolboxSet(79, "a cubic spline", "d385925653edbc9a7b510d02e5902f94f5bcc11862a56c70161e49a34d52a7a5"),
-    "optic": ToolboxSet(200, "c1*exp(-z1*t) + c2*exp(-z2*t) + c", "1c6c838941261b62913ceb28c1758648f644827be4b53da68c72f5276a23e1b3"),
+    "optic": ToolboxSet(
+        200,
+        "c1*exp(-z1*t) + c2*exp(-z2*t) + c",
+        "1c6c838941261b62913ceb28c1758648f644827be4b53da68c72f5276a23e1b3",
+    ),
     "osl": ToolboxSet(
         2001,
         "a sum of exponentials and a constant",
         "07ed0661661b723c8fb08aec170491ef9828421215fb8d003c8a59b0c6acc3bf",
     ),
-    "peaks": ToolboxSet(199, "three peaks on a background, or a cubic spline", "c46211b458a326328067408f263033f7ae956b2d5e8d10f307b61e50ae9b6024"),
+    "peaks": ToolboxSet(
+        199,
+        "three peaks on a background, or a cubic spline",
+        "c46211b458a326328067408f263033f7ae956b2d5e8d10f307b61e50ae9b6024",
+    ),
 }
 
 
 def cache_folder() -> Path:
     """Where `immopt data fetch` puts the toolbox's files."""
-    base = os.environ.get("XDG_CACHE_HOME") or (sys.platform == "win32" and os.environ.get("LOCALAPPDATA"))
-    return Path(base or os.path.expanduser("~/Library/Caches" if sys.platform == "darwin" else "~/.cache"), "immopt")
+    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(usual), "immopt")
 
 
 def bundled_names() -> list[str]:

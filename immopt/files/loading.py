@@ -12,7 +12,10 @@ MAX_BYTES = 2**29
 
 
 def read_table(
-    name: str | os.PathLike[str], delimiter: str | None = None, decimal: str | None = None, variable: str | None = None
+    name: str | os.PathLike[str],
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    variable: str | None = None,
 ) -> Table:
     """As `load`, with the names of the columns."""
     if decimal not in (None, ".", ","):

@@ -30,10 +30,12 @@ def read(data: bytes, variable: str | None) -> Array:
         raise ValueError(f"damaged MAT-file ({error})") from None
     if variable is None and len(shapes) == 1:
         (variable,) = shapes
-    if variable not in shapes:
+    if variable is None or variable not in shapes:
         raise ValueError(f"choose one of its numeric variables with variable=: {', '.join(shapes) or 'it has none'}")
     if len(shapes[variable]) != 2 or math.prod(shapes[variable]) > MAX_NUMBERS:
-        raise ValueError(f"{variable} has shape {shapes[variable]}; a table is 2-D, with at most {MAX_NUMBERS:,} numbers")
+        raise ValueError(
+            f"{variable} has shape {shapes[variable]}; a table is 2-D, with at most {MAX_NUMBERS:,} numbers"
+        )
     try:
         value = loadmat(io.BytesIO(data), variable_names=[variable])[variable]
     except Exception as error:

@@ -14,6 +14,7 @@ Line = tuple[int, str]  # With its number in the file.
 _DIALECTS = [Dialect(*pair) for pair in (";.", ";,", "\t.", ",.", "\t,", " .", " ,", ",,", "|.", "|,")]
 _SAMPLE = 200  # Lines from each end of the file that decide its dialect.
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}") for mark in ".,"}
+_UNIT = re.compile(r"[\[(].*[\])]|[pnµumckM]?(?:[smglLAJKNVW]|Hz|Pa|eV|mol)|h|min|%|°C?|a\.u\.|counts|-|")
 _LOOKS_NUMERIC = re.compile(r"[+-]?[.,]?[0-9]")
 
 
@@ -43,6 +44,8 @@ def _choose_dialect(content: list[Line], delimiter: str | None, decimal: str | N
     if decimal is None:  # Whole numbers at both ends say nothing of the decimal mark.
         sample += [text for _, text in content[_SAMPLE:-_SAMPLE] if "," in text][:1]
     options = [Dialect(delimiter, mark) for mark in ".,"] if delimiter else _DIALECTS
+    if delimiter is None and not any('"' in text for text in sample):  # Only quotes let a comma be both.
+        options = [dialect for dialect in options if dialect != (",", ",")]
 
     def score(dialect: Dialect) -> tuple[float, ...]:
         rows = [dialect.split(text[:10_000]) for text in sample]
@@ -50,7 +53,7 @@ def _choose_dialect(content: list[Line], delimiter: str | None, decimal: str | N
         widths = [len(cells) for cells in rows if dialect.is_numeric(cells)]
         numbers = sum(bool(cell) and dialect.number(cell) is not None for cells in rows for cell in cells)
         several = [width for width in widths if width > 1]
-        return len(several), len(widths), numbers, len(set(widths)) == 1
+        return len(several), len(widths), 0 if widths else numbers, len(set(widths)) == 1
 
     return max((d for d in options if decimal in (None, d.decimal)), key=score)
 
@@ -62,18 +65,19 @@ def _refuse_damaged_row(preamble: list[Line], dialect: Dialect, width: int) -> N
         cells = dialect.split(text)
         numbers = [cell for cell in cells if cell and dialect.number(cell) is not None]
         damaged = len(numbers) > 1 and cells[0] in numbers and len(numbers) >= len(cells) - 1
+        last, whole = number == preamble[-1][0], all(map(str.isdigit, numbers))
+        damaged |= last and not whole and len(numbers) >= max(2, width - 1) and 2 * len(numbers) > len(cells)
         if len(cells) == width:
-            last = number == preamble[-1][0]
             damaged |= cells[0] in numbers or all(_LOOKS_NUMERIC.match(cell) for cell in cells)
-            damaged |= last and bool(numbers) and (headers > 0 or not all(map(str.isdigit, numbers)))
+            damaged |= last and bool(numbers) and (headers > 0 or not whole)
             headers += not numbers
         if damaged:
             raise _not_a_number(number, cells, dialect)
 
 
-def _not_a_number(number: int, cells: list[str], dialect: Dialect) -> ValueError:
+def _not_a_number(number: int, cells: list[str], dialect: Dialect, advice: str = "") -> ValueError:
     column, cell = next((k, cell) for k, cell in enumerate(cells, 1) if dialect.number(cell) is None)
-    advice = "correct it, or start the line with # to leave it out"
+    advice = advice or "correct it, or start the line with # to leave it out"
     if Dialect(" ", "," if dialect.decimal == "." else ".").number(cell) is not None:
         advice = f"the other rows have {dialect.decimal!r} as their decimal mark"
     return ValueError(f"line {number}, column {column}: {cell[:40]!r} is not a number; {advice}")
@@ -84,7 +88,8 @@ def _refuse_thousands(rows: list[Line], dialect: Dialect) -> None:
     mark = dialect.decimal
     if (mark == ",") == (dialect.delimiter == ";"):
         return
-    found, hundreds = {}, set()
+    found: dict[int, tuple[int, str]] = {}
+    hundreds = set()
     for number, text in rows:
         for column, cell in enumerate(dialect.split(text)):
             if _GROUPED[mark].fullmatch(cell):
@@ -130,6 +135,14 @@ def _values(rows: list[Line], dialect: Dialect, width: int) -> tuple[Array, list
     return np.array(values).reshape(-1, width), filled
 
 
+def _names(above: list[Line], dialect: Dialect, width: int) -> list[str]:
+    """The header: the last line with a cell for each column, unless that holds units and follows another."""
+    headers = [cells for _, text in above if len(cells := dialect.split(text)) == width]
+    if len(headers) > 1 and all(map(_UNIT.fullmatch, headers[-1])):
+        headers.pop()
+    return headers[-1] if headers else []
+
+
 def parse(lines: list[str], delimiter: str | None = None, decimal: str | None = None) -> Table:
     """The table in these lines. Raises ValueError, with the line's number, rather than guess."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's hint.
@@ -140,9 +153,9 @@ def parse(lines: list[str], delimiter: str | None = None, decimal: str | None = 
     dialect = _choose_dialect(content, delimiter, decimal)
     first = next((k for k, (_, text) in enumerate(content) if dialect.is_numeric(dialect.split(text))), None)
     if first is None:
-        number, text = next((line for line in content[1:] if re.search("[0-9]", line[1])), content[0])
-        if any(dialect.split(text)):
-            raise _not_a_number(number, dialect.split(text), dialect)
+        for number, text in content[1:] + content[:1]:
+            if re.search("[0-9]", text):
+                raise _not_a_number(number, dialect.split(text), dialect, "every column must hold numbers only")
         raise ValueError("the file holds no rows of numbers")
     preamble, rows = content[:first], content[first:]
     width = len(dialect.split(rows[0][1]))
@@ -153,11 +166,7 @@ def parse(lines: list[str], delimiter: str | None = None, decimal: str | None = 
             _refuse_split_decimals(rows, dialect.split(preamble[-1][1]) if preamble else [])
     values, filled = _values(rows, dialect, width)
 
-    # A row of units may follow the names, and a header may be written as a comment.
-    above = [text for _, text in preamble[-2:]] + [text for n, text in comments if n < rows[0][0]][-1:]
-    headers = [cells for cells in map(dialect.split, above) if len(cells) == width]
-    titled = len(headers) > 1 and len(preamble) > 1 and not re.search(r"^[\[(]|^.{0,3}$", headers[1][-1])
-    names = headers[titled] if headers else []
+    names = _names([line for line in comments if line[0] < rows[0][0]][-1:] + preamble[-2:], dialect, width)
     # Spreadsheets pad a table with unnamed, empty columns.
     used = [k for k in range(width) if filled[k] or (names and names[k])]
     kept = slice(used[0], used[-1] + 1)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from immopt.core import memory
-from immopt.core.jit import Array
+from immopt.core.driver import interruption
+from immopt.core.jit import Array, address_of
 from immopt.fitting import compiled, engine
 from immopt.fitting.curves import Curves, rows
 from immopt.fitting.engine import Batch
@@ -57,7 +58,7 @@ class Job:
         self.error: Exception | None = None  # The first that the model raised.
         self.cancelled, self.done = threading.Event(), [0]
         self.tape: Tape | None = None
-        self.address = 0
+        self.adapter: Any = None
 
     def _sample(self) -> tuple[Any, Array]:
         """t and a start near the first curve's, for a check that a start of zero cannot make too easy."""
@@ -86,18 +87,21 @@ class Job:
             self.tape = tape
         elif problem.whitening is None and type(t) is np.ndarray and t.ndim <= 2 and t.shape[-1] == self.points:
             model = compiled.for_arrays(problem.model, t, start)
-            if t.dtype == float:
-                self.address = compiled.address(model, problem.settings.jac, start.size, len(t) * (t.ndim == 2))
+            if t.dtype == float and compiled.are_compiled(model, problem.settings.jac):
+                self.adapter = compiled.adapter(model, problem.settings.jac, start.size, len(t) * (t.ndim == 2))
 
     def _state(self, size: int) -> Batch:
         problem, curves, shared = self.problem, self.curves, self.curves.shared_t
         m = self.points * (1 + problem.is_complex)
         sigmas = size if self._sigma_varies else 1
         starts = size if problem.parameters.start.ndim > 1 else 1
-        predictors = 0 if problem.is_complex else len(curves.own_t) or (shared.size // m if self.address else 0)
+        predictors = 0 if problem.is_complex else len(curves.own_t) or (shared.size // m if self.adapter else 0)
         s = problem.state(m, self.tape, size, sigmas, starts, size if curves.own_t else 1, predictors)
-        s.address, s.omit = self.address, self.nan_policy == "omit"
-        if self.address and not curves.own_t:
+        s.address = address_of(self.adapter, (Batch._numba_type_,)) if self.adapter else 0
+        s.omit = self.nan_policy == "omit"
+        if self.adapter:
+            s.budget = 2  # The model may be slow. The budget grows as its speed shows.
+        if self.adapter and not curves.own_t:
             s.T[0] = shared.reshape(-1)
         return s
 
@@ -162,6 +166,8 @@ class Job:
             except (ShapeError, MemoryError):
                 raise
             except Exception as error:
+                if isinstance(interruption(error), KeyboardInterrupt):
+                    raise KeyboardInterrupt from None
                 s.raised, self.error = True, self.error or error
             if s.evaluations == 0:
                 attend()
@@ -182,7 +188,7 @@ class Job:
         with np.errstate(all="ignore"):
             self._choose_evaluator()
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = min(workers or cores, total) if self.tape or self.address else 1
+        threads = min(workers or cores, total) if self.tape or self.adapter else 1
         size = max(1, min(_CHUNK // self.points, -(-total // (4 * threads))))
         firsts, progress = iter(range(0, total, size)), _Progress(total, show_progress)
         self.done = [0] * threads

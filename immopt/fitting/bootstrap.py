@@ -38,7 +38,9 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         rows = zip(self.names, self.stderr, self.confidence_intervals(), strict=True)
-        lines = [f"{name}: std. error {error:.3g}, 95% interval [{low:.6g}, {high:.6g}]" for name, error, (low, high) in rows]
+        lines = [
+            f"{name}: std. error {error:.3g}, 95% interval [{low:.6g}, {high:.6g}]" for name, error, (low, high) in rows
+        ]
         return "\n".join([f"{self.success.sum()} of {self.success.size} resamples converged", *lines])
 
 

@@ -1,5 +1,7 @@
 """Adapters, compiled on first use, between the engine and an @njit model that is not a plain formula."""
 
+import functools
+import weakref
 from typing import Any
 
 import numba
@@ -8,16 +10,14 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.errors import NumbaError
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from immopt.core.jit import Array, address_of
+from immopt.core.jit import Array
 from immopt.fitting.engine import Batch
 from immopt.fitting.state import JACOBIAN
 
-
-def _kept(model: Any) -> dict[Any, Any]:
-    """What has been compiled for a model. It is kept with the model, and freed with it."""
-    return model.__dict__.setdefault("_immopt_adapters", {})
+_TAKES_ARRAYS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
+@functools.lru_cache(maxsize=64)
 def _over_points(model: Any) -> Any:
     @numba.njit(nogil=True)
     def over_points(t: Array, *parameters: float) -> Array:
@@ -33,10 +33,9 @@ def for_arrays(model: Any, t: Any, parameters: Array) -> Any:
     """The model itself, or if it is an @njit function of a single point, a compiled loop over the points."""
     if not isinstance(model, Dispatcher) or type(t) is not np.ndarray or t.ndim != 1:
         return model
-    kept = _kept(model)
-    if "arrays" not in kept and t.size > 1:
-        kept["arrays"] = model if _takes_arrays(model, t, parameters) else _over_points(model)
-    return kept.get("arrays", model)
+    if model not in _TAKES_ARRAYS and t.size > 1:
+        _TAKES_ARRAYS[model] = _takes_arrays(model, t, parameters)
+    return model if _TAKES_ARRAYS.get(model, True) else _over_points(model)
 
 
 def _takes_arrays(model: Any, t: Array, parameters: Array) -> bool:
@@ -91,14 +90,17 @@ def _adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
     return guarded
 
 
-def address(model: Any, jac: Any, count: int, predictors: int) -> int:
-    """Where the engine can call this model, or 0 if Python must. `predictors` is 0 for a 1-D t."""
-    if not isinstance(model, Dispatcher) or not (jac is None or isinstance(jac, Dispatcher)):
-        return 0
-    kept, key = _kept(model), (jac, count, predictors)
-    if key not in kept:
-        try:
-            kept[key] = _adapter(model, jac, count, predictors)
-        except NumbaError:
-            kept[key] = None
-    return address_of(kept[key], (Batch._numba_type_,)) if kept[key] else 0
+@functools.lru_cache(maxsize=64)
+def adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
+    """The function through which the engine calls this model, or None if Python must.
+
+    `count` is the number of parameters, and `predictors` is 0 for a 1-D t.
+    """
+    try:
+        return _adapter(model, jac, count, predictors)
+    except NumbaError:
+        return None
+
+
+def are_compiled(*functions: Any) -> bool:
+    return all(function is None or isinstance(function, Dispatcher) for function in functions)

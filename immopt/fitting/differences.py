@@ -12,7 +12,7 @@ from immopt.core.primitives import copy
 from immopt.core.vectors import norm
 from immopt.fitting.state import PROBE, Fit
 
-_MOST_TRIES = 8
+_MOST_TRIES = 10
 
 
 @inner
@@ -34,7 +34,7 @@ def _ask(s: Fit) -> None:
 
 @inner
 def _begin_column(s: Fit, j: int) -> None:
-    s.column, s.side, s.tries, s.bend = j, 0, 0, math.inf
+    s.column, s.side, s.tries, s.shortened, s.ceiling = j, 0, 0, 0, math.inf
     usual = s.precision ** (1.0 / 3.0) * abs(s.centre[j])
     if not s.central or s.spacing[j] == 0.0:
         s.spacing[j] = usual if usual > 0.0 else s.precision ** (1.0 / 3.0)
@@ -80,19 +80,28 @@ def _better_step(s: Fit, first: float, second: float) -> float:
     if not first + second < math.inf:
         return 1e-3
     if first == 0.0:
-        return 1e4
+        return 1e4 if second == 0.0 else 1e-3
     if not s.central:
         ideal = math.sqrt(s.precision) * size / first
         return ideal if ideal > 1e3 or ideal < 1e-4 else 1.0
-    bend = second / first
-    if bend > 0.5 * s.bend and bend < 0.1:  # A shorter step did not straighten it, so this is noise.
-        s.precision = min(max(s.precision, second / size), 1e-4)
     # The relative error is about rounding + bend², and they go as 1/h and h².
     rounding = s.precision * size / first
-    ideal = min((0.5 * rounding / max(bend * bend, 1e-300)) ** (1.0 / 3.0), 1e-2 * size / first)
-    s.bend = bend if ideal < 1.0 else math.inf
+    if rounding > 0.01 and second < 4.0 * s.precision * size:
+        return min(1e3 * rounding, 1e4)
+    bend = max(second / first, rounding)
+    ideal = min((0.5 * rounding / (bend * bend)) ** (1.0 / 3.0), 0.1 * size / first)
     good = rounding + bend * bend < 10.0 * s.precision ** (2.0 / 3.0) or 0.25 < ideal < 4.0
     return 1.0 if good else max(ideal, 1e-4)
+
+
+@inner
+def _notice_noise(s: Fit, first: float, second: float) -> None:
+    """Curvature that no shorter step straightens, until the model stops responding, is noise in the model."""
+    flat, noise = first + second == 0.0, s.wobble / (s.size + s.cost)
+    if s.shortened == s.tries > 0 and noise < 1e-4 and (flat or (s.tries >= 3 and second > 0.1 * first)):
+        s.precision, s.shortened = max(s.precision, noise), -1
+        s.spacing[s.column] = s.precision ** (1.0 / 3.0) * max(abs(s.centre[s.column]), s.spacing[s.column])
+    s.wobble = second
 
 
 @inner
@@ -106,13 +115,18 @@ def take(s: Fit) -> bool:
         _ask(s)
         return False
     first, second = _estimate(s)
-    wanted = s.spacing[j] * _better_step(s, first, second)
-    if s.centre[j] != 0.0:  # A parameter without effect is not chased far from where the user put it.
-        limit = max(abs(s.centre[j]), abs(s.x0[j]), 0.0 if first > 0.0 else 1.0)
-        wanted = min(wanted, max(s.spacing[j], math.inf if first > 0.0 else 0.1 * limit))
+    spacing, finite = s.spacing[j], first + second < math.inf
+    _notice_noise(s, first, second)
+    wanted = spacing * _better_step(s, first, second) if s.spacing[j] == spacing else s.spacing[j]
+    if s.centre[j] != 0.0 and first == 0.0:  # A parameter without effect is not chased far.
+        wanted = min(wanted, max(spacing, 0.1 * max(abs(s.centre[j]), abs(s.x0[j]), 1.0)))
+    if not finite:
+        s.ceiling = wanted
+    wanted = min(wanted, s.ceiling)
     s.tries += 1
-    if wanted != s.spacing[j] and s.tries < _MOST_TRIES:
+    if wanted != spacing and s.tries < (_MOST_TRIES if finite else 3 * _MOST_TRIES):
         s.spacing[j], s.side = wanted, 0
+        s.shortened += s.central and wanted < spacing
         _ask(s)
     elif j + 1 < s.n:
         _begin_column(s, j + 1)

@@ -125,7 +125,8 @@ def _evaluate(s: Batch) -> bool:
 @kernel
 def advance(s: Batch) -> int:
     """Work on the loaded curves until they are done, or Python is needed."""
-    for _ in range(s.budget):
+    left = s.budget
+    while left:
         if not s.running:
             if s.curve == s.count:
                 return DONE
@@ -135,6 +136,7 @@ def advance(s: Batch) -> int:
             iteration.end(s, CALLBACK)
         iterations = s.iterations
         if not s.finished:
+            left -= 1
             s.waiting = not (s.waiting or _evaluate(s))
             if s.waiting:
                 return EVALUATE

@@ -73,11 +73,12 @@ def _has_run_off(s: Fit, converged: bool) -> bool:
     """Whether a parameter has lost its effect, for no good reason such as an amplitude of zero."""
     lost, unseen, excused = 0, 0, s.nr <= 100.0 * s.noise
     for j in range(s.n):
-        flat = not converged and 0.0 < s.lengths[j] * abs(s.x[j]) <= 1e-10 * s.size
+        flat = not converged and 0.0 < s.lengths[j] * max(abs(s.x[j]), abs(s.x0[j])) <= 1e-10 * s.size
+        flat = flat or (s.rank < s.first_rank and abs(s.x[j]) > 1e6 * abs(s.x0[j]) > 0.0)
         unseen += s.longest[j] == 0.0
         lost += s.longest[j] > 0.0 and (flat or covariance.is_dead(s, j))
         excused = excused or (converged and bounds.on_bound(s, j))
-    return not excused and (lost > 0 or 2 * unseen > s.n)
+    return not excused and (lost > 0 or unseen > s.unused or s.rank == 0)
 
 
 @inner
@@ -87,7 +88,7 @@ def _conclude(s: Fit, stop: int) -> None:
         s.central = True
         _restart(s, s.x)
         return
-    if _has_run_off(s, stop == CONVERGED or stop == AT_ROUNDING):
+    if _has_run_off(s, stop == CONVERGED or s.polishing):
         stop = RAN_OFF
     free = 0
     for j in range(s.n):
@@ -100,7 +101,7 @@ def _conclude(s: Fit, stop: int) -> None:
         s.best_cost = s.nr
         copy(s.x, s.best)
     s.attempt += 1
-    s.central, s.stiffness = False, 1.0
+    s.central, s.stiffness = True, 1.0
     _restart(s, s.best if s.attempt == _LAST else s.x0)
 
 
@@ -123,8 +124,17 @@ def _is_noise(s: Fit, reduction: float) -> bool:
 
 @inner
 def _stall(s: Fit) -> None:
-    near = s.newton <= s.nr / math.sqrt(s.points)
-    _conclude(s, HEMMED_IN if s.undefined else AT_KINK if near else STALLED)
+    """No step helps, though the linear model promises a gain. Find out why."""
+    scatter, rank = s.nr / math.sqrt(s.points), s.rank
+    if s.newton > 1e-3 * scatter:  # Perhaps the gain is along a direction in which parameters have merged.
+        s.tolerance = max(s.tolerance, 1e-4)
+        bounds.gauss_newton(s)
+    if s.newton <= 1e-3 * scatter or (s.rank < rank and s.nJp <= 1e-2 * scatter):
+        _conclude(s, AT_ROUNDING)
+    elif s.undefined:
+        _conclude(s, HEMMED_IN)
+    else:
+        _conclude(s, AT_KINK if s.newton <= scatter and s.rank == rank else STALLED)
 
 
 @inner
@@ -133,9 +143,10 @@ def _propose(s: Fit) -> None:
     before, s.newton = s.newton, s.nJp
     if not s.started:
         s.started, s.first_rank = True, s.rank
+    polished, s.polishing = s.polishing, _is_noise(s, (s.newton / s.nr) ** 2)
     if _is_converged(s):
         _conclude(s, CONVERGED)
-    elif s.polishing and not s.newton < before:
+    elif polished and s.polishing and not s.newton < before:
         _conclude(s, AT_ROUNDING)
     elif s.evaluations >= s.maxeval > 0 or (s.maxeval == 0 and s.trials >= _TRIALS_PER_PARAMETER * (s.n + 1)):
         if s.best_cost < s.nr and s.attempt != _LAST:
@@ -144,7 +155,6 @@ def _propose(s: Fit) -> None:
         else:
             end(s, MAXEVAL)
     else:
-        s.polishing = _is_noise(s, (s.newton / s.nr) ** 2)
         if s.polishing:
             s.Delta = max(s.Delta, s.nDp)
         bounds.constrained_step(s)
@@ -177,6 +187,14 @@ def _reject(s: Fit, undefined: bool) -> None:
 
 
 @inner
+def _cannot_start(s: Fit) -> None:
+    """The model is not finite at a start. After the first, what the attempts found still stands."""
+    if s.started:
+        covariance.estimate(s)
+    finish(s, HEMMED_IN if s.started else BAD_MODEL)
+
+
+@inner
 def _rescale(s: Fit) -> None:
     """Update the scaling D and the estimate of the rounding error, and after a start, the radius."""
     size = s.size
@@ -203,8 +221,9 @@ def _arrive(s: Fit, exact: bool) -> None:
         copy(s.xnew, s.x)
         copy(s.rnew, s.r)
         copy(s.S, s.whole)
+        s.polishing = s.polishing and not (s.rough and s.central)  # Better derivatives start it afresh.
         s.nr, s.rejected, s.rough = s.cost, False, not (exact or s.central)
-        s.tolerance = 1e-13 if exact else 1e-6 if s.rough else 300.0 * s.precision ** (2.0 / 3.0)
+        s.tolerance = 1e-13 if exact else 1e-6 if s.rough else max(1e-8, 10.0 * s.precision ** (2.0 / 3.0))
         qr.column_norms(s.whole, 0, s.lengths)
         qr.gradient(s.whole, s.g)
         _rescale(s)
@@ -215,7 +234,7 @@ def _arrive(s: Fit, exact: bool) -> None:
     elif s.Delta > 0.0:
         _reject(s, True)
     else:
-        finish(s, BAD_MODEL)
+        _cannot_start(s)
 
 
 @inner
@@ -247,4 +266,4 @@ def step(s: Fit) -> None:
     elif s.cost < math.inf:
         _linearize(s)
     else:
-        finish(s, BAD_MODEL)
+        _cannot_start(s)

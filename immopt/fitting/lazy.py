@@ -47,4 +47,6 @@ def table(problem: Problem, curves: Curves, nan_policy: str | None, workers: int
     fitter = _BlockFitter(problem, curves.shared_t, curves.several, nan_policy, workers or 1)
     chunks = (*leading, (2 * count + len(SUMMARY),))
     own_t = [blocked(part, m) for part in curves.own_t]
-    return da.map_blocks(fitter, Y, starts, sigma, *own_t, chunks=chunks, meta=np.empty((0,) * Y.ndim), token="fit_many")
+    return da.map_blocks(
+        fitter, Y, starts, sigma, *own_t, chunks=chunks, meta=np.empty((0,) * Y.ndim), token="fit_many"
+    )

@@ -31,7 +31,7 @@ class Whitening(NamedTuple):
         if not np.allclose(finite(covariance, "sigma"), covariance.T, rtol=1e-8, atol=0):
             raise ValueError("a 2-D sigma is the covariance matrix of y, and must be symmetric")
         try:
-            return cls(is_complex, np.linalg.cholesky(covariance))
+            return cls(is_complex, np.linalg.cholesky(covariance).astype(float))
         except np.linalg.LinAlgError:
             raise ValueError("a 2-D sigma is the covariance matrix of y, and must be positive definite") from None
 
@@ -84,7 +84,7 @@ def fresh(t: Any) -> Any:
 
 def point_axis(t: Any, m: int) -> int | None:
     """The axis of t that runs over the points."""
-    shape = getattr(t, "shape", ())
+    shape: tuple[int, ...] = getattr(t, "shape", ())
     if hasattr(t, "columns"):
         return 0 if shape[0] == m else None
     return len(shape) - 1 if shape[-1:] == (m,) else 0 if shape[:1] == (m,) else None

@@ -55,7 +55,9 @@ def _from_vector(p0: Any, names: list[str], required: int, rest: str | None, man
     return names[:count] + [f"{rest}{k}" for k in range(count - len(names))], start
 
 
-def _from_names(given: dict[str, Any], names: list[str], defaults: dict[str, Any], many: bool) -> tuple[list[str], Array]:
+def _from_names(
+    given: dict[str, Any], names: list[str], defaults: dict[str, Any], many: bool
+) -> tuple[list[str], Array]:
     """Trailing parameters that have defaults and are not named are left to the model."""
     while names and names[-1] not in given and names[-1] in defaults:
         names = names[:-1]

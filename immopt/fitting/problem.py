@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.core.driver import SLICE
 from immopt.core.function import check_callable
 from immopt.core.inputs import FLOAT, real_matrix, real_scalar
 from immopt.core.jit import Array, Entry
@@ -24,7 +25,6 @@ from immopt.formulas.purity import traceable
 from immopt.formulas.tracing import Trace
 
 _ADVANCE = Entry(engine.advance, Batch._numba_type_)
-_SLICE = 0.05  # Seconds that compiled code runs before Python gets to see Ctrl-C.
 
 Tape = tuple[Trace, Program]
 
@@ -43,7 +43,11 @@ class Settings:
 
     @classmethod
     def checked(cls, name: str, jac: Any, huber: Any, tol: Any, maxeval: Any, absolute_sigma: Any) -> "Settings":
-        if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's ways to say "find it yourself".
+        if isinstance(jac, str) and jac in (
+            "2-point",
+            "3-point",
+            "cs",
+        ):  # SciPy's ways to say "find it yourself".
             jac = None
         if jac is not None:
             check_callable(f"{name}, jac", jac)
@@ -98,7 +102,14 @@ class Problem:
             return None
 
     def state(
-        self, m: int, tape: Tape | None, curves: int = 1, sigmas: int = 1, starts: int = 1, times: int = 1, rows: int = 0
+        self,
+        m: int,
+        tape: Tape | None,
+        curves: int = 1,
+        sigmas: int = 1,
+        starts: int = 1,
+        times: int = 1,
+        rows: int = 0,
     ) -> Batch:
         """The engine's state for so many curves, of which sigma, start and `rows` predictors may vary."""
         parameters, settings, free = self.parameters, self.settings, self.parameters.free
@@ -117,7 +128,12 @@ class Problem:
             predictors=rows * m,
         )
         s.source = WITH_VALUES if tape else DIFFERENCES if settings.jac is None else ON_REQUEST
-        s.gamma, s.tolx, s.maxeval, s.absolute = settings.gamma, settings.tol, settings.maxeval, settings.absolute_sigma
+        s.gamma, s.tolx, s.maxeval, s.absolute = (
+            settings.gamma,
+            settings.tol,
+            settings.maxeval,
+            settings.absolute_sigma,
+        )
         s.count, s.budget = curves, 2 + 200_000 // (m * (n + instructions))
         s.lower[:], s.upper[:], s.free[:] = parameters.lower[free], parameters.upper[free], free
         s.parameters[:] = constants = parameters.constants
@@ -161,6 +177,7 @@ class Problem:
 def _load_tape(s: Batch, trace: Trace, program: Program) -> None:
     cells, first = s.cells, 2 * s.sizes["n"] + 1
     s.program[:], s.setup, s.first_row = program.instructions, program.setup, first + len(trace.scalars)
+    s.unused = program.unused
     cells[program.literal_cells, :WIDTH] = program.literals[:, None]
     cells[first : first + len(trace.scalars), :WIDTH].T[:] = trace.scalars
     for k, row in enumerate(trace.rows, first + len(trace.scalars) + trace.open_rows):
@@ -182,6 +199,6 @@ def run(s: Batch, evaluate: Callable[[], None], attend: Callable[[int], None] | 
             continue
         if status == engine.PAUSED:
             now = perf_counter()
-            s.budget, began = 2 + int(s.budget * min(4.0, _SLICE / (now - began + 1e-9))), now
+            s.budget, began = 2 + int(s.budget * min(4.0, SLICE / (now - began + 1e-9))), now
         if attend:
             attend(status)

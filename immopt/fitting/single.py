@@ -13,7 +13,7 @@ from immopt.fitting.engine import Batch
 from immopt.fitting.observations import Observations, Whitening
 from immopt.fitting.problem import Problem, Settings, Tape, agrees, run
 from immopt.fitting.result import FitResult
-from immopt.fitting.state import BAD_MODEL, CALLBACK
+from immopt.fitting.state import CALLBACK
 
 
 def _all_parameters(problem: Problem, s: Batch) -> Array:
@@ -119,7 +119,10 @@ def fit(
     """
     check_callable("fit", model)
     settings = Settings.checked("fit", jac, huber, tol, maxeval, absolute_sigma)
-    data, unknowns = observations.prepare(t, y, sigma, nan_policy), parameters.resolve(model, p0, bounds, fixed)
+    data, unknowns = (
+        observations.prepare(t, y, sigma, nan_policy),
+        parameters.resolve(model, p0, bounds, fixed),
+    )
     covariance = data.sigma if data.sigma is not None and data.sigma.ndim == 2 else None
     problem = Problem(model, unknowns, settings, Whitening.of(data.y.dtype.kind == "c", covariance))
     points = data.y.size
@@ -129,7 +132,7 @@ def fit(
     with np.errstate(all="ignore"):
         for tape in (problem.trace(data.t, points), None):
             s = _solve(problem, data, tape, callback)
-            if s.stop == BAD_MODEL or not s.started:
+            if not s.started:
                 if tape:
                     continue
                 raise _bad_start(problem, data)

@@ -17,7 +17,7 @@ MESSAGES = {
     BAD_START: "The start is not finite, or is outside the bounds",
     BAD_MODEL: "The model or its derivatives are not finite at the start",
     RAISED: "The model raised an exception",
-    RAN_OFF: "The model no longer depends on a parameter, so try another start, or bounds",
+    RAN_OFF: "The model has ceased to depend on a parameter, or never did; try another start, or bounds",
     STALLED: "No step lowers the residual, though this is no minimum; check the start, and jac if one is given",
     HEMMED_IN: "The model is not finite just past this point, which is no minimum; set bounds",
 }
@@ -36,6 +36,7 @@ class Fit(Trust):
     gamma: float  # Huber's threshold, or infinity.
     absolute: bool
     precision: float  # The relative error of the model's values.
+    unused: int  # Parameters that a formula is known not to depend on.
     survey: bool  # Only the Jacobian at the start is wanted.
     points: int  # Those with a weight.
     plain: bool  # Every weight is 1.
@@ -83,7 +84,9 @@ class Fit(Trust):
     column: int
     side: int
     tries: int
-    bend: float
+    shortened: int  # Tries that ended with a shorter step.
+    wobble: float  # The second difference of the last try.
+    ceiling: float  # A longer step has met values that are not finite.
     offset: float
     spacing = vector("n")  # The step that suited each parameter last.
     centre = vector("n")

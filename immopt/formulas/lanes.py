@@ -95,10 +95,21 @@ def _intrinsic(name: str) -> Callable[..., Any]:
 
 _PAIRS = [(_LanesType, _LanesType), (_LanesType, types.Float), (types.Float, _LanesType)]
 _ONE, _THREE = [(_LanesType,)], [(types.Any,) * 3]
-for _function, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"), (operator.truediv, "fdiv")):
+for _function, _name in (
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
+):
     _define(_function, _LANES, lambda a, b: _LANES in (a, b), _PAIRS, getattr(ir.IRBuilder, _name))
 for _function, _name in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.eq, "==")):
-    _define(_function, _MASK, lambda a, b: _LANES in (a, b), _PAIRS, lambda to, a, b, sign=_name: to.fcmp_ordered(sign, a, b))
+    _define(
+        _function,
+        _MASK,
+        lambda a, b: _LANES in (a, b),
+        _PAIRS,
+        lambda to, a, b, sign=_name: to.fcmp_ordered(sign, a, b),
+    )
 _define(operator.or_, _MASK, lambda a, b: a == b == _MASK, [(_MaskType, _MaskType)], ir.IRBuilder.or_)
 _define(operator.neg, _LANES, lambda a: a == _LANES, _ONE, ir.IRBuilder.fneg)
 _define(abs, _LANES, lambda a: a == _LANES, _ONE, _intrinsic("fabs"))
@@ -106,7 +117,13 @@ _define(sqrt, _LANES, lambda a: True, _ONE, _intrinsic("sqrt"))
 _define(fma, _LANES, lambda a, b, c: True, _THREE, _intrinsic("fmuladd"))
 _define(where, _LANES, lambda mask, a, b: True, _THREE, ir.IRBuilder.select)
 _define(load, _LANES, lambda a, at: True, [(types.Array, types.Integer)], lambda to, at, _: to.load(at, align=8))
-_define(store, types.none, lambda a, at, value: True, _THREE, lambda to, at, _, value: to.store(value, at, align=8))
+_define(
+    store,
+    types.none,
+    lambda a, at, value: True,
+    _THREE,
+    lambda to, at, _, value: to.store(value, at, align=8),
+)
 _define(
     some,
     types.boolean,

@@ -76,7 +76,12 @@ def run(program: Indices, rows: Array) -> None:
     cells, length = flat(rows), rows.shape[1]
     for k in range(program.shape[0]):
         op, wide = program[k, 0], program[k, 5]
-        out, a, b, c = program[k, 1] * length, program[k, 2] * length, program[k, 3] * length, program[k, 4] * length
+        out, a, b, c = (
+            program[k, 1] * length,
+            program[k, 2] * length,
+            program[k, 3] * length,
+            program[k, 4] * length,
+        )
         count, da, db, dc = length if wide & 1 else WIDTH, wide >> 1 & 1, wide >> 2 & 1, wide >> 3
         points = range(0, count, WIDTH)
         if op == CHAIN:  # A product in the chain rule, where 0·∞ is 0: the slope of t**b at t = 0.

@@ -18,6 +18,7 @@ class Program(NamedTuple):
     instructions: Indices
     setup: int  # So many instructions do not depend on the parameters, and run once for each curve.
     cells: int
+    unused: int  # Parameters whose derivative is zero everywhere.
     literal_cells: Indices
     literals: Array
 
@@ -64,7 +65,12 @@ def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: i
 
     def instruction(kind: int, out: int, wide: bool, operands: tuple[int, ...]) -> list[int]:
         three = (operands * 3)[:3]
-        return [kind, out, *[cell[j] for j in three], wide + sum(steps[j].wide << bit for bit, j in enumerate(three, 1))]
+        return [
+            kind,
+            out,
+            *[cell[j] for j in three],
+            wide + sum(steps[j].wide << bit for bit, j in enumerate(three, 1)),
+        ]
 
     for k in sorted(last):
         kind, operands, wide, varies = steps[k]
@@ -84,5 +90,6 @@ def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: i
         spare += [cell[j] for j in set(operands) if last[j] == k and steps[j].varies and steps[j].kind >= 0]
     copies = [instruction(COPY, row, True, (k,)) for row, k in enumerate(results) if cell[k] != row]
     instructions = np.array(sections[0] + sections[1] + copies, dtype=np.int64)
+    unused = results[:n].count(graph.number(0))
     cells = np.array(list(literals), dtype=np.int64)
-    return Program(instructions, len(sections[0]), count, cells, np.array(list(literals.values())))
+    return Program(instructions, len(sections[0]), count, unused, cells, np.array(list(literals.values())))

@@ -75,7 +75,7 @@ def _swapped(rule: Callable[..., "Symbol"]) -> Callable[..., "Symbol"]:
 
 def _power(a: Any, b: Any) -> "Symbol":
     """Small whole and half powers become products and roots, which are several times faster."""
-    if isinstance(b, int | float | np.integer) and 0 < abs(b) <= 8 and 2 * b == int(2 * b):
+    if isinstance(b, (int, float, np.integer)) and 0 < abs(b := float(b)) <= 8 and (2 * b).is_integer():
         if b < 0:
             return 1.0 / _power(a, -b)
         if b in (0.5, 1):

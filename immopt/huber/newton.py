@@ -110,18 +110,15 @@ def _falls_for_ever(s: Newton) -> bool:
 
 @inner
 def _set_image(s: Newton, null: bool) -> float:
-    """u = Ad, without the rounding errors of a null direction. Returns the curvature of the term in L."""
+    """u = Ad, less what is only rounding error. Returns the curvature of the term in L."""
     clear(s.u)
     multiply(s.A, s.d, s.u, s.u)
-    curvature = 0.0
-    if null:
-        noise = 1e-12 * scaled_size(s, s.d)
-        for i in range(s.m):
-            if s.region[i] == 0 or abs(s.u[i]) <= noise * s.widths[i]:
-                s.u[i] = 0.0
-    else:
-        for k in range(s.L.shape[0]):
-            curvature += s.gamma * s.ridge * dot(s.d, s.L[k]) ** 2
+    noise, curvature = (1e-12 if null else 1e-14) * scaled_size(s, s.d), 0.0
+    for i in range(s.m):
+        if (null and s.region[i] == 0) or abs(s.u[i]) <= noise * s.widths[i]:
+            s.u[i] = 0.0
+    for k in range(0 if null else s.L.shape[0]):
+        curvature += s.gamma * s.ridge * dot(s.d, s.L[k]) ** 2
     return curvature
 
 

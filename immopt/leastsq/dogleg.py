@@ -9,7 +9,17 @@ from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
 from immopt.core.jit import Array, inner, kernel
 from immopt.core.results import Info
-from immopt.core.run import OVERFLOW, SMALL_GRADIENT, SMALL_STEP, accept, finish, log, move, residual_fault, status
+from immopt.core.run import (
+    OVERFLOW,
+    SMALL_GRADIENT,
+    SMALL_STEP,
+    accept,
+    finish,
+    log,
+    move,
+    residual_fault,
+    status,
+)
 from immopt.core.state import matrix, vector
 from immopt.core.vectors import gather, gather_columns, half_square, largest, norm, project
 from immopt.leastsq.info import MESSAGES

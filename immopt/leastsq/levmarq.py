@@ -135,7 +135,10 @@ def _solver(protocol: Protocol) -> Solver[Levmarq]:
     return Solver("levmarq", Levmarq, step, protocol, _Info, ("norm",), outputs=("x", "resnorm", "residual", "perf"))
 
 
-_SOLVERS = {"on": _solver(Protocol(JACOBIAN.names, "With jacobian='off', r alone will do.")), "off": _solver(RESIDUALS)}
+_SOLVERS = {
+    "on": _solver(Protocol(JACOBIAN.names, "With jacobian='off', r alone will do.")),
+    "off": _solver(RESIDUALS),
+}
 
 
 def _settings(options: Any) -> dict[str, Any]:

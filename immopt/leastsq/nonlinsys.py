@@ -29,7 +29,16 @@ from immopt.core.state import matrix, vector
 from immopt.core.vectors import gather, half_square, largest, multiply, norm, project
 from immopt.leastsq.info import MESSAGES
 from immopt.leastsq.powell import DogLeg, dog_leg, model_gain
-from immopt.leastsq.secant import PROBE, START, TRIAL, Secant, broyden, difference, set_first_jacobian, wants_probe
+from immopt.leastsq.secant import (
+    PROBE,
+    START,
+    TRIAL,
+    Secant,
+    broyden,
+    difference,
+    set_first_jacobian,
+    wants_probe,
+)
 
 _SMALL_RESIDUAL, _MISMATCH, _SADDLE = 1, -3, -4
 
@@ -161,13 +170,17 @@ def step(s: Nonlinsys, f: float, r: Array, unused: Array) -> int:
 
 
 _SOLVER = Solver(
-    "nonlinsys", Nonlinsys, step, RESIDUALS, NonlinsysInfo, ("nr", "Delta"), {"nr": "ng", "iterations": "rounds"}
+    "nonlinsys",
+    Nonlinsys,
+    step,
+    RESIDUALS,
+    NonlinsysInfo,
+    ("nr", "Delta"),
+    {"nr": "ng", "iterations": "rounds"},
 )
 
 
-def nonlinsys(
-    fun: Callable[..., Any], x0: Any, opts: Any = None, B0: Any = None, *args: Any, nargout: int = 2
-) -> Any:
+def nonlinsys(fun: Callable[..., Any], x0: Any, opts: Any = None, B0: Any = None, *args: Any, nargout: int = 2) -> Any:
     """Solve n equations r(x) = 0 in n unknowns, without derivatives.
 
     Parameters

@@ -73,7 +73,10 @@ def _judge(s: Tmarquardt, nr: float, J: Array) -> None:
     predicted, ratio = linear + 2.0 * damped, nr / s.nr
     if trust.update_radius(s, 1.0 - ratio * ratio, predicted, linear + damped) > 1e-4:
         _go(s, nr, J)
-    small_reduction, small_step = predicted <= s.ftol, s.Delta <= s.tolx * trust.scaled_norm(s)  # (8.4), (8.3)
+    small_reduction, small_step = (
+        predicted <= s.ftol,
+        s.Delta <= s.tolx * trust.scaled_norm(s),
+    )  # (8.4), (8.3)
     if s.bad and (small_reduction or small_step):
         finish(s, s.bad)  # Hemmed in by bad values, which is not convergence.
     elif small_reduction or small_step:
@@ -119,7 +122,12 @@ _SOLVER = Solver("tmarquardt", Tmarquardt, step, JACOBIAN, TmarquardtInfo, ("f",
 
 
 def tmarquardt(
-    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int = 2, scaling: str = "adaptive"
+    fun: Callable[..., Any],
+    x0: Any,
+    opts: Any = None,
+    *args: Any,
+    nargout: int = 2,
+    scaling: str = "adaptive",
 ) -> Any:
     """Minimize f = ½‖r(x)‖² by Moré's trust region method, which does not depend on the units of x.
 

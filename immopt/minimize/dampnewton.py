@@ -17,7 +17,16 @@ from immopt.core.damping import (
 from immopt.core.driver import Session, Solver
 from immopt.core.function import HESSIAN
 from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.run import ASYMMETRY, MAXEVAL, accept, finish, gradient_fault, matrix_fault, note_fault, status
+from immopt.core.run import (
+    ASYMMETRY,
+    MAXEVAL,
+    accept,
+    finish,
+    gradient_fault,
+    matrix_fault,
+    note_fault,
+    status,
+)
 from immopt.core.vectors import gather, largest, norm
 from immopt.minimize.info import DampnewtonInfo
 

@@ -12,7 +12,17 @@ from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
 from immopt.core.jit import EPS, Array, inner, kernel
 from immopt.core.lapack import LARGE, UPPER, dsymv, dsyr2
 from immopt.core.primitives import axpy, copy, dot, scale
-from immopt.core.run import MAXEVAL, SMALL_GRADIENT, SMALL_STEP, accept, finish, gradient_fault, is_small, log, status
+from immopt.core.run import (
+    MAXEVAL,
+    SMALL_GRADIENT,
+    SMALL_STEP,
+    accept,
+    finish,
+    gradient_fault,
+    is_small,
+    log,
+    status,
+)
 from immopt.core.state import matrix, vector
 from immopt.core.vectors import gather, largest, norm, project
 from immopt.minimize.info import UcminfInfo

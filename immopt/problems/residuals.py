@@ -96,7 +96,11 @@ def bard(x: Array, m: int) -> Residuals:
     d = x[1] * v + x[2] * w
     J = _columns(-np.ones(m), u * v / d**2, u * w / d**2)
     c = -2 * u / d**3
-    return y - (x[0] + u / d), J, _curvature(3, lambda: {(1, 1): c * v * v, (1, 2): c * v * w, (2, 2): c * w * w})
+    return (
+        y - (x[0] + u / d),
+        J,
+        _curvature(3, lambda: {(1, 1): c * v * v, (1, 2): c * v * w, (2, 2): c * w * w}),
+    )
 
 
 def kowalik_osborne(x: Array, m: int) -> Residuals:

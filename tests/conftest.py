@@ -1,0 +1,17 @@
+import os
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.pop("IMMOPT_DATA", None)
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def scratch_folders(tmp_path, monkeypatch):
+    """Each test has an empty working folder, and never sees the user's cache of data."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))

@@ -1,0 +1,235 @@
+"""@njit functions, the disk cache, and what can only be seen from a process of its own."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numba
+import numpy as np
+import pytest
+from numba.core import event
+from support import ROOT, needs_jit, python
+
+import immopt
+from immopt.core import driver
+
+pytestmark = needs_jit
+
+
+def curved(x, a):
+    return np.array([a * (x[1] - x[0] * x[0]), 1 - x[0]]), np.array([[-2 * a * x[0], a], [-1.0, 0.0]])
+
+
+def valley(x, a):
+    u, v = x[1] - x[0] * x[0], 1 - x[0]
+    H = np.array([[2 - 4 * a * u + 8 * a * x[0] * x[0], -4 * a * x[0]], [-4 * a * x[0], 2 * a]])
+    return a * u * u + v * v, np.array([-4 * a * x[0] * u - 2 * v, 2 * a * u]), H
+
+
+COMPILED = {function: numba.njit(function) for function in (curved, valley)}
+curved_compiled = COMPILED[curved]
+
+
+@pytest.fixture
+def no_interpreter(monkeypatch):
+    """Call it to make any use of the interpreted loop an error."""
+    return lambda: monkeypatch.delattr(driver.Session, "_run_interpreted")
+
+
+def assert_same_history(a, b):
+    assert np.array_equal(a.x, b.x) and np.array_equal(a.info, b.info, equal_nan=True) and a.x.shape[1] > 2
+
+
+@pytest.mark.parametrize(
+    ("name", "function", "given"),
+    [(name, curved, 1) for name in ("marquardt", "dogleg", "tmarquardt", "gaussnewton", "lmarquardt", "nonlinhuber")]
+    + [("smarquardt", curved, 2), ("nonlinsys", curved, 2), ("dampnewton", valley, 1), ("ucminf", valley, 2)],
+)
+def test_python_and_compiled_functions_give_one_history(name, function, given, no_interpreter):
+    solver, rest = getattr(immopt, name), ([-1.2, 1], {"maxeval": 900}, *[None] * (given - 1), 100.0)
+    nargout = 4 if name == "nonlinhuber" else 3
+    interpreted = solver(function, *rest, nargout=nargout)
+    no_interpreter()
+    assert_same_history(solver(COMPILED[function], *rest, nargout=nargout), interpreted)
+
+
+def columns(x):
+    r, J = curved_compiled(x, 10.0)
+    return r.reshape(2, 1), np.asfortranarray(J.astype(np.float32))
+
+
+def growing(x):
+    r, J = curved_compiled(x, 10.0)
+    extra = int(3 * (x[0] + 2))
+    return np.append(r, np.zeros(extra)), np.vstack((J, np.zeros((extra, 2))))
+
+
+def scalars(x, nargout=2, target=2.0):
+    return x[0] * x[0] - target, nargout * x
+
+
+def lists(x):
+    return [x[0] * x[0] - 2, 0.0], np.array([2 * x[0], 0.0])
+
+
+@pytest.mark.parametrize(("function", "x0"), [(columns, [-1.2, 1]), (growing, [-1.2, 1]), (scalars, 9), (lists, 9)])
+def test_forms_of_compiled_outputs(function, x0, no_interpreter):
+    interpreted = immopt.marquardt(function, x0, nargout=3)
+    no_interpreter()
+    assert_same_history(immopt.marquardt(numba.njit(function), x0, nargout=3), interpreted)
+
+
+def test_a_compiled_function_that_fails(no_interpreter):
+    @numba.njit
+    def fun(x, mode):
+        r, J = curved_compiled(x, 10.0)
+        if x[0] > 0 and mode == 0:
+            raise KeyError("boom")
+        if x[0] > 0 and mode == 1:
+            r[1] = np.nan
+        return r, J[:1] if x[0] > 0 and mode == 2 else J
+
+    no_interpreter()
+    with pytest.raises(KeyError, match="boom"):
+        immopt.marquardt(fun, [-1.2, 1], None, 0)
+    for mode, stop, cause in ((1, -2, r"r\[1\] is nan"), (2, -4, r"J has shape \(1, 2\)")):
+        with pytest.warns(immopt.ImmoptWarning, match=cause):
+            assert immopt.marquardt(fun, [-1.2, 1], None, mode).info.stop == stop
+
+
+def test_outputs_that_compiled_code_cannot_take_go_through_the_interpreter():
+    nested = numba.njit(lambda x: (x * x - 2, [[2 * x[0]]]))
+    assert immopt.marquardt(nested, 1).x == pytest.approx(2**0.5, abs=1e-4)
+
+
+def test_a_new_closure_compiles_nothing():
+    t = np.linspace(0, 1, 9)
+
+    def solve(k):
+        immopt.marquardt(lambda x: curved(x, k), [0, 0])
+        immopt.fit(lambda t, a, b: a * np.exp(b * t) + k, t, np.exp(t) + k)
+
+    solve(1.0)
+    with event.install_recorder("numba:compile") as compilations:
+        for k in (2.0, 3.0):
+            solve(k)
+    assert not compilations.buffer
+
+
+def test_inner_functions_refuse_a_call_from_python():
+    from immopt.core.vectors import norm
+
+    with pytest.raises(TypeError, match="compiled code only"):
+        norm(np.ones(2))
+
+
+SOLVE = """
+from numba.core import event
+import immopt
+par, x0 = immopt.uctpget(18, nargout=2)
+with event.install_recorder("numba:compile") as recorder:
+    X, info, perf = immopt.marquardt(immopt.uctpval, x0, None, par, nargout=3)
+print(sorted({e.data["dispatcher"].py_func.__module__ for _, e in recorder.buffer}), immopt.__file__)
+print(X.tolist(), info.tolist(), perf.mu.tolist())
+"""
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """A copy of the package with an empty cache, which a process in this folder imports."""
+    shutil.copytree(ROOT / "immopt", tmp_path / "immopt", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    return tmp_path / "immopt"
+
+
+def test_the_cache_serves_a_second_process_until_a_callee_changes(installed, tmp_path):
+    def run():
+        return python("-c", SOLVE, NUMBA_CACHE_DIR=str(tmp_path / "numba")).splitlines()
+
+    (compiled, fresh), (again, cached) = run(), run()
+    assert "leastsq.marquardt" in compiled and "dogleg" not in compiled and str(installed) in compiled
+    assert again.startswith("[]") and cached == fresh
+    os.utime(installed / "core" / "cholesky.py", (1, 1))
+    assert run() == [compiled, fresh]
+
+
+def test_no_writable_cache_folder(installed, tmp_path):
+    for folder in (installed, *(path for path in installed.iterdir() if path.is_dir())):
+        (folder / "__pycache__").write_text("A file is in the way, which stops even root.")
+    blocked = str(installed / "__pycache__" / "below")
+    assert "leastsq.marquardt" in python("-c", SOLVE, NUMBA_CACHE_DIR=blocked, XDG_CACHE_HOME=blocked, HOME=blocked)
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+ENDLESS = {
+    "solver": """
+@numba.njit
+def fun(x):
+    return np.exp(-np.log(x)), -np.diag(1 / x**2) * 1e9  # The wrong Jacobian keeps the steps short.
+run = lambda size: immopt.marquardt(fun, 1, [0, 1e-300, 1e-300, size], damping=("threshold", 1e-30, 0.5))
+""",
+    "batch": """
+t = np.linspace(0, 4, 50)
+y = np.exp(-t) + 0.01 * np.cos(9 * t)
+model = lambda t, a, k: a * np.exp(-k * t)
+run = lambda size: immopt.fit_many(model, t, np.broadcast_to(y, (min(size, 2 * 10**7), 50)))
+""",
+}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.parametrize("kind", ENDLESS)
+def test_ctrl_c_ends_a_long_compiled_run(kind):
+    script = f"""
+import signal, immopt, numba, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)
+{ENDLESS[kind]}
+run(10)
+print("running", flush=True)
+try:
+    run(10**15)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline() == "running\n"
+            time.sleep(0.7)
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0] == "interrupted\n"
+        finally:
+            process.kill()
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads /proc")
+def test_memory_stays_flat():
+    script = """
+import gc, weakref, immopt, numba, numpy as np
+def resident():
+    gc.collect()
+    return int(open("/proc/self/statm").read().split()[1]) * 4096
+def make(k):
+    return lambda x: (x - k, np.eye(2))
+def solves(count, compiled=numba.njit(make(1.0))):
+    for k in range(count // 2):
+        immopt.marquardt(make(k % 3), [5, 5])
+        immopt.marquardt(compiled, [5, 5])
+solves(2000)
+before = resident()
+solves(100_000)
+print(resident() - before)
+references = []
+for k in range(6):
+    closure = numba.njit(make(k))
+    immopt.marquardt(closure, [9, 9])
+    references.append(weakref.ref(closure))
+del closure
+immopt.core.compiled._make_loop.cache_clear()  # As 64 newer functions would.
+gc.collect(), gc.collect()
+print(sum(reference() is not None for reference in references))
+"""
+    growth, closures_alive = map(int, python("-c", script).split())
+    assert growth < 2**20 and closures_alive == 0
