@@ -216,6 +216,17 @@ def test_a_best_value_of_zero(wrap):
         assert result.errors["b"] == pytest.approx(scipy.stats.linregress(t, np.cos(t)).stderr)
 
 
+def test_data_that_are_all_zero(wrap):
+    with pytest.warns(ImmoptWarning, match="infinite errors: k"):
+        result = fit(wrap(decay), T, 0 * T)
+    assert result.success and abs(result.params[[0, 2]]).max() < 1e-14
+
+
+def test_a_model_of_one_point_is_told_what_to_write():
+    with pytest.raises(TypeError, match="np.exp for math.exp"):
+        fit(lambda t, k: math.exp(-k * t), T, Y)
+
+
 def test_redundant_parameters(wrap):
     with pytest.warns(ImmoptWarning, match="infinite errors: a, b$"):
         result = fit(wrap(lambda t, a, b, k, c: decay(t, a * b, k, c)), T, Y)

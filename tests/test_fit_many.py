@@ -139,6 +139,7 @@ def test_missing_points(model):
     ):
         assert_agrees(batch, lambda index: fit(decay, T, holed[index], P0, nan_policy="omit"))
     t = np.where(T == 0, np.nan, T)
+    assert (fit_many(model, np.ma.masked_invalid(t), Y, P0).dof == 26).all()
     assert_agrees(fit_many(model, t, Y, P0, nan_policy="omit"), lambda index: fit(decay, T[1:], Y[index][1:], P0))
     with pytest.raises(ValueError, match=r"curve \(\d, \d\) holds NaN"):
         fit_many(model, T, holed, P0, nan_policy="raise")
@@ -193,6 +194,11 @@ def test_a_memory_map_is_not_copied(order):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < stored.nbytes / 3 and batch["k"][:, 7] == pytest.approx(np.linspace(1, 2, 100), rel=1e-5)
+
+
+def test_a_callback_can_stop_the_batch():
+    batch = fit_many(decay, T, Y, P0, workers=1, callback=lambda done: done >= 10)
+    assert batch.stop.ravel().tolist() == [1] * 10 + [4] * 10 and np.isnan(batch.params[2:]).all()
 
 
 def test_progress_bar(capsys):

@@ -61,6 +61,7 @@ def summed(t, *p):
     "model",
     [
         summed,
+        lambda t, a, b: np.polyval([a, 2, b], t),
         lambda t, a, b: a,
         lambda t, a, b: t,
         lambda t, a, b: a * t + b * t,

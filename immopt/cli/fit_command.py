@@ -60,7 +60,7 @@ def _variables(formula: Formula, given: Any, table: Table, options: Namespace) -
     rest = [name for name in formula.names if name not in given]
     default = next((name for name in ("t", "x") if name in rest), None)
     for name in rest:
-        if name == default and (options.t or name not in table.names):
+        if default and name == default and (options.t or name not in table.names):
             columns[name] = _column(table, options.t or "1")
         elif name in table.names:
             columns[name] = _column(table, name)

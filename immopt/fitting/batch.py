@@ -1,14 +1,13 @@
 """Running the engine over chunks of curves, on a pool of threads where the model is compiled."""
 
 import os
-import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numba.core.errors import NumbaError
 
 from immopt.core import memory
 from immopt.core.driver import interruption
@@ -17,33 +16,10 @@ from immopt.fitting import compiled, engine
 from immopt.fitting.curves import Curves, rows
 from immopt.fitting.engine import Batch
 from immopt.fitting.problem import Problem, ShapeError, Tape, agrees, run
+from immopt.fitting.progress import Halt, Progress
+from immopt.fitting.state import CALLBACK
 
 _CHUNK = 2**16  # Numbers of Y in a chunk.
-
-
-class _Cancelled(Exception):
-    """Another thread has failed, or the user has interrupted."""
-
-
-class _Progress:
-    """A tqdm bar that appears after a second, by default only on a terminal or in a notebook."""
-
-    def __init__(self, total: int, wanted: bool | None) -> None:
-        self.total, self.due, self.bar = total, perf_counter() + (0 if wanted else 1), None
-        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        self.wanted = watched if wanted is None else wanted
-
-    def show(self, done: int) -> None:
-        if self.wanted and self.bar is None and perf_counter() >= self.due:
-            from tqdm.auto import tqdm
-
-            self.bar = tqdm(total=self.total, initial=done, unit="fit", unit_scale=True)
-        if self.bar is not None:
-            self.bar.update(done - self.bar.n)
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
 
 
 class Job:
@@ -150,20 +126,20 @@ class Job:
             table[:, unknowns.free], table[:, count + unknowns.free] = out[:, :n], out[:, n : 2 * n]
             table[:, 2 * count :] = out[:, 2 * n :]
 
-    def _work(self, firsts: Iterator[int], size: int, worker: int, progress: _Progress | None) -> None:
+    def _work(self, firsts: Iterator[int], size: int, worker: int, progress: Progress | None) -> None:
         s, T, finished = self._state(size), None, 0
 
         def attend(status: int = 0) -> None:
             self.done[worker] = finished + s.curve
             if self.cancelled.is_set():
-                raise _Cancelled
+                raise Halt
             if progress:
                 progress.show(self.done[worker])
 
         def evaluate() -> None:
             try:
                 self.problem.evaluate(s, self.curves.t_from(None if T is None else T[s.curve]), self.points)
-            except (ShapeError, MemoryError):
+            except (ShapeError, NumbaError, MemoryError):
                 raise
             except Exception as error:
                 if isinstance(interruption(error), KeyboardInterrupt):
@@ -181,7 +157,7 @@ class Job:
                 attend()
                 finished += last - first
 
-    def run(self, workers: int | None, show_progress: bool | None) -> None:
+    def run(self, workers: int | None, progress: Progress) -> None:
         total = self.curves.count
         if not total:
             return
@@ -190,17 +166,21 @@ class Job:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         threads = min(workers or cores, total) if self.tape or self.adapter else 1
         size = max(1, min(_CHUNK // self.points, -(-total // (4 * threads))))
-        firsts, progress = iter(range(0, total, size)), _Progress(total, show_progress)
+        firsts = iter(range(0, total, size))
         self.done = [0] * threads
         try:
             if threads == 1:
                 self._work(firsts, size, 0, progress)
             else:
                 self._work_in_threads(firsts, size, progress)
+        except Halt:
+            columns = self.table.shape[1] - len(engine.SUMMARY)
+            left = self.table[:, columns + engine.SUMMARY.index("stop")] == 0
+            self.table[left, : columns + 1], self.table[left, columns + engine.SUMMARY.index("stop")] = np.nan, CALLBACK
         finally:
             progress.close()
 
-    def _work_in_threads(self, firsts: Iterator[int], size: int, progress: _Progress) -> None:
+    def _work_in_threads(self, firsts: Iterator[int], size: int, progress: Progress) -> None:
         with ThreadPoolExecutor(len(self.done)) as pool:
             try:
                 pending = {pool.submit(self._work, firsts, size, k, None) for k in range(len(self.done))}

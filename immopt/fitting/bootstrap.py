@@ -13,6 +13,7 @@ from immopt.fitting.curves import Curves
 from immopt.fitting.many import fit_curves
 from immopt.fitting.observations import Observations
 from immopt.fitting.problem import Problem
+from immopt.fitting.progress import Progress
 
 _NUMBERS = 2**22  # Of resampled data, held at a time.
 
@@ -60,6 +61,6 @@ def resample(
         noise = random.choice(pool, (min(size, n - first), pool.size))
         noise = problem.whitening.undo(noise) if problem.whitening else noise
         Y = fitted.y + noise * (1.0 if sigma is None else sigma)
-        parts.append(fit_curves(problem, Curves(Y, sigma, fitted.t), None, workers, None))
+        parts.append(fit_curves(problem, Curves(Y, sigma, fitted.t), None, workers, Progress(len(Y), None)))
     params, success = np.concatenate([p.params for p in parts]), np.concatenate([p.success for p in parts])
     return Bootstrap(problem.parameters.names, params, success)

@@ -61,6 +61,8 @@ class Curves:
                 return cls(Y, sigma, own_t=parts, several=True)
         else:
             t = t if isinstance(t, np.ndarray) or is_lazy(t) else predictors(t)
+            if np.ma.isMaskedArray(t) and t.shape == (m,):  # Masks are read curve by curve.
+                return cls(Y, sigma, own_t=(t,))
             if not hasattr(t, "columns") and np.ndim(t) == len(shape) > 1 and fits(t.shape, shape) and t.shape[-1] == m:
                 return cls(Y, sigma, own_t=(as_stored(t, "t"),))
         t = predictors(t)

@@ -261,6 +261,8 @@ def step(s: Fit) -> None:
             _arrive(s, False)
         return
     residuals.measure(s)
+    if s.size == 0.0:  # Data that are all zero have no scale but the start's.
+        s.size = s.cost
     if s.phase == TRIAL and not _improves(s):
         _reject(s, not s.cost < math.inf)
     elif s.cost < math.inf:

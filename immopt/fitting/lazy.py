@@ -9,6 +9,7 @@ from immopt.fitting.batch import Job
 from immopt.fitting.curves import Curves
 from immopt.fitting.engine import SUMMARY
 from immopt.fitting.problem import Problem
+from immopt.fitting.progress import Progress
 
 
 @dataclasses.dataclass
@@ -26,7 +27,7 @@ class _BlockFitter:
         if start is not None:
             problem = dataclasses.replace(problem, parameters=problem.parameters._replace(start=start))
         job = Job(problem, Curves(Y, sigma, self.shared_t, own_t, self.several), self.nan_policy)
-        job.run(self.workers, False)
+        job.run(self.workers, Progress(job.curves.count))
         return job.table.reshape(*Y.shape[:-1], job.table.shape[1])
 
 

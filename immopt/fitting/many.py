@@ -15,10 +15,12 @@ from immopt.fitting.batch_result import BatchResult
 from immopt.fitting.curves import Curves, as_stored, fits, is_lazy
 from immopt.fitting.observations import Whitening, check_nan_policy
 from immopt.fitting.problem import Problem, Settings
+from immopt.fitting.progress import Progress
+from immopt.fitting.state import CALLBACK
 
 
 def fit_curves(
-    problem: Problem, curves: Curves, nan_policy: str | None, workers: int | None, progress: bool | None
+    problem: Problem, curves: Curves, nan_policy: str | None, workers: int | None, progress: Progress
 ) -> BatchResult:
     """Fit curves that have been checked, and warn once of all that failed."""
     names = problem.parameters.names
@@ -26,11 +28,13 @@ def fit_curves(
         raise ValueError(f"workers must be a whole number from 1 up, or None for all cores; not {workers!r}")
     workers = None if workers == -1 else workers
     if is_lazy(curves.Y):
+        if progress.callback:
+            raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
         return BatchResult.unpack(names, lazy.table(problem, curves, nan_policy, workers))
     job = Job(problem, curves, nan_policy)
     job.run(workers, progress)
     result = BatchResult.unpack(names, job.table.reshape(*curves.Y.shape[:-1], job.table.shape[1]))
-    if failed := np.count_nonzero(~result.success):
+    if failed := np.count_nonzero(~result.success & (result.stop != CALLBACK)):
         error = f" (the first was {job.error!r})" if job.error else ""
         warn(f"fit_many: {failed:,} of {curves.count:,} curves failed. {'. '.join(result.tally(True))}{error}")
     return result
@@ -51,6 +55,7 @@ def fit_many(
     huber: float | None = None,
     tol: float = 1e-8,
     maxeval: float | None = None,
+    callback: Callable[[int], Any] | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> BatchResult:
@@ -72,6 +77,9 @@ def fit_many(
         By default a curve with NaN gets the stop code −1.
     absolute_sigma, bounds, fixed, jac, huber, tol, maxeval
         As for `fit`.
+    callback : callable, optional
+        Gets the number of curves done, now and then. If it returns True or raises StopIteration, the curves of
+        unfinished chunks get the stop code 4.
     workers : int, optional
         The most threads to use. The results do not depend on it.
     progress : bool, optional
@@ -105,4 +113,5 @@ def fit_many(
         if nan_policy == "omit" or np.ma.isMaskedArray(Y):
             raise ValueError("with a covariance matrix as sigma, points cannot be left out curve by curve")
     problem = Problem(model, unknowns, settings, Whitening.of(Y.dtype.kind == "c", covariance))
-    return fit_curves(problem, Curves.checked(t, Y, sigma), nan_policy, workers, progress)
+    curves = Curves.checked(t, Y, sigma)
+    return fit_curves(problem, curves, nan_policy, workers, Progress(curves.count, progress, callback))

@@ -74,7 +74,12 @@ class Problem:
 
     def values(self, t: Any, parameters: Array, points: int | None = None) -> Any:
         """The model's own values. Given the number of points, they come as a vector of that length."""
-        values = for_arrays(self.model, t, parameters)(fresh(t), *parameters)
+        try:
+            values = for_arrays(self.model, t, parameters)(fresh(t), *parameters)
+        except (TypeError, ValueError) as error:
+            if "to Python scalars" in str(error) or "truth value" in str(error):
+                error.add_note("The model gets all of t at once: write np.exp for math.exp, and np.where for if.")
+            raise
         if type(values) is np.ndarray and values.shape == (points,):
             return values
         if values is None:

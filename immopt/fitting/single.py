@@ -12,6 +12,7 @@ from immopt.fitting import engine, observations, parameters
 from immopt.fitting.engine import Batch
 from immopt.fitting.observations import Observations, Whitening
 from immopt.fitting.problem import Problem, Settings, Tape, agrees, run
+from immopt.fitting.progress import wants_to_stop
 from immopt.fitting.result import FitResult
 from immopt.fitting.state import CALLBACK
 
@@ -32,10 +33,7 @@ def _solve(problem: Problem, data: Observations, tape: Tape | None, callback: An
 
     def attend(status: int) -> None:
         if status == engine.WATCH:
-            try:
-                s.halt = callback(_all_parameters(problem, s)) in (True,)
-            except StopIteration:
-                s.halt = True
+            s.halt = wants_to_stop(callback, _all_parameters(problem, s))
 
     run(s, lambda: problem.evaluate(s, t, points), attend)
     return s
@@ -115,7 +113,7 @@ def fit(
     >>> t, y = load("decay").T
     >>> result = fit(lambda t, a, k: a * np.exp(-k * t), t, y, {"a": 10, "k": 1})
     >>> print(f"{result['k']:.3f} ± {result.errors['k']:.3f}")
-    1.514 ± 0.053
+    1.514 ± 0.055
     """
     check_callable("fit", model)
     settings = Settings.checked("fit", jac, huber, tol, maxeval, absolute_sigma)

@@ -21,7 +21,7 @@ _FUNCTIONS = (
 )
 _ATTRIBUTES = frozenset({
     *_FUNCTIONS, *dir(math), *(name for name, value in vars(np).items() if isinstance(value, np.ufunc)),
-    "special", "expit", "T", "shape", "size",
+    "special", "expit", "polyval", "T", "shape", "size",
 })
 _BUILTINS = (abs, pow, sum, min, max, len, range, zip, enumerate, reversed, list, tuple, int, float)
 # fmt: on
@@ -69,6 +69,16 @@ def _elementwise(name: str) -> Any:
     return getattr(np, renamed, getattr(math, name))
 
 
+def _polyval(coefficients: Any, t: Any) -> Any:
+    """NumPy's own would put the symbols into an array."""
+    return functools.reduce(lambda y, c: y * t + c, coefficients, 0.0)
+
+
+class _SymbolicNumpy:
+    def __getattr__(self, name: str) -> Any:
+        return _polyval if name == "polyval" else getattr(np, name)
+
+
 class _ElementwiseMath:
     def __getattr__(self, name: str) -> Any:
         return _elementwise(name)
@@ -77,7 +87,7 @@ class _ElementwiseMath:
 def _stand_in(value: Any, compiled: bool, depth: int) -> Any:
     """What the traced model uses in place of a value that it refers to."""
     if isinstance(value, types.ModuleType) and value.__name__ in _MODULES:
-        return _ElementwiseMath() if compiled and value is math else value
+        return _SymbolicNumpy() if value is np else _ElementwiseMath() if compiled and value is math else value
     if isinstance(value, float | int | str | np.number | np.ufunc | None) or type(value) is np.ndarray:
         return value
     if compiled and (value is min or value is max):
