@@ -32,6 +32,7 @@ ROWS: list[tuple[str, str, Callable[[], w.Pair]]] = [
     ("the same, `@njit`", BFGS, partial(w.bfgs, w.chain_compiled, np.zeros(5))),
     ("`ucminf`, n = 500", BFGS, partial(w.wide, 500)),
     ("`splinefit`, 10⁶ points, 100 intervals", "`make_lsq_spline`", partial(w.spline, 10**6)),
+    ("the same", '`make_lsq_spline(method="norm-eq")`', partial(w.spline, 10**6, "norm-eq")),
     ("`linhuber`, 10⁵ × 10", HUBER, partial(w.linear_huber, 10**5)),
     ("`fit`, m = 40, n = 4", "lmfit's `Model.fit`", partial(w.fitting, "lmfit", True)),
     ("the same", "`curve_fit`", partial(w.fitting, "curve_fit", True)),
@@ -45,7 +46,8 @@ ROWS: list[tuple[str, str, Callable[[], w.Pair]]] = [
     ),
     ("`tmarquardt`, m = 40, n = 4", "`leastsq`", partial(w.small, "tmarquardt", w.both, "leastsq")),
     ("`dampnewton`, n = 5", '`minimize(method="trust-exact")`', w.newton),
-    ("`nonlinsys`, n = 10", '`root(method="hybr")`', w.equations),
+    ("`nonlinsys`, n = 10", '`root(method="hybr")`', partial(w.equations, "always")),
+    ('the same, `probes="needed"`', '`root(method="hybr")`', partial(w.equations, "needed")),
     ("`nonlinhuber`, m = 40, n = 4", HUBER, w.nonlinear_huber),
     ("`mexpfit`, m = 40, 2 terms", "`leastsq`", w.exponentials),
 ]

@@ -176,7 +176,7 @@ def newton() -> Pair:
     )
 
 
-def equations() -> Pair:
+def equations(probes: str) -> Pair:
     def broyden_tridiagonal(x: Any) -> Any:
         r = (3 - 2 * x) * x + 1
         r[1:] -= x[:-1]
@@ -185,17 +185,20 @@ def equations() -> Pair:
 
     x0 = -np.ones(10)
     return (
-        lambda: _x(immopt.nonlinsys(broyden_tridiagonal, x0, {"tolg": 1e-7})),
+        lambda: _x(immopt.nonlinsys(broyden_tridiagonal, x0, {"tolg": 1e-7}, probes=probes)),
         lambda: _scipy(optimize.root(broyden_tridiagonal, x0, method="hybr")),
     )
 
 
-def spline(m: int) -> Pair:
+def spline(m: int, method: str = "qr") -> Pair:
     random = np.random.default_rng(0)
     t, knots = np.sort(random.uniform(0, 10, m)), np.linspace(0, 10, 101)
     y = np.sin(t) + random.normal(0, 0.1, m)
     table, padded = np.column_stack([t, y]), np.pad(knots, 3, mode="edge")
-    return lambda: (immopt.splinefit(table, knots).c, "–"), lambda: (make_lsq_spline(t, y, padded).c, "–")
+    return lambda: (immopt.splinefit(table, knots).c, "–"), lambda: (
+        make_lsq_spline(t, y, padded, method=method).c,
+        "–",
+    )
 
 
 def linear_huber(m: int) -> Pair:

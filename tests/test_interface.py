@@ -246,6 +246,19 @@ def test_ucminf_stop_0_and_a_search_that_is_not_downhill():
     assert linesearch(rosenbrock, X0, 1, [1, 0], [0, 1]).info.tolist() == [0, 1, 0]
 
 
+def test_nonlinsys_can_spare_its_probes():
+    def tridiagonal(x):
+        return (3 - 2 * x) * x + 1 - np.r_[0, x[:-1]] - 2 * np.r_[x[1:], 0]
+
+    always, needed = (nonlinsys(tridiagonal, -np.ones(10), probes=probes) for probes in ("always", "needed"))
+    assert needed.info.stop == 1 and needed.x == pytest.approx(always.x, abs=1e-6)
+    assert needed.info.evaluations == 11 + needed.info.iterations < always.info.evaluations
+    x, info = nonlinsys(lambda x: rosenbrockv(x)[0][:2], [-1.2, 1], probes="needed")  # Here some steps are poor.
+    assert x == pytest.approx([1, 1], abs=1e-5) and info.evaluations > 3 + info.iterations
+    with pytest.raises(ValueError, match="probes must be"):
+        nonlinsys(conics, [1, 1], probes=False)
+
+
 def test_nonlinsys_with_a_singular_jacobian():
     x, info = nonlinsys(lambda x: [x[0] + x[1] - 2, 2 * x[0] + 2 * x[1] - 4], [0, 0], None, [[1, 1], [2, 2]])
     assert info.stop == 1 and x.sum() == pytest.approx(2, abs=1e-6)

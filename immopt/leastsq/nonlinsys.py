@@ -55,6 +55,8 @@ class NonlinsysInfo(Info):
 
 class Nonlinsys(Secant, DogLeg):
     rounds: int
+    sparing: bool  # Probe only after a poor step.
+    trusted: bool  # So the next probe is left out.
     stale: bool  # Whether D must be computed afresh from B.
     D = matrix("n", "n")  # B's pseudo-inverse, by columns.
     Dy = vector("n")
@@ -106,7 +108,7 @@ def _propose(s: Nonlinsys) -> None:
             finish(s, SMALL_STEP)
             return
         dog_leg(s, s.B)
-        if wants_probe(s):
+        if not s.trusted and wants_probe(s):
             s.stale = False
         else:
             _try(s)
@@ -145,7 +147,7 @@ def _end_round(s: Nonlinsys, r: Array) -> None:
         s.Delta = max(s.Delta, 3.0 * s.dx)
     elif rho < 0.25:
         s.Delta /= 2.0
-    s.rounds += 1
+    s.rounds, s.trusted = s.rounds + 1, s.sparing and rho >= 0.25
     log(s, (s.ng, s.Delta))
     _propose(s)
 
@@ -180,7 +182,15 @@ _SOLVER = Solver(
 )
 
 
-def nonlinsys(fun: Callable[..., Any], x0: Any, opts: Any = None, B0: Any = None, *args: Any, nargout: int = 2) -> Any:
+def nonlinsys(
+    fun: Callable[..., Any],
+    x0: Any,
+    opts: Any = None,
+    B0: Any = None,
+    *args: Any,
+    nargout: int = 2,
+    probes: str = "always",
+) -> Any:
     """Solve n equations r(x) = 0 in n unknowns, without derivatives.
 
     Parameters
@@ -195,6 +205,9 @@ def nonlinsys(fun: Callable[..., Any], x0: Any, opts: Any = None, B0: Any = None
         The Jacobian at x0, or an approximation. By default forward differences.
     nargout : int
         3 adds `perf`, and gives x a column for every round.
+    probes : {"always", "needed"}
+        When to spend an evaluation on refreshing a column of the Jacobian: in every round, as the toolbox
+        does, or only after a poor step, which about halves the evaluations of a round.
 
     Returns
     -------
@@ -211,7 +224,11 @@ def nonlinsys(fun: Callable[..., Any], x0: Any, opts: Any = None, B0: Any = None
     >>> nonlinsys(lambda x: [x[0] * x[1] - 6, x[1] - x[0] - 1], [1, 1.5]).x.round(5)
     array([2., 3.])
     """
+    if probes not in ("always", "needed"):
+        raise ValueError(f"nonlinsys: probes must be 'always' or 'needed', not {probes!r}")
     session = Session(_SOLVER, fun, x0, opts, args, nargout)
+    if probes == "needed":
+        session.s.sparing = session.s.trusted = True
     set_first_jacobian(session, B0, _MISMATCH)
     session.run()
     if session.s.stop == _SADDLE:
