@@ -36,11 +36,21 @@ def ringing(t: Any, a: Any, k: Any, omega: Any, phase: Any, c: Any) -> Any:
     return a * np.exp(-k * t) * np.sin(omega * t + phase) + c
 
 
+def stretched(t: Any, a: Any, tau: Any, beta: Any) -> Any:
+    return a * np.exp(-((t / tau) ** beta))
+
+
+def lorentzian(t: Any, a: Any, centre: Any, width: Any, c: Any) -> Any:
+    return a / (1 + ((t - centre) / width) ** 2) + c
+
+
 # The model, its points, the start, and by what fraction the true parameters scatter around that.
 CASES = [
     (decay, np.linspace(0, 4, 50), [2.0, 1.2, 0.5], 0.3),
     (peak, np.linspace(-4, 6, 25), [2.0, 1.0, 1.0, 0.5], 0.3),
     (ringing, np.linspace(0, 6, 100), [2.0, 0.4, 3.0, 0.6, 0.5], 0.1),
+    (stretched, np.linspace(0.1, 6, 30), [3.0, 2.0, 0.7], 0.2),
+    (lorentzian, np.linspace(0.1, 6, 30), [2.0, 3.0, 0.7, 0.5], 0.2),
 ]
 
 

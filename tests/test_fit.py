@@ -217,9 +217,10 @@ def test_a_best_value_of_zero(wrap):
 
 
 def test_data_that_are_all_zero(wrap):
-    with pytest.warns(ImmoptWarning, match="infinite errors: k"):
-        result = fit(wrap(decay), T, 0 * T)
-    assert result.success and abs(result.params[[0, 2]]).max() < 1e-14
+    for points in range(10, 41):
+        with pytest.warns(ImmoptWarning, match="infinite errors: k"):
+            result = fit(wrap(decay), T[:points], np.zeros(points))
+        assert result.success and abs(result.params[[0, 2]]).max() < 1e-14
 
 
 def test_a_model_of_one_point_is_told_what_to_write():

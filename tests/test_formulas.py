@@ -88,11 +88,28 @@ def test_a_compiled_model_of_one_point_is_traced_through_its_helpers():
     ("function", "points"),
     [(np.exp, np.linspace(-750, 709.7, 2001)), (np.exp, np.linspace(-1, 1, 500))]
     + [(f, x) for f in (np.sin, np.cos) for x in (np.linspace(-7, 7, 999), np.geomspace(1e-300, 9e4, 500))]
-    + [(np.sin, np.geomspace(1, 1e18, 50)), (np.cos, np.pi / 2 * np.arange(300))],
+    + [(np.sin, np.geomspace(1, 1e18, 50)), (np.cos, np.pi / 2 * np.arange(300))]
+    + [(np.log, np.geomspace(1e-320, 1e308, 3001)), (np.log, np.linspace(0.3, 3, 5001))]
+    + [(np.log, 1 + np.linspace(-1e-9, 1e-9, 101))],
 )
 def test_vector_functions_are_good_to_two_units(function, points):
     values, expected = machine(lambda t, a: function(a * t), points, [1.0])[0], function(points)
     assert (abs(values - expected) <= 2 * np.spacing(abs(expected))).all()
+
+
+@pytest.mark.parametrize("y", [-37.3, -1.7, -1e-3, 0.01, 0.6, 1.0, 2.5, 9.0, 150.2])
+def test_powers_are_as_good_as_their_base_allows(y):
+    x = np.concatenate([np.geomspace(1e-2, 1e2, 4001), np.geomspace(1e-300, 1e300, 4001) ** (1 / max(1, abs(y)))])
+    values, expected = machine(lambda t, a: t**a, x, [y])[0], x**y
+    assert (abs(values - expected) <= (2 + abs(y)) * np.spacing(expected)).all()
+
+
+@pytest.mark.parametrize("x", [0.0, 1.0, -2.0, 5e-324, 1e-200, 1e200, 1.7e308, np.inf, np.nan])
+def test_logarithms_and_powers_at_their_edges(x):
+    bases, powers = np.full(9, x), np.array([0, 1, -1, 3, 0.5, 1e308, np.inf, -np.inf, np.nan])
+    with np.errstate(all="ignore"):
+        for model in (lambda t, a: np.log(a * t), lambda t, a: (a * t) ** powers):
+            np.testing.assert_allclose(machine(model, bases, [1.0])[0], model(bases, 1.0), rtol=1e-15)
 
 
 LOG, SETTINGS = [], {"calls": 0}

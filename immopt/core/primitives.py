@@ -16,7 +16,7 @@ from numba.extending import intrinsic, lower_builtin, type_callable
 from immopt.core.jit import Array
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-DOUBLES = ir.VectorType(_DOUBLE, 4)
+_DOUBLES = ir.VectorType(_DOUBLE, 4)
 
 
 def dot(a: Array, b: Array) -> Any:
@@ -80,12 +80,18 @@ def _arrays(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     return arrays
 
 
-def spread(builder: Any, value: Any) -> Any:
-    """A float in all four lanes."""
-    lanes = DOUBLES(ir.Undefined)
-    for k in range(4):
-        lanes = builder.insert_element(lanes, value, _INT32(k))
-    return lanes
+def spread(builder: Any, value: Any, width: int) -> Any:
+    """A float in so many lanes."""
+    lanes = builder.insert_element(ir.VectorType(_DOUBLE, width)(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(lanes, lanes, ir.VectorType(_INT32, width)([0] * width))
+
+
+def horizontal_sum(builder: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in a fixed order: the upper half is added to the lower until one is left."""
+    while half := lanes.type.count // 2:
+        picks = (ir.VectorType(_INT32, half)(list(range(first, first + half))) for first in (0, half))
+        lanes = builder.fadd(*[builder.shuffle_vector(lanes, lanes, pick) for pick in picks])
+    return builder.extract_element(lanes, _INT32(0))
 
 
 def _at(builder: Any, array: Any, index: Any, kind: Any) -> Any:
@@ -99,7 +105,7 @@ def _sweep(builder: Any, count: Any, widths: tuple[int, ...], body: Callable[[An
         end = builder.and_(count, _INT(-width))
         with cgutils.for_range_slice(builder, start, end, _INT(width)) as (index, _):
             for part in range(max(1, width // 4)):
-                body(builder.add(index, _INT(4 * part)), DOUBLES if width > 1 else _DOUBLE, part)
+                body(builder.add(index, _INT(4 * part)), _DOUBLES if width > 1 else _DOUBLE, part)
             head = builder.block
         _keep_rolled(builder.module, head.terminator)
         start = end
@@ -119,28 +125,26 @@ def _keep_rolled(module: Any, branch: Any) -> None:
 @lower_builtin(dot, types.Array, types.Array)
 def _dot(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     a, b = _arrays(context, builder, sig.args, args)
-    lanes = [cgutils.alloca_once_value(builder, DOUBLES([0.0] * 4)) for _ in range(2)]
+    lanes = [cgutils.alloca_once_value(builder, _DOUBLES([0.0] * 4)) for _ in range(2)]
     tail = cgutils.alloca_once_value(builder, _DOUBLE(0.0))
 
     def add(index: Any, kind: Any, part: int) -> None:
-        total = lanes[part] if kind is DOUBLES else tail
+        total = lanes[part] if kind is _DOUBLES else tail
         product = builder.fmul(*(builder.load(_at(builder, v, index, kind), align=8) for v in (a, b)))
         builder.store(builder.fadd(builder.load(total), product), total)
 
     _sweep(builder, a.nitems, (8, 4, 1), add)
-    both = builder.fadd(*map(builder.load, lanes))
-    p, q, r, s = (builder.extract_element(both, _INT32(k)) for k in range(4))
-    return builder.fadd(builder.fadd(builder.fadd(p, r), builder.fadd(q, s)), builder.load(tail))
+    return builder.fadd(horizontal_sum(builder, builder.fadd(*map(builder.load, lanes))), builder.load(tail))
 
 
 def _lower_update(adds: bool, context: Any, builder: Any, sig: Any, args: Any) -> Any:
     factor = context.cast(builder, args[0], sig.args[0], types.float64)
-    factors = spread(builder, factor)
+    factors = spread(builder, factor, 4)
     a, b = _arrays(context, builder, sig.args[1:], args[1:])
 
     def update(index: Any, kind: Any, part: int) -> None:
         value = builder.load(_at(builder, a, index, kind), align=8)
-        value = builder.fmul(factors if kind is DOUBLES else factor, value)
+        value = builder.fmul(factors if kind is _DOUBLES else factor, value)
         target = _at(builder, b, index, kind)
         builder.store(builder.fadd(builder.load(target, align=8), value) if adds else value, target, align=8)
 

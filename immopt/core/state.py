@@ -15,6 +15,7 @@ The block starts with a header: a float64 for each scalar, whatever its declared
 int64 for each array (offset, rows, columns). The arrays follow.
 """
 
+import ctypes
 import functools
 import hashlib
 import math
@@ -31,6 +32,7 @@ from numba.extending import NativeValue, models, register_model, unbox
 from immopt.core import lapack, memory
 from immopt.core.jit import Array, Indices
 
+_LINE = 8  # Numbers in a cache line.
 _SCALARS: dict[Any, Any] = {float: types.float64, int: types.int64, bool: types.boolean}
 
 
@@ -91,6 +93,7 @@ class State:
 
     slots: ClassVar[dict[str, int]]
     lapack_from: ClassVar[int] = lapack.LARGE // 2 - 1  # The n from which a solver's matrices can be large.
+    aligned: ClassVar[bool] = False  # Whether each array starts a cache line, at a microsecond for each state.
     _declared: ClassVar[dict[str, Any]] = {}
     _fields: ClassVar[dict[str, Any]]
     _numba_type_: ClassVar[Any]
@@ -116,7 +119,7 @@ class State:
     def __init__(self, **sizes: int) -> None:
         length, header, self.places = _plan(type(self), *sizes.items())  # type: ignore[arg-type]
         self.sizes = sizes
-        self.block = block = np.zeros(length)
+        self.block = block = _aligned_zeros(length) if self.aligned else np.zeros(length)
         block[: header.size] = header
 
     @classmethod
@@ -140,6 +143,12 @@ class State:
         return new
 
 
+def _aligned_zeros(length: int) -> Array:
+    room = np.zeros(length + _LINE)
+    first = -(ctypes.addressof(ctypes.c_char.from_buffer(room.data)) // 8) % _LINE
+    return room[first : first + length]
+
+
 @functools.lru_cache(maxsize=256)
 def _plan(cls: Any, *given: tuple[str, int]) -> _Plan:
     sizes = dict(given)
@@ -149,6 +158,7 @@ def _plan(cls: Any, *given: tuple[str, int]) -> _Plan:
     for name, field in cls._fields.items():
         slot = cls.slots[name]
         if isinstance(field, _ArrayField):
+            end += -end % _LINE if cls.aligned else 0
             shape = tuple(sizes[dim] for dim in field.dims)
             header.view(np.int64)[slot : slot + 3] = end, shape[0], shape[-1]
             places[name] = slice(end, end + math.prod(shape)), shape

@@ -20,7 +20,12 @@ def largest(a: Array) -> float:
 @inner
 def norm(a: Array) -> float:
     """‖a‖₂, also where the squares would overflow or underflow."""
-    total = dot(a, a)
+    total = 0.0
+    if a.size < 8:  # A vector load would have to wait for entries that were just stored one by one.
+        for i in range(a.size):
+            total += a[i] * a[i]
+    else:
+        total = dot(a, a)
     if 1e-280 < total < 1e300:
         return math.sqrt(total)
     top = largest(a)

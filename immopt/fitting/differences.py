@@ -46,6 +46,7 @@ def begin(s: Fit) -> None:
     """Start on the Jacobian at xnew, whose values have just come."""
     copy(s.xnew, s.centre)
     copy(s.cells[s.n][: s.m], s.base)
+    s.cramped = False
     _begin_column(s, 0)
 
 
@@ -118,7 +119,8 @@ def take(s: Fit) -> bool:
     spacing, finite = s.spacing[j], first + second < math.inf
     _notice_noise(s, first, second)
     wanted = spacing * _better_step(s, first, second) if s.spacing[j] == spacing else s.spacing[j]
-    if s.centre[j] != 0.0 and first == 0.0:  # A parameter without effect is not chased far.
+    unfelt = first <= s.precision * (s.size + s.cost)
+    if s.centre[j] != 0.0 and unfelt:  # A parameter without effect is not chased far.
         wanted = min(wanted, max(spacing, 0.1 * max(abs(s.centre[j]), abs(s.x0[j]), 1.0)))
     if not finite:
         s.ceiling = wanted
@@ -128,10 +130,11 @@ def take(s: Fit) -> bool:
         s.spacing[j], s.side = wanted, 0
         s.shortened += s.central and wanted < spacing
         _ask(s)
-    elif j + 1 < s.n:
+        return False
+    s.cramped = s.cramped or (unfelt and s.ceiling < math.inf)
+    if j + 1 < s.n:
         _begin_column(s, j + 1)
-    else:
-        copy(s.centre, s.xnew)
-        copy(s.base, s.cells[s.n])
-        return True
-    return False
+        return False
+    copy(s.centre, s.xnew)
+    copy(s.base, s.cells[s.n])
+    return True

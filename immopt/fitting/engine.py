@@ -7,6 +7,7 @@ evaluate. In the last case `advance` returns at every evaluation, and takes up w
 import math
 
 from immopt.core.jit import inner, kernel
+from immopt.core.lanes import WIDTH, store
 from immopt.core.primitives import call_address, copy
 from immopt.core.run import finish
 from immopt.core.state import indices, matrix, vector
@@ -14,7 +15,6 @@ from immopt.core.vectors import norm
 from immopt.fitting import iteration
 from immopt.fitting.state import BAD_DATA, BAD_START, CALLBACK, RAISED, TOO_FEW, Fit
 from immopt.formulas import machine
-from immopt.formulas.lanes import WIDTH, store
 
 EVALUATE, DONE, PAUSED, WATCH = range(4)
 # A row of `out` holds the parameters, their standard errors, and then these.
@@ -53,12 +53,11 @@ class Batch(Fit):
 def _load_points(s: Batch) -> bool:
     """Set y and the weights, and say whether the data are usable. A point left out has the weight 0."""
     y, sigma = s.Y[s.curve], s.sigma[min(s.curve, s.sigma.shape[0] - 1)]
-    good, plain = 0, 0
+    good = 0
     for i in range(y.size):
         s.y[i], s.w[i] = y[i], 1.0 / sigma[i]
         good += (abs(y[i]) < math.inf) & (0.0 < s.w[i]) & (s.w[i] < math.inf)
-        plain += sigma[i] == 1.0
-    s.points, s.plain = s.m, plain == s.m
+    s.points = s.m
     if good == s.m and s.T.shape[0] == 1 and s.T.shape[1] == 0:
         return True
     t = s.T[min(s.curve, s.T.shape[0] - 1)]
@@ -67,7 +66,7 @@ def _load_points(s: Batch) -> bool:
         for k in range(i, t.size, s.m):
             missing = missing or math.isnan(t[k])
         if (missing and s.omit) or sigma[i] == math.inf:
-            s.y[i], s.w[i], s.points, s.plain = 0.0, 0.0, s.points - 1, False
+            s.y[i], s.w[i], s.points = 0.0, 0.0, s.points - 1
         elif missing or bad:
             return False
     return True

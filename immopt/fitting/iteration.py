@@ -4,8 +4,8 @@ It is Moré's trust region method, with bounds, for as long as a fall in the sum
 from rounding errors. That gives about half the digits. From there it polishes: it takes Gauss-Newton steps
 for as long as they shrink. No test depends on the units of the data or the parameters.
 
-If a run ends badly, as when a parameter has run off to where the model no longer depends on it, it starts
-again with shorter steps, and then goes on from the best end point.
+If a run ends badly, as when a parameter has run off to where the model no longer depends on it, or if it
+crawls, it starts again with shorter steps, and then goes on from the best end point.
 """
 
 import math
@@ -36,7 +36,7 @@ from immopt.leastsq import trust
 
 _FIRST_RADIUS = (100.0, 0.1, 0.01, 1.0)  # For each attempt, relative to the scaled x.
 _RELATIVE, _LAST = 1, 3  # The attempt that measures steps relative to x, and the one from the best point.
-_TRIALS_PER_PARAMETER = 500  # The limit where the user sets none.
+_TRIALS, _LAST_TRIALS = 100, 500  # An attempt's steps, over n + 1. The user's maxeval replaces the second.
 
 
 @inner
@@ -49,7 +49,7 @@ def _restart(s: Fit, x: Array) -> None:
 @inner
 def begin(s: Fit) -> None:
     """Forget the last curve, and ask for the values at x0."""
-    s.started, s.finished, s.central = False, False, s.survey
+    s.started, s.finished, s.cramped, s.central = False, False, False, s.survey
     s.stop, s.verdict, s.attempt, s.trials, s.evaluations, s.iterations = 0, 0, 0, 0, 0, 0
     s.precision, s.stiffness, s.best_cost = EPS, 1.0, math.inf
     clear(s.longest)
@@ -82,27 +82,34 @@ def _has_run_off(s: Fit, converged: bool) -> bool:
 
 
 @inner
+def _next_attempt(s: Fit) -> None:
+    if s.nr < s.best_cost:
+        s.best_cost = s.nr
+        copy(s.x, s.best)
+    s.attempt += 1
+    s.central, s.stiffness, s.trials = True, 1.0, 0
+    _restart(s, s.best if s.attempt == _LAST else s.x0)
+
+
+@inner
 def _conclude(s: Fit, stop: int) -> None:
     """An attempt has come to rest. End, look again with better derivatives, or make another attempt."""
     if s.rough:
         s.central = True
         _restart(s, s.x)
         return
-    if _has_run_off(s, stop == CONVERGED or s.polishing):
-        stop = RAN_OFF
+    if stop != HEMMED_IN and _has_run_off(s, stop == CONVERGED or s.polishing):
+        stop = HEMMED_IN if s.cramped else RAN_OFF
     free = 0
     for j in range(s.n):
         free += not s.frozen[j]
-    sound = stop > 0 and (s.rank >= min(free, s.first_rank) or s.nr <= 100.0 * s.noise)
+    # Parameters that are redundant from the start may be so by its fault. It takes a second attempt to tell.
+    wanted = min(free, s.first_rank if s.attempt else s.n - s.unused)
+    sound = stop > 0 and (s.rank >= wanted or s.nr <= 100.0 * s.noise)
     if s.attempt == _LAST or (sound and s.nr <= s.best_cost * (1.0 + 1e-10)):
         end(s, stop)
-        return
-    if s.nr < s.best_cost:
-        s.best_cost = s.nr
-        copy(s.x, s.best)
-    s.attempt += 1
-    s.central, s.stiffness = True, 1.0
-    _restart(s, s.best if s.attempt == _LAST else s.x0)
+    else:
+        _next_attempt(s)
 
 
 @inner
@@ -113,7 +120,7 @@ def _is_converged(s: Fit) -> bool:
     for k in range(s.rank):
         j = s.order[k]
         small = small and abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + scatter / s.lengths[j])
-    return small
+    return small or s.nr <= EPS * s.noise  # On data that are all zero, r could shrink until it underflows.
 
 
 @inner
@@ -148,12 +155,14 @@ def _propose(s: Fit) -> None:
         _conclude(s, CONVERGED)
     elif polished and s.polishing and not s.newton < before:
         _conclude(s, AT_ROUNDING)
-    elif s.evaluations >= s.maxeval > 0 or (s.maxeval == 0 and s.trials >= _TRIALS_PER_PARAMETER * (s.n + 1)):
+    elif s.evaluations >= s.maxeval > 0 or (s.maxeval == 0 and s.trials >= _LAST_TRIALS * (s.n + 1)):
         if s.best_cost < s.nr and s.attempt != _LAST:
             s.attempt = _LAST
             _restart(s, s.best)
         else:
             end(s, MAXEVAL)
+    elif s.attempt != _LAST and s.trials >= _TRIALS * (s.n + 1):
+        _next_attempt(s)
     else:
         if s.polishing:
             s.Delta = max(s.Delta, s.nDp)
@@ -182,7 +191,8 @@ def _reject(s: Fit, undefined: bool) -> None:
     if s.polishing:
         _conclude(s, AT_ROUNDING)
     else:
-        s.rejected, s.undefined, s.Delta = True, undefined, min(s.Delta, 0.5 * s.nDp)
+        s.undefined = undefined or (s.rejected and s.undefined)
+        s.rejected, s.Delta = True, min(s.Delta, 0.5 * s.nDp)
         _propose(s)
 
 

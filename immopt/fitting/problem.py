@@ -13,13 +13,13 @@ from immopt.core.driver import SLICE
 from immopt.core.function import check_callable
 from immopt.core.inputs import FLOAT, real_matrix, real_scalar
 from immopt.core.jit import Array, Entry
+from immopt.core.lanes import WIDTH
 from immopt.fitting import engine
 from immopt.fitting.compiled import for_arrays
 from immopt.fitting.engine import Batch
 from immopt.fitting.observations import Whitening, fresh
 from immopt.fitting.parameters import Parameters
 from immopt.fitting.state import DIFFERENCES, JACOBIAN, ON_REQUEST, WITH_VALUES
-from immopt.formulas.lanes import WIDTH
 from immopt.formulas.program import Program
 from immopt.formulas.purity import traceable
 from immopt.formulas.tracing import Trace
@@ -186,7 +186,7 @@ def _load_tape(s: Batch, trace: Trace, program: Program) -> None:
     cells[program.literal_cells, :WIDTH] = program.literals[:, None]
     cells[first : first + len(trace.scalars), :WIDTH].T[:] = trace.scalars
     for k, row in enumerate(trace.rows, first + len(trace.scalars) + trace.open_rows):
-        cells[k, : row.size] = row
+        cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding that is as harmless as a real point.
 
 
 def agrees(ours: Array, theirs: Any) -> bool:

@@ -56,8 +56,8 @@ class FitResult:
         self.names, self.params = unknowns.names, params
         self.stderr = np.zeros(params.size)
         self.stderr[free] = s.out[0, free.size : 2 * free.size]
-        self.weighted_residuals = -s.r
-        residuals = self.weighted_residuals / s.w
+        self.weighted_residuals = -s.r[: s.m]
+        residuals = self.weighted_residuals / s.w[: s.m]
         self.residuals = problem.whitening.undo(residuals) if problem.whitening else residuals
         self.rss, self.dof, self.stop = float(s.rss), s.dof, s.stop
         self.iterations, self.evaluations = s.iterations, s.evaluations

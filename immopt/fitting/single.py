@@ -97,7 +97,7 @@ def fit(
     tol : float
         The relative accuracy of the parameters. 0 means as far as arithmetic allows.
     maxeval : int, optional
-        No step is begun after this many evaluations. By default the limit is 500(n + 1) steps.
+        No step is begun after this many evaluations. By default the limit is 800(n + 1) steps.
     callback : callable, optional
         Gets the parameters after each iteration. It stops the fit by returning True or raising StopIteration.
 
@@ -137,7 +137,7 @@ def fit(
             best = _all_parameters(problem, s)
             # A traced formula's answer stands only if the model itself confirms it.
             values = problem.values(data.t, best, points) if tape else None
-            if values is None or agrees(data.y + s.r / s.w, values):
+            if values is None or agrees(data.y + s.r[:points] / s.w[:points], values):
                 break
         result = FitResult(problem, data, s, best, tape is not None)
     if (not result.success and s.stop != CALLBACK) or s.undetermined.any():

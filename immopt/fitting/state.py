@@ -31,6 +31,8 @@ START, TRIAL, PROBE, JACOBIAN = range(4)
 class Fit(Trust):
     """x holds the free parameters. Residuals are weighted, and are model less data."""
 
+    aligned = True
+
     # The problem.
     source: int
     gamma: float  # Huber's threshold, or infinity.
@@ -39,10 +41,9 @@ class Fit(Trust):
     unused: int  # Parameters that a formula is known not to depend on.
     survey: bool  # Only the Jacobian at the start is wanted.
     points: int  # Those with a weight.
-    plain: bool  # Every weight is 1.
     size: float  # ‖w·y‖
-    y = vector("m")
-    w = vector("m")
+    y = vector("padded")  # Padded to whole lanes, with points whose weight is 0.
+    w = vector("padded")
     x0 = vector("n")
     lower = vector("n")
     upper = vector("n")
@@ -51,13 +52,13 @@ class Fit(Trust):
     # The point just evaluated.
     phase: int
     cost: float  # The square root of the sum of squares, or of Huber's sum.
-    rnew = vector("m")
+    rnew = vector("padded")
 
     # The point accepted.
     noise: float  # The rounding error of ‖r‖.
     tolerance: float  # For the rank of J.
     rough: bool  # J is from forward differences.
-    r = vector("m")
+    r = vector("padded")
     whole = matrix("n1", "n1")  # The triangle of [J r], with no column frozen or moved.
     longest = vector("n")  # The greatest length that each column has had.
     frozen = indices("n")  # Held on a bound.
@@ -68,7 +69,7 @@ class Fit(Trust):
     predicted: float
     descent: float
     rejected: bool
-    undefined: bool  # The last trial was rejected for values that are not finite.
+    undefined: bool  # A trial from this point was rejected for values that are not finite.
     stiffness: float  # The share of their reweighted curvature that wild points keep.
     trials: int
 
@@ -87,6 +88,7 @@ class Fit(Trust):
     shortened: int  # Tries that ended with a shorter step.
     wobble: float  # The second difference of the last try.
     ceiling: float  # A longer step has met values that are not finite.
+    cramped: bool  # So close to those that no step could show a parameter's effect.
     offset: float
     spacing = vector("n")  # The step that suited each parameter last.
     centre = vector("n")

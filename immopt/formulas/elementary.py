@@ -1,4 +1,6 @@
-"""exp, sin and cos of lanes, without branches or library calls. Each is within two units in the last place.
+"""exp, log, powers, sin and cos of lanes, without branches or library calls.
+
+Each is within two units in the last place, except that xʸ may add |y| of them, as the rounding of x does.
 
 Adding and subtracting `_ROUND` rounds to a whole number, which is then also in the low bits of the sum.
 """
@@ -7,7 +9,7 @@ import math
 from typing import Any
 
 from immopt.core.jit import inner
-from immopt.formulas.lanes import fma, low_bits_as_exponent, where
+from immopt.core.lanes import exponent_field, fma, low_bits_as_exponent, where
 
 LARGEST_ANGLE = 1e5  # Beyond this, `sine` loses digits.
 
@@ -31,6 +33,54 @@ def exp(x: Any) -> Any:
     series = 1.0 + fma(r2, fma(r4, fma(r4, high, middle), low), r)
     half = fma(k, 0.5, _ROUND + 1023.0)  # 2ᵏ in two halves, so that each is a normal number.
     return series * low_bits_as_exponent(half) * low_bits_as_exponent(k + (_ROUND - half) + (_ROUND + 2046.0))
+
+
+@inner
+def is_unusual(x: Any) -> Any:
+    """Where x is negative, NaN or extreme, which `log` and `power` leave to the library."""
+    return ~((x == 0.0) | (where(x < 1e300, x, 0.0) > 1e-300))
+
+
+@inner
+def _log_parts(x: Any) -> tuple[Any, Any]:
+    """log x as an exact multiple of ln 2's leading part, and the rest.
+
+    With x = 2ᵏ(1 + f) and u = f/(2 + f), log(1 + f) = 2·artanh u, and |u| < 0.172.
+    """
+    k = exponent_field(x * math.sqrt(2.0)) - 1023.0
+    f = x * low_bits_as_exponent((_ROUND + 1023.0) - k) - 1.0
+    u = f / (2.0 + f)
+    z = u * u
+    z2 = z * z
+    even = fma(z2, fma(z2, fma(z2, fma(z2, 2 / 19, 2 / 15), 2 / 11), 2 / 7), 2 / 3)
+    odd = fma(z2, fma(z2, fma(z2, fma(z2, 2 / 21, 2 / 17), 2 / 13), 2 / 9), 2 / 5)
+    return k * _LN2[0], f + fma(u, fma(z2, odd, z * even) - f, k * _LN2[1])
+
+
+@inner
+def log(x: Any) -> Any:
+    whole, rest = _log_parts(x)
+    return where(x == 0.0, -math.inf, whole + rest)
+
+
+@inner
+def _halves(a: Any) -> tuple[Any, Any]:
+    """Veltkamp's split into two parts so short that products of such parts are exact."""
+    spread = a * (2.0**27 + 1.0)
+    high = spread - (spread - a)
+    return high, a - high
+
+
+@inner
+def power(x: Any, y: Any) -> Any:
+    """xʸ = exp(y·log x), corrected for the rounding errors of that exponent. |y| < 1e300."""
+    whole, rest = _log_parts(x)
+    logarithm = whole + rest
+    exponent = y * logarithm
+    (y1, y2), (l1, l2) = _halves(y), _halves(logarithm)
+    error = fma(y2, l1, fma(y, l2 + ((whole - logarithm) + rest), fma(y1, l1, -exponent)))
+    value = exp(exponent) * (1.0 + where(abs(exponent) < 750.0, error, 0.0))
+    return where(x == 0.0, where(y == 0.0, 1.0, where(y > 0.0, 0.0, math.inf)), value)
 
 
 @inner

@@ -1,7 +1,7 @@
 """A small compiled machine that runs a formula over all data points, one operation at a time.
 
 An instruction is (operation, result, a, b, c, wide). The middle four are rows of a matrix of cells. A row
-has a value for each point or, as in arithmetic on parameters alone, one value in its first four entries;
+has a value for each point or, as in arithmetic on parameters alone, one value in each of its first lanes;
 bits 0 to 3 of `wide` tell which. Being data, a new formula needs no compilation.
 """
 
@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from immopt.core.jit import Array, Indices, inner
+from immopt.core.lanes import WIDTH, load, some, sqrt, store, where
 from immopt.core.primitives import flat
 from immopt.formulas import elementary
-from immopt.formulas.lanes import WIDTH, load, some, sqrt, store, where
 
 # fmt: off
 (
@@ -60,14 +60,18 @@ def _rare(op: int, x: float, y: float) -> float:
 
 
 @inner
-def _sine(op: int, cells: Array, out: int, a: int, count: int) -> bool:
-    """Take sin or cos lane-wise. False if an angle is too large for that."""
-    near = True
-    for i in range(0, count, WIDTH):
-        x = load(cells, a + i)
-        near &= not some(abs(x) > elementary.LARGEST_ANGLE)
-        store(cells, out + i, elementary.sine(x, float(op - SIN)))
-    return near
+def _in_lanes(op: int, cells: Array, out: int, a: int, b: int) -> bool:
+    """Apply a function to one set of lanes. False if it has no such form, or not for these arguments."""
+    x, y = load(cells, a), load(cells, b)
+    if (op == SIN or op == COS) and not some(abs(x) > elementary.LARGEST_ANGLE):
+        store(cells, out, elementary.sine(x, float(op - SIN)))
+    elif op == LOG and not some(elementary.is_unusual(x)):
+        store(cells, out, elementary.log(x))
+    elif op == POW and not some(elementary.is_unusual(x) | ~(abs(y) < 1e300)):
+        store(cells, out, elementary.power(x, y))
+    else:
+        return False
+    return True
 
 
 @inner
@@ -76,12 +80,7 @@ def run(program: Indices, rows: Array) -> None:
     cells, length = flat(rows), rows.shape[1]
     for k in range(program.shape[0]):
         op, wide = program[k, 0], program[k, 5]
-        out, a, b, c = (
-            program[k, 1] * length,
-            program[k, 2] * length,
-            program[k, 3] * length,
-            program[k, 4] * length,
-        )
+        out, a, b, c = program[k, 1] * length, program[k, 2] * length, program[k, 3] * length, program[k, 4] * length
         count, da, db, dc = length if wide & 1 else WIDTH, wide >> 1 & 1, wide >> 2 & 1, wide >> 3
         points = range(0, count, WIDTH)
         if op == CHAIN:  # A product in the chain rule, where 0·∞ is 0: the slope of t**b at t = 0.
@@ -120,9 +119,10 @@ def run(program: Indices, rows: Array) -> None:
             for i in points:
                 x, y = load(cells, a + da * i), load(cells, b + db * i)
                 store(cells, out + i, where(load(cells, c + dc * i) == 0.0, y, x))
-        elif not ((op == SIN or op == COS) and _sine(op, cells, out, a, count)):
-            if wide & 1:
-                for i in range(count):
-                    cells[out + i] = _rare(op, cells[a + da * i], cells[b + db * i])
-            else:
-                store(cells, out, _rare(op, cells[a], cells[b]))
+        elif wide & 1:
+            for i in points:
+                if not _in_lanes(op, cells, out + i, a + da * i, b + db * i):
+                    for lane in range(i, i + WIDTH):
+                        cells[out + lane] = _rare(op, cells[a + da * lane], cells[b + db * lane])
+        else:
+            store(cells, out, _rare(op, cells[a], cells[b]))

@@ -116,6 +116,7 @@ def traceable(model: Any, depth: int = 0) -> Any:
         return _stand_in(value, compiled, depth)
 
     namespace = {name: replaced(scope[name] if name in scope else getattr(builtins, name, model)) for name in names}
+    namespace["__builtins__"] = builtins  # NumPy's methods import through the caller's.
     closure = tuple(types.CellType(replaced(cell.cell_contents)) for cell in function.__closure__ or ())
     rebuilt = types.FunctionType(function.__code__, namespace, None, replaced(function.__defaults__), closure)
     rebuilt.__kwdefaults__ = {name: replaced(value) for name, value in (function.__kwdefaults__ or {}).items()}

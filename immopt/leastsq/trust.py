@@ -54,7 +54,7 @@ def solve(s: Trust, lam: float) -> None:
     for k in range(n):
         s.q[k] = s.D[s.order[k]] * s.p[k]
     s.nDp = norm(s.q)
-    s.nJp = _image_norm(s)
+    s.nJp = _image_norm(s) if lam > 0.0 else _projection_norm(s)
 
 
 @inner
@@ -106,6 +106,14 @@ def _image_norm(s: Trust) -> float:
         for j in range(k, s.n):
             total += s.R[k, j] * s.p[j]
         s.q[k] = total
+    return norm(s.q)
+
+
+@inner
+def _projection_norm(s: Trust) -> float:
+    """‖Jp‖ of the Gauss-Newton step, which is in R already. Overwrites q."""
+    for k in range(s.n):
+        s.q[k] = s.R[k, s.n] if k < s.rank else 0.0
     return norm(s.q)
 
 

@@ -1,7 +1,7 @@
-"""Four float64 numbers as one value, so that compiled code can say what runs in a vector register.
+"""Eight float64 numbers as one value, so that compiled code can say what runs in a vector register.
 
 Lanes take + − * / with each other and with floats, and comparisons give masks for `where`. Under
-NUMBA_DISABLE_JIT=1 they are NumPy arrays of four.
+NUMBA_DISABLE_JIT=1 they are NumPy arrays of eight. Where registers are narrower, LLVM splits them.
 """
 
 import operator
@@ -15,9 +15,9 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 
 from immopt.core.jit import Array
-from immopt.core.primitives import DOUBLES, declare, spread
+from immopt.core.primitives import declare, horizontal_sum, spread
 
-WIDTH = 4
+WIDTH = 8
 
 
 def load(a: Array, at: int) -> Any:
@@ -41,6 +41,15 @@ def fma(a: Any, b: Any, c: Any) -> Any:
     return a * b + c
 
 
+def total(a: Any) -> Any:
+    """The sum of the lanes."""
+    return a.sum()
+
+
+def zeros() -> Any:
+    return np.zeros(WIDTH)
+
+
 def sqrt(a: Any) -> Any:
     return np.sqrt(a)
 
@@ -48,6 +57,11 @@ def sqrt(a: Any) -> Any:
 def low_bits_as_exponent(a: Any) -> Any:
     """The floats whose exponent fields are the lowest bits of these."""
     return (a.view(np.int64) << 52).view(np.float64)
+
+
+def exponent_field(a: Any) -> Any:
+    """The biased exponents of positive floats, as floats."""
+    return (a.view(np.int64) >> 52).astype(np.float64)
 
 
 class _LanesType(types.Type):
@@ -59,8 +73,8 @@ class _MaskType(types.Type):
 
 
 _LANES, _MASK = _LanesType("lanes"), _MaskType("mask")
-_BITS, _INTEGERS = ir.VectorType(ir.IntType(1), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, DOUBLES))
+_BITS, _INTEGERS, _DOUBLES = (ir.VectorType(kind, WIDTH) for kind in (ir.IntType(1), ir.IntType(64), ir.DoubleType()))
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
 register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BITS))
 
 
@@ -71,12 +85,13 @@ def _define(function: Any, result: Any, typer: Any, patterns: Any, build: Callab
         values = list(args)
         for k, kind in enumerate(sig.args):
             if isinstance(kind, types.Float):
-                values[k] = spread(builder, args[k])
+                values[k] = spread(builder, args[k], WIDTH)
             elif isinstance(kind, types.Array):  # With the index after it, this is a pointer to lanes.
                 array = context.make_array(kind)(context, builder, args[k])
                 if context.enable_boundscheck:
-                    cgutils.do_boundscheck(context, builder, builder.add(args[1], args[1].type(3)), array.nitems)
-                values[k] = builder.bitcast(builder.gep(array.data, [args[1]]), DOUBLES.as_pointer())
+                    last = builder.add(args[1], args[1].type(WIDTH - 1))
+                    cgutils.do_boundscheck(context, builder, last, array.nitems)
+                values[k] = builder.bitcast(builder.gep(array.data, [args[1]]), _DOUBLES.as_pointer())
         value = build(builder, *values)
         return context.get_dummy_value() if result is types.none else value
 
@@ -87,8 +102,8 @@ def _define(function: Any, result: Any, typer: Any, patterns: Any, build: Callab
 
 def _intrinsic(name: str) -> Callable[..., Any]:
     def call(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(DOUBLES, [DOUBLES] * len(values))
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v4f64"), values)
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values))
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
 
     return call
 
@@ -110,10 +125,13 @@ for _function, _name in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, 
         _PAIRS,
         lambda to, a, b, sign=_name: to.fcmp_ordered(sign, a, b),
     )
+_define(operator.invert, _MASK, lambda a: a == _MASK, [(_MaskType,)], ir.IRBuilder.not_)
 _define(operator.or_, _MASK, lambda a, b: a == b == _MASK, [(_MaskType, _MaskType)], ir.IRBuilder.or_)
 _define(operator.neg, _LANES, lambda a: a == _LANES, _ONE, ir.IRBuilder.fneg)
 _define(abs, _LANES, lambda a: a == _LANES, _ONE, _intrinsic("fabs"))
 _define(sqrt, _LANES, lambda a: True, _ONE, _intrinsic("sqrt"))
+_define(total, types.float64, lambda a: True, _ONE, horizontal_sum)
+_define(zeros, _LANES, lambda: True, [()], lambda to: _DOUBLES([0.0] * WIDTH))
 _define(fma, _LANES, lambda a, b, c: True, _THREE, _intrinsic("fmuladd"))
 _define(where, _LANES, lambda mask, a, b: True, _THREE, ir.IRBuilder.select)
 _define(load, _LANES, lambda a, at: True, [(types.Array, types.Integer)], lambda to, at, _: to.load(at, align=8))
@@ -136,5 +154,15 @@ _define(
     _LANES,
     lambda a: True,
     _ONE,
-    lambda to, a: to.bitcast(to.shl(to.bitcast(a, _INTEGERS), _INTEGERS([52] * WIDTH)), DOUBLES),
+    lambda to, a: to.bitcast(to.shl(to.bitcast(a, _INTEGERS), _INTEGERS([52] * WIDTH)), _DOUBLES),
+)
+_define(
+    exponent_field,
+    _LANES,
+    lambda a: True,
+    _ONE,
+    lambda to, a: to.sitofp(
+        to.trunc(to.lshr(to.bitcast(a, _INTEGERS), _INTEGERS([52] * WIDTH)), ir.VectorType(ir.IntType(32), WIDTH)),
+        _DOUBLES,
+    ),
 )
