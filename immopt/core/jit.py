@@ -36,11 +36,11 @@ def _sources(name: str) -> frozenset[tuple[str, float]]:
     return frozenset({(name, os.stat(namespace["__file__"]).st_mtime)}).union(*imported)
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, pipeline: Any = Compiler) -> F:
     """Compile a function that Python calls, and keep it on disk."""
     if not ENABLED:
         return function
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS, pipeline_class=pipeline)(function)
     if numba.config.BOUNDSCHECK:  # The cache does not tell checked code from unchecked.
         return dispatcher
     try:
@@ -52,6 +52,26 @@ def kernel(function: F) -> F:
     cache._cache_file._source_stamp = _sources(function.__module__)
     cache.load_overload = functools.partial(_load, cache)
     return dispatcher
+
+
+def compact_kernel(function: F) -> F:
+    """A kernel whose long loops are vectorized by hand. Unrolling its short ones would slow it by a fifth."""
+    return kernel(function, _CompactCompiler)
+
+
+class _CompactCompiler(Compiler):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.state.library = _CompactLibrary(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
+
+
+class _CompactLibrary(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.add_function_attribute("optsize")
+        super()._optimize_final_module()
 
 
 def _load(cache: Any, signature: Any, context: Any) -> Any:

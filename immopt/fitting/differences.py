@@ -7,9 +7,11 @@ the bounds.
 
 import math
 
-from immopt.core.jit import inner
-from immopt.core.primitives import copy
+from immopt.core.jit import Array, inner
+from immopt.core.lanes import WIDTH, load, store
+from immopt.core.primitives import axpy, copy
 from immopt.core.vectors import norm
+from immopt.fitting.residuals import weighted
 from immopt.fitting.state import PROBE, Fit
 
 _MOST_TRIES = 10
@@ -45,7 +47,7 @@ def _begin_column(s: Fit, j: int) -> None:
 def begin(s: Fit) -> None:
     """Start on the Jacobian at xnew, whose values have just come."""
     copy(s.xnew, s.centre)
-    copy(s.cells[s.n][: s.m], s.base)
+    copy(s.cells[s.n], s.base)
     s.cramped = False
     _begin_column(s, 0)
 
@@ -53,10 +55,17 @@ def begin(s: Fit) -> None:
 @inner
 def _weighted_norm(s: Fit) -> float:
     """The weighted norm of the row of values, which it overwrites."""
-    values = s.cells[s.n][: s.m]
-    for i in range(s.m):
-        values[i] = values[i] * s.w[i] if s.w[i] != 0.0 else 0.0
+    values = s.cells[s.n]
+    for i in range(0, values.size, WIDTH):
+        store(values, i, weighted(load(values, i), load(s.w, i)))
     return norm(values)
+
+
+@inner
+def _chord(s: Fit, h: float, out: Array) -> None:
+    """The slope from the centre to the probe at the distance h."""
+    for i in range(0, out.size, WIDTH):
+        store(out, i, (load(s.cells[s.n], i) - load(s.base, i)) / h)
 
 
 @inner
@@ -64,12 +73,14 @@ def _estimate(s: Fit) -> tuple[float, float]:
     """Put the derivative into its row. Returns the norms of the first and second differences."""
     j, values = s.column, s.cells[s.n]
     slope, h, second = s.cells[j], s.xnew[j] - s.centre[j], 0.0
-    for i in range(s.m):
-        chord = (values[i] - s.base[i]) / h
-        values[i] = chord - slope[i]
-        slope[i] = slope[i] - values[i] * (s.offset / (h - s.offset)) if s.central else chord
-    if s.central:
-        second = _weighted_norm(s) * abs(s.offset * (s.offset / (h - s.offset)))
+    if s.central:  # The row holds the first probe's chord. Extrapolate from the two to a step of zero.
+        share = s.offset / (h - s.offset)
+        _chord(s, h, values)
+        axpy(-1.0, slope, values)
+        axpy(-share, values, slope)
+        second = _weighted_norm(s) * abs(s.offset * share)
+    else:
+        _chord(s, h, slope)
     copy(slope, values)
     return _weighted_norm(s) * abs(s.offset if s.central else h), second
 
@@ -111,8 +122,7 @@ def take(s: Fit) -> bool:
     j = s.column
     if s.central and s.side == 0:
         s.offset, s.side = s.xnew[j] - s.centre[j], 1
-        for i in range(s.m):
-            s.cells[j, i] = (s.cells[s.n, i] - s.base[i]) / s.offset
+        _chord(s, s.offset, s.cells[j])
         _ask(s)
         return False
     first, second = _estimate(s)

@@ -6,7 +6,7 @@ evaluate. In the last case `advance` returns at every evaluation, and takes up w
 
 import math
 
-from immopt.core.jit import inner, kernel
+from immopt.core.jit import compact_kernel, inner
 from immopt.core.lanes import WIDTH, store
 from immopt.core.primitives import call_address, copy
 from immopt.core.run import finish
@@ -121,7 +121,7 @@ def _evaluate(s: Batch) -> bool:
     return s.address != 0
 
 
-@kernel
+@compact_kernel
 def advance(s: Batch) -> int:
     """Work on the loaded curves until they are done, or Python is needed."""
     left = s.budget

@@ -12,7 +12,7 @@ from immopt.fitting.state import Fit
 
 
 @inner
-def _weighted(values: Any, weights: Any) -> Any:
+def weighted(values: Any, weights: Any) -> Any:
     """Their product in lanes, where a point without weight is 0 whatever its value."""
     return where(weights == 0.0, 0.0, values * weights)
 
@@ -22,7 +22,7 @@ def measure(s: Fit) -> None:
     """Set `rnew` and `cost` from the values. The cost is not finite if a value that counts is not."""
     values, r = s.cells[s.n], s.rnew
     for i in range(0, r.size, WIDTH):
-        store(r, i, _weighted(load(values, i) - load(s.y, i), load(s.w, i)))
+        store(r, i, weighted(load(values, i) - load(s.y, i), load(s.w, i)))
     s.cost = norm(r)
     if s.gamma < math.inf and s.cost < math.inf:
         huber = 0.0
@@ -49,7 +49,7 @@ def _weigh(s: Fit) -> None:
     for i in range(0, length, WIDTH):
         weights = load(last, i) if robust else load(s.w, i)
         for j in range(n):
-            store(cells, j * length + i, _weighted(load(cells, j * length + i), weights))
+            store(cells, j * length + i, weighted(load(cells, j * length + i), weights))
         store(last, i, load(s.rnew, i))
     for i in range(s.m if robust else 0):
         if abs(last[i]) > s.gamma:

@@ -92,7 +92,7 @@ class Fit(Trust):
     offset: float
     spacing = vector("n")  # The step that suited each parameter last.
     centre = vector("n")
-    base = vector("m")  # The model at `centre`.
+    base = vector("padded")  # The model at `centre`.
 
     # The errors.
     dof: int

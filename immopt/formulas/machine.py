@@ -60,18 +60,27 @@ def _rare(op: int, x: float, y: float) -> float:
 
 
 @inner
-def _in_lanes(op: int, cells: Array, out: int, a: int, b: int) -> bool:
-    """Apply a function to one set of lanes. False if it has no such form, or not for these arguments."""
-    x, y = load(cells, a), load(cells, b)
-    if (op == SIN or op == COS) and not some(abs(x) > elementary.LARGEST_ANGLE):
-        store(cells, out, elementary.sine(x, float(op - SIN)))
-    elif op == LOG and not some(elementary.is_unusual(x)):
-        store(cells, out, elementary.log(x))
-    elif op == POW and not some(elementary.is_unusual(x) | ~(abs(y) < 1e300)):
-        store(cells, out, elementary.power(x, y))
+def _in_lanes(op: int, cells: Array, out: int, a: int, b: int, da: int, db: int, count: int) -> bool:
+    """Apply a function lane-wise. False if it has no such form, or not for all these arguments."""
+    usual, points = True, range(0, count, WIDTH)
+    if op == SIN or op == COS:
+        for i in points:
+            x = load(cells, a + i)
+            usual &= not some(abs(x) > elementary.LARGEST_ANGLE)
+            store(cells, out + i, elementary.sine(x, float(op - SIN)))
+    elif op == LOG:
+        for i in points:
+            x = load(cells, a + i)
+            usual &= not some(elementary.is_unusual(x))
+            store(cells, out + i, elementary.log(x))
+    elif op == POW:
+        for i in points:
+            x, y = load(cells, a + da * i), load(cells, b + db * i)
+            usual &= not some(elementary.is_unusual(x) | ~(abs(y) < 1e300))
+            store(cells, out + i, elementary.power(x, y))
     else:
         return False
-    return True
+    return usual
 
 
 @inner
@@ -119,10 +128,8 @@ def run(program: Indices, rows: Array) -> None:
             for i in points:
                 x, y = load(cells, a + da * i), load(cells, b + db * i)
                 store(cells, out + i, where(load(cells, c + dc * i) == 0.0, y, x))
-        elif wide & 1:
-            for i in points:
-                if not _in_lanes(op, cells, out + i, a + da * i, b + db * i):
-                    for lane in range(i, i + WIDTH):
-                        cells[out + lane] = _rare(op, cells[a + da * lane], cells[b + db * lane])
-        else:
+        elif not wide & 1:
             store(cells, out, _rare(op, cells[a], cells[b]))
+        elif not _in_lanes(op, cells, out, a, b, da, db, count):
+            for i in range(count):
+                cells[out + i] = _rare(op, cells[a + da * i], cells[b + db * i])
