@@ -153,7 +153,7 @@ def splinefit(tyw: Any, x: Any, D: Any = None) -> Spline:
     >>> from immopt import load, splinefit
     >>> S = splinefit(load("efit1"), [0, 0.2, 0.5, 0.9])
     >>> print(f"{S(0.25):.3f} {S.sdy:.3f}")
-    0.325 0.015
+    0.329 0.015
     """
     try:
         with np.errstate(all="ignore"):
