@@ -1,5 +1,7 @@
 """The worked examples of the toolbox's manual, to their printed digits."""
 
+import math
+
 import numpy as np
 import pytest
 from support import assert_prints, conics, rosenbrock, rosenbrockv, shared, twoexp
@@ -102,9 +104,9 @@ def test_3_2_3_immoptset():
 
 def test_3_2_3_checkgrad():
     def fun(x, sign):
-        e = np.exp(-(x[0] ** 2))
-        f = e * np.cos(x[1])
-        return f, [-2 * x[0] * f, sign * e * np.sin(x[1])]
+        e = math.exp(-(x[0] ** 2))  # NumPy's rounding varies with its version, and differences magnify that.
+        f = e * math.cos(x[1])
+        return f, [-2 * x[0] * f, sign * e * math.sin(x[1])]
 
     right, wrong = (immopt.checkgrad(fun, [1, 2], 1e-6, sign) for sign in (-1, 1))
     assert_prints([right.maxJ, right.err[0]], "0.33451 -1.5308e-007")

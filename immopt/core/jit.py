@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core.codegen import JITCodeLibrary
@@ -68,9 +69,12 @@ class _CompactCompiler(Compiler):
 
 class _CompactLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.add_function_attribute("optsize")
+        probe = llvm.parse_assembly("define void @f() { ret void }")
+        probe.get_function("f").add_function_attribute("optsize")
+        if "define optsize" not in str(probe):  # Older llvmlites put it on the return value, and LLVM aborts.
+            for function in self._final_module.functions:
+                if not function.is_declaration:
+                    function.add_function_attribute("optsize")
         super()._optimize_final_module()
 
 
