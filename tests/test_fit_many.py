@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -226,9 +227,13 @@ def test_dask_on_separate_processes_one_of_which_dies(tmp_path):
     lazy = fit_many(numba.njit(model), T, lazy_curves, np.tile(TRUTH, (3, 1, 1)), sigma)
     assert isinstance(lazy.params, da.Array) and isinstance(lazy.success, da.Array) and "not yet" in repr(lazy)
     cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with cluster, distributed.Client(cluster):
+    with cluster, distributed.Client(cluster) as client:
+        deadline = threading.Timer(300, client.close)  # Should Dask lose a task, fail rather than wait for ever.
+        deadline.daemon = True
+        deadline.start()
         batch = lazy.compute()
         plain = fit_many(model, T + 0 * lazy_curves, lazy_curves, P0, sigma).params.compute()
+        deadline.cancel()
     assert mark.exists() and batch.success.all()
     assert np.array_equal(batch.params, expected.params) and np.array_equal(batch.stop, expected.stop)
     assert plain == pytest.approx(expected.params, rel=1e-7)

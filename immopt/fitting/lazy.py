@@ -16,6 +16,8 @@ from immopt.fitting.progress import Progress
 class _BlockFitter:
     """What every task needs, apart from its blocks. It is sent to the workers."""
 
+    __name__ = "fit_many"  # Dask names the tasks after it.
+
     problem: Problem
     shared_t: Any
     several: bool
@@ -48,6 +50,4 @@ def table(problem: Problem, curves: Curves, nan_policy: str | None, workers: int
     fitter = _BlockFitter(problem, curves.shared_t, curves.several, nan_policy, workers or 1)
     chunks = (*leading, (2 * count + len(SUMMARY),))
     own_t = [blocked(part, m) for part in curves.own_t]
-    return da.map_blocks(
-        fitter, Y, starts, sigma, *own_t, chunks=chunks, meta=np.empty((0,) * Y.ndim), token="fit_many"
-    )
+    return da.map_blocks(fitter, Y, starts, sigma, *own_t, chunks=chunks, meta=np.empty((0,) * Y.ndim))
