@@ -12,7 +12,7 @@ import scipy.stats
 from scipy.optimize import Bounds, curve_fit, least_squares
 from support import decay, opaque, shared
 
-from immopt import ImmoptWarning, fit, nonlinhuber
+from immopt import ImmoptWarning, fit, load, nonlinhuber
 
 T = np.linspace(0, 4, 40)
 Y = decay(T, 2, 1.3, 0.5) + np.random.default_rng(0).normal(0, 0.03, T.size)
@@ -221,6 +221,28 @@ def test_data_that_are_all_zero(wrap):
         with pytest.warns(ImmoptWarning, match="infinite errors: k"):
             result = fit(wrap(decay), T[:points], np.zeros(points))
         assert result.success and abs(result.params[[0, 2]]).max() < 1e-14
+
+
+def test_a_model_of_one_vector_is_told_what_to_write():
+    with pytest.raises(ValueError, match=r"write model\(t, \*x\)"):
+        fit(lambda t, x: x[0] + x[1] * t, T, Y, [1, 1])
+
+
+def two_decays(t, a, b, c, k, q):
+    return a + b * np.exp(-k * t) + c * np.exp(-q * t)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "start", "rss"),
+    [
+        ("osborne1", two_decays, [50, 150, -100, 1, 2], 5.46489e-5),
+        ("kowalik_osborne", lambda t, a, b, c, d: a * t * (t + b) / (t * (t + c) + d), [25, 39, 41.5, 39], 3.07506e-4),
+    ],
+)
+def test_far_starts_do_not_need_luck(wrap, name, model, start, rss):
+    t, y = load(name).T
+    for factors in np.random.default_rng(0).normal(1, 0.01, (10, len(start))):
+        assert fit(wrap(model), t, y, start * factors).rss == pytest.approx(rss, rel=1e-5)
 
 
 def test_a_model_of_one_point_is_told_what_to_write():

@@ -51,7 +51,9 @@ def _from_vector(p0: Any, names: list[str], required: int, rest: str | None, man
     start = np.atleast_1d(real_array(p0, "p0")) if many else real_vector(p0, "p0")
     count = start.shape[-1]
     if count < required or (count > len(names) and rest is None):
-        raise ValueError(f"p0 has {count} values, but the model's parameters after t are: {', '.join(names) or 'none'}")
+        advice = f". To take them as one vector, write model(t, *{names[0]})" if len(names) == 1 else ""
+        listed = ", ".join(names) or "none"
+        raise ValueError(f"p0 has {count} values, but the model's parameters after t are: {listed}{advice}")
     return names[:count] + [f"{rest}{k}" for k in range(count - len(names))], start
 
 

@@ -43,11 +43,7 @@ class Settings:
 
     @classmethod
     def checked(cls, name: str, jac: Any, huber: Any, tol: Any, maxeval: Any, absolute_sigma: Any) -> "Settings":
-        if isinstance(jac, str) and jac in (
-            "2-point",
-            "3-point",
-            "cs",
-        ):  # SciPy's ways to say "find it yourself".
+        if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's "find it yourself".
             jac = None
         if jac is not None:
             check_callable(f"{name}, jac", jac)
@@ -133,12 +129,8 @@ class Problem:
             predictors=rows * m,
         )
         s.source = WITH_VALUES if tape else DIFFERENCES if settings.jac is None else ON_REQUEST
-        s.gamma, s.tolx, s.maxeval, s.absolute = (
-            settings.gamma,
-            settings.tol,
-            settings.maxeval,
-            settings.absolute_sigma,
-        )
+        s.gamma, s.absolute = settings.gamma, settings.absolute_sigma
+        s.tolx, s.maxeval = settings.tol, settings.maxeval
         s.count, s.budget = curves, 2 + 200_000 // (m * (n + instructions))
         s.lower[:], s.upper[:], s.free[:] = parameters.lower[free], parameters.upper[free], free
         s.parameters[:] = constants = parameters.constants

@@ -24,14 +24,8 @@ def _rows(result: Any) -> list[list[str]]:
         if name in result.fixed:
             rows.append([name, f"{value:.10g}", "fixed", ""])
         else:
-            rows.append(
-                [
-                    name,
-                    _rounded(value, error),
-                    f"{error:.3g}",
-                    f"[{_rounded(low, error)}, {_rounded(high, error)}]",
-                ]
-            )
+            interval = f"[{_rounded(low, error)}, {_rounded(high, error)}]"
+            rows.append([name, _rounded(value, error), f"{error:.3g}", interval])
     return rows
 
 

@@ -117,10 +117,8 @@ def fit(
     """
     check_callable("fit", model)
     settings = Settings.checked("fit", jac, huber, tol, maxeval, absolute_sigma)
-    data, unknowns = (
-        observations.prepare(t, y, sigma, nan_policy),
-        parameters.resolve(model, p0, bounds, fixed),
-    )
+    data = observations.prepare(t, y, sigma, nan_policy)
+    unknowns = parameters.resolve(model, p0, bounds, fixed)
     covariance = data.sigma if data.sigma is not None and data.sigma.ndim == 2 else None
     problem = Problem(model, unknowns, settings, Whitening.of(data.y.dtype.kind == "c", covariance))
     points = data.y.size

@@ -73,10 +73,8 @@ def _judge(s: Tmarquardt, nr: float, J: Array) -> None:
     predicted, ratio = linear + 2.0 * damped, nr / s.nr
     if trust.update_radius(s, 1.0 - ratio * ratio, predicted, linear + damped) > 1e-4:
         _go(s, nr, J)
-    small_reduction, small_step = (
-        predicted <= s.ftol,
-        s.Delta <= s.tolx * trust.scaled_norm(s),
-    )  # (8.4), (8.3)
+    small_reduction = predicted <= s.ftol  # (8.4)
+    small_step = s.Delta <= s.tolx * trust.scaled_norm(s)  # (8.3)
     if s.bad and (small_reduction or small_step):
         finish(s, s.bad)  # Hemmed in by bad values, which is not convergence.
     elif small_reduction or small_step:
