@@ -12,7 +12,7 @@ import scipy.stats
 from scipy.optimize import Bounds, curve_fit, least_squares
 from support import decay, opaque, shared
 
-from immopt import ImmoptWarning, fit, load, nonlinhuber
+from immopt import ImmoptWarning, fit, fit_many, load, nonlinhuber
 
 T = np.linspace(0, 4, 40)
 Y = decay(T, 2, 1.3, 0.5) + np.random.default_rng(0).normal(0, 0.03, T.size)
@@ -221,6 +221,14 @@ def test_data_that_are_all_zero(wrap):
         with pytest.warns(ImmoptWarning, match="infinite errors: k"):
             result = fit(wrap(decay), T[:points], np.zeros(points))
         assert result.success and abs(result.params[[0, 2]]).max() < 1e-14
+
+
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_huber_errors_are_the_scatter_of_repeated_experiments(absolute_sigma):
+    t = np.linspace(-1, 1, 200)
+    curves = np.random.default_rng(0).normal(1 + 2 * t, 0.1, (20_000, t.size))
+    batch = fit_many(line, t, curves, [0, 0], 0.1, absolute_sigma, huber=0.7)
+    assert batch.stderr.mean(axis=0) == pytest.approx(batch.params.std(axis=0), rel=0.02)
 
 
 def test_a_model_of_one_vector_is_told_what_to_write():

@@ -128,6 +128,7 @@ class Job:
 
     def _work(self, firsts: Iterator[int], size: int, worker: int, progress: Progress | None) -> None:
         s, T, finished = self._state(size), None, 0
+        evaluate_at = self.problem.evaluator(s, self.points)
 
         def attend(status: int = 0) -> None:
             self.done[worker] = finished + s.curve
@@ -138,7 +139,7 @@ class Job:
 
         def evaluate() -> None:
             try:
-                self.problem.evaluate(s, self.curves.t_from(None if T is None else T[s.curve]), self.points)
+                evaluate_at(self.curves.t_from(None if T is None else T[s.curve]))
             except (ShapeError, NumbaError, MemoryError):
                 raise
             except Exception as error:

@@ -1,10 +1,12 @@
 """A fitting problem apart from its data: it makes the engine's state, and serves the engine's requests."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -71,7 +73,8 @@ class Problem:
     def values(self, t: Any, parameters: Array, points: int | None = None) -> Any:
         """The model's own values. Given the number of points, they come as a vector of that length."""
         try:
-            values = for_arrays(self.model, t, parameters)(fresh(t), *parameters)
+            model = self.model if type(self.model) is FunctionType else for_arrays(self.model, t, parameters)
+            values = model(fresh(t), *parameters.flat)
         except (TypeError, ValueError) as error:
             if "to Python scalars" in str(error) or "truth value" in str(error):
                 error.add_note("The model gets all of t at once: write np.exp for math.exp, and np.where for if.")
@@ -139,20 +142,25 @@ class Problem:
             _load_tape(s, *tape)
         return s
 
-    def evaluate(self, s: Batch, t: Any, points: int) -> None:
-        """Put the values or derivatives that the engine asks for into its cells."""
-        cells, n, whiten = s.cells[:, : s.sizes["m"]], s.sizes["n"], self.whitening
-        if self.settings.jac is not None and s.phase == JACOBIAN:
-            columns = self._jacobian(t, s.parameters.copy(), points).T[self.parameters.free]
-            cells[:n] = whiten(columns) if whiten else columns
-            return
-        values = self.values(t, s.parameters, points)
-        if values.dtype is not FLOAT:
-            if values.dtype.kind == "c" and not self.is_complex:
-                values = np.where(values.imag == 0, values.real, np.nan)
-            if values.dtype.kind in "fc":
-                s.precision = max(s.precision, np.finfo(values.dtype).eps)
-        cells[n] = whiten(values) if whiten else values
+    def evaluator(self, s: Batch, points: int) -> Callable[[Any], None]:
+        """A function of t that puts the values or derivatives that the engine asks for into its cells."""
+        cells, parameters, whiten = s.cells[:, : s.sizes["m"]], s.parameters, self.whitening
+        derivatives, row, has_jac = cells[: s.sizes["n"]], cells[s.sizes["n"]], self.settings.jac is not None
+
+        def evaluate(t: Any) -> None:
+            if has_jac and s.phase == JACOBIAN:
+                columns = self._jacobian(t, parameters.copy(), points).T[self.parameters.free]
+                derivatives[...] = whiten(columns) if whiten else columns
+                return
+            values = self.values(t, parameters, points)
+            if values.dtype is not FLOAT:
+                if values.dtype.kind == "c" and not self.is_complex:
+                    values = np.where(values.imag == 0, values.real, np.nan)
+                if values.dtype.kind in "fc":
+                    s.precision = max(s.precision, np.finfo(values.dtype).eps)
+            row[...] = whiten(values) if whiten else values
+
+        return evaluate
 
     def _jacobian(self, t: Any, parameters: Array, points: int) -> Any:
         J = self.settings.jac(fresh(t), *parameters)
@@ -167,7 +175,7 @@ class Problem:
         y = self.whitening(y) if self.whitening else y.real
         s = self.state(y.size, self.trace(t, points))
         s.survey, s.omit, s.Y[0] = True, True, np.where(np.isfinite(y), y, np.nan)
-        run(s, lambda: self.evaluate(s, t, points))
+        run(s, functools.partial(self.evaluator(s, points), t))
         return s.cells[: s.n, : s.m].copy()
 
 

@@ -1,5 +1,6 @@
 """`fit`: one model, one data set, and an answer with error bars."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,7 @@ def _solve(problem: Problem, data: Observations, tape: Tape | None, callback: An
         if status == engine.WATCH:
             s.halt = wants_to_stop(callback, _all_parameters(problem, s))
 
-    run(s, lambda: problem.evaluate(s, t, points), attend)
+    run(s, functools.partial(problem.evaluator(s, points), t), attend)
     return s
 
 
