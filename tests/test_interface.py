@@ -246,6 +246,32 @@ def test_ucminf_stop_0_and_a_search_that_is_not_downhill():
     assert linesearch(rosenbrock, X0, 1, [1, 0], [0, 1]).info.tolist() == [0, 1, 0]
 
 
+@pytest.mark.parametrize("view", [np.s_[:3, :2], np.s_[::2, ::2], np.s_[2::-1, 1::-1], np.s_[3:, 2:]])
+@pytest.mark.parametrize("order", "CF")
+def test_bad_values_are_looked_for_in_a_strided_jacobian_and_nowhere_else(view, order):
+    def fun(x, bad):
+        r, J = rosenbrockv(x)
+        room = np.full((6, 4), np.nan, order=order)
+        room[view] = J
+        room[view][2, 1] = bad
+        return r, room[view]
+
+    assert same(marquardt(fun, X0, None, 0), marquardt(rosenbrockv, X0))
+    with pytest.warns(ImmoptWarning, match=r"J\[2, 1\] is inf"):
+        marquardt(fun, X0, None, np.inf)
+
+
+@pytest.mark.parametrize("n", [40, 1030])  # By loops, and by BLAS.
+def test_ucminf_makes_the_bfgs_update(n):
+    weights = np.geomspace(1, 10, n)
+    X, _, _, D = ucminf(lambda x: (weights @ x**2 / 2, weights * x), np.ones(n), {"maxeval": 6}, nargout=4)
+    expected = np.eye(n)
+    for h in np.diff(X).T:
+        V = np.eye(n) - np.outer(h, weights * h) / (weights @ h**2)
+        expected = V @ expected @ V.T + np.outer(h, h) / (weights @ h**2)
+    assert X.shape[1] > 2 and abs(D - expected).max() < 1e-12
+
+
 def test_nonlinsys_can_spare_its_probes():
     def tridiagonal(x):
         return (3 - 2 * x) * x + 1 - np.r_[0, x[:-1]] - 2 * np.r_[x[1:], 0]

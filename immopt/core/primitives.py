@@ -49,6 +49,11 @@ def flat(a: Array) -> Array:
     return a.reshape(-1)
 
 
+def unstrided(a: Array) -> Array:
+    """The entries of an array that has no gaps in memory, as a vector in any order. Empty for another array."""
+    return a.ravel("K") if a.flags.forc else a.ravel()[:0]
+
+
 def declare(function: Callable[..., Any], result: Any, typer: Callable[..., bool]) -> None:
     """Give a function a result type in compiled code, for the argument types that `typer` accepts."""
 
@@ -68,6 +73,7 @@ declare(axpy, types.none, lambda factor, a, b: _contiguous(a, b))
 declare(scale, types.none, lambda factor, a, b: _contiguous(a, b))
 declare(copy, types.none, lambda a, b: _contiguous(a, b) and a.dtype == b.dtype)
 declare(clear, types.none, lambda a: _contiguous(a))
+declare(unstrided, types.float64[::1], lambda a: isinstance(a, types.Array))
 declare(flat, types.float64[::1], lambda a: _contiguous(a))
 
 
@@ -170,12 +176,30 @@ def _clear(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _vector_view(context: Any, builder: Any, a: Any, length: Any) -> Any:
+    view = context.make_array(types.float64[::1])(context, builder)
+    context.populate_array(view, data=a.data, shape=[length], strides=[a.itemsize], itemsize=a.itemsize, meminfo=None)
+    return view._getvalue()
+
+
 @lower_builtin(flat, types.Array)
 def _flat(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     (a,) = _arrays(context, builder, sig.args, args)
-    view = context.make_array(sig.return_type)(context, builder)
-    context.populate_array(view, data=a.data, shape=[a.nitems], strides=[a.itemsize], itemsize=a.itemsize, meminfo=None)
-    return view._getvalue()
+    return _vector_view(context, builder, a, a.nitems)
+
+
+@lower_builtin(unstrided, types.Array)
+def _unstrided(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    (a,) = _arrays(context, builder, sig.args, args)
+    axes = list(zip(cgutils.unpack_tuple(builder, a.shape), cgutils.unpack_tuple(builder, a.strides), strict=True))
+    dense = cgutils.false_bit
+    for order in (axes, axes[::-1]):
+        expected, matches = _INT(8), cgutils.true_bit
+        for length, stride in order:
+            matches = builder.and_(matches, builder.icmp_signed("==", stride, expected))
+            expected = builder.mul(expected, length)
+        dense = builder.or_(dense, matches)
+    return _vector_view(context, builder, a, builder.select(dense, a.nitems, _INT(0)))
 
 
 @intrinsic

@@ -9,7 +9,7 @@ import math
 
 from immopt.core.cholesky import TILE
 from immopt.core.jit import Array, inner
-from immopt.core.primitives import copy
+from immopt.core.primitives import copy, dot, unstrided
 from immopt.core.state import State, matrix, vector
 from immopt.core.vectors import norm
 
@@ -113,9 +113,15 @@ def note_fault(s: Run, fault: int, row: int, column: int, value: float) -> None:
 
 
 @inner
+def _passes_screen(entries: Array) -> bool:
+    """True only if there are entries and all are finite. It is several times quicker than looking at each."""
+    return entries.size > 0 and dot(entries, entries) < math.inf
+
+
+@inner
 def vector_fault(s: Run, v: Array, length: int) -> int:
     """0 if v is finite and has this length, or any but zero if that is negative. Else the stop code."""
-    for i in range(v.size):
+    for i in range(0 if _passes_screen(unstrided(v)) else v.size):
         if not math.isfinite(v[i]):
             note_fault(s, VECTOR_ENTRY, i, i, v[i])
             return BAD_VALUE
@@ -130,7 +136,7 @@ def matrix_fault(s: Run, M: Array, rows: int) -> int:
     """0 if M is finite and rows × n. Else the stop code."""
     by_rows = M.strides[1] <= M.strides[0]
     lines = M if by_rows else M.T
-    for i in range(lines.shape[0]):
+    for i in range(0 if _passes_screen(unstrided(M)) else lines.shape[0]):
         for j in range(lines.shape[1]):
             if not math.isfinite(lines[i, j]):
                 note_fault(s, MATRIX_ENTRY, i if by_rows else j, j if by_rows else i, lines[i, j])

@@ -10,7 +10,7 @@ from immopt.core.driver import Session, Solver
 from immopt.core.function import GRADIENT
 from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
 from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.lapack import LARGE, UPPER, dsymv, dsyr2
+from immopt.core.lapack import UPPER, dsymv, dsyr2
 from immopt.core.primitives import axpy, copy, dot, scale
 from immopt.core.run import (
     MAXEVAL,
@@ -24,28 +24,32 @@ from immopt.core.run import (
     status,
 )
 from immopt.core.state import matrix, vector
-from immopt.core.vectors import gather, largest, norm, project
+from immopt.core.vectors import gather, largest, norm
 from immopt.minimize.info import UcminfInfo
 from immopt.minimize.search import Search, begin_search, continue_search
 
 _NO_BETTER_POINT, _ZERO_STEP, _BAD_D0 = 0, 4, -6
+_THREADED = 1024  # The n from which BLAS is used. Below it, waking its threads can take longer than the work.
 
 
 class Ucminf(Search):
+    lapack_from = _THREADED
     Delta: float
     given: bool  # Whether the user gave D0.
     scaled: bool  # Whether h was scaled to the length Δ.
-    D = matrix("n", "n")  # Of a large one, only the lower triangle is kept.
+    D = matrix("n", "n")  # Its lower triangle.
     y = vector("n")
     w = vector("n")
 
 
 @inner
 def _times_D(s: Ucminf, v: Array, out: Array) -> None:
-    if s.n >= LARGE:
+    if s.n >= _THREADED:
         dsymv(UPPER, s.n, 1.0, s.D, s.n, v, 1, 0.0, out, 1)
-    else:
-        project(s.D, v, out)
+        return
+    for i in range(s.n):
+        out[i] = dot(s.D[i][: i + 1], v)
+        axpy(v[i], s.D[i][:i], out)
 
 
 @inner
@@ -58,12 +62,12 @@ def _bfgs(s: Ucminf) -> None:
     factor = 0.5 * (1.0 + dot(s.y, s.w) / yh) / yh
     scale(-1.0 / yh, s.w, s.w)
     axpy(factor, s.h, s.w)
-    if s.n >= LARGE:
+    if s.n >= _THREADED:
         dsyr2(UPPER, s.n, 1.0, s.w, 1, s.h, 1, s.D, s.n)
     else:
         for i in range(s.n):
-            for j in range(s.n):
-                s.D[i, j] += s.w[i] * s.h[j] + s.h[i] * s.w[j]
+            axpy(s.w[i], s.h[: i + 1], s.D[i])
+            axpy(s.h[i], s.w[: i + 1], s.D[i])
 
 
 @inner
