@@ -1,5 +1,6 @@
 """Functions and helpers that several test files use."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -33,6 +34,12 @@ def python(*arguments, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def signature(function):
+    """A function's parameters as text, without annotations."""
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
 
 
 def assert_prints(values, printed):

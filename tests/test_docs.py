@@ -9,7 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from support import ROOT, python
+from support import ROOT, python, signature
 
 import immopt
 from immopt.cli import main
@@ -82,8 +82,7 @@ def test_the_reference_has_every_name_with_its_signature_and_options():
     entries = dict(re.findall(r"^### `(\w+)(.*?)(?=^#|\Z)", read("docs/reference.md"), re.M | re.S))
     assert entries.keys() == set(immopt.__all__)
     for name in FUNCTION_NAMES:
-        parameters = inspect.signature(getattr(immopt, name)).parameters.values()
-        assert entries[name].startswith(str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])))
+        assert entries[name].startswith(signature(getattr(immopt, name)))
     for name in DEFAULTS.keys() - {"gaussnewton"}:  # Its entry refers to lmarquardt's.
         listed = re.findall(r"`(\w+)` ([^,]*?)(?:,|\.\s|$)", re.search("- `opts`: (.*)", entries[name])[1])
         for (option, shown), (expected, default) in zip(listed, DEFAULTS[name].items(), strict=False):

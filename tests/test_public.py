@@ -10,7 +10,7 @@ import re
 
 import numpy as np
 import pytest
-from support import ROOT, decay, python, rosenbrock, rosenbrockv
+from support import ROOT, decay, python, rosenbrock, rosenbrockv, signature
 
 import immopt
 from immopt.cli import main
@@ -55,17 +55,12 @@ def results():
     }
 
 
-def signature(name, function):
-    parameters = inspect.signature(function).parameters.values()
-    return name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
-
-
 def test_names_and_signatures():
     functions = {name: getattr(immopt, name) for name in immopt.__all__}
     functions |= {f"plot.{name}": getattr(immopt.plot, name) for name in immopt.plot.__all__}
     for owner in CLASSES:
         functions |= {f"{owner}.{name}": value for name, value in vars(functions[owner]).items() if name[0] != "_"}
-    found = sorted(signature(name, value) for name, value in functions.items() if inspect.isfunction(value))
+    found = sorted(name + signature(value) for name, value in functions.items() if inspect.isfunction(value))
     assert found == (ROOT / "tests" / "signatures.txt").read_text().splitlines()
     others = {name for name in immopt.__all__ if not inspect.isfunction(functions[name])}
     assert others == {*CLASSES, "ImmoptWarning", "plot"}

@@ -11,17 +11,16 @@ from immopt.core import cholesky
 from immopt.core.inputs import real_scalar
 from immopt.core.jit import EPS, Array, inner
 from immopt.core.primitives import copy, dot, flat, scale
-from immopt.core.run import OVERFLOW, SMALL_GRADIENT, SMALL_STEP, Run, finish, is_small, log, move
+from immopt.core.run import Run, log, stops_at_x, try_step
 from immopt.core.state import matrix
-from immopt.core.vectors import largest, norm
+from immopt.core.vectors import largest
 
 
 class Damping(Run):
     tau: float
     mu: float
     nu: float
-    unit: float  # The size of A, in which `info` gives μ.
-    relative_mu: float
+    relative_mu: float  # μ over `unit`, as `info` gives it.
     thresholds: bool  # Rule (2.4) in place of (2.5).
     rho1: float
     rho2: float
@@ -143,11 +142,6 @@ def linearize(s: Damped, J: Array, r: Array) -> None:
 
 
 @inner
-def overflowed(s: Damping) -> bool:
-    return not (s.ng < math.inf and s.unit < math.inf and s.f < math.inf)
-
-
-@inner
 def log_damped(s: Damping) -> None:
     log(s, (s.f, s.ng, s.mu))
 
@@ -173,23 +167,9 @@ def damped_solve(s: Damped) -> None:
 
 
 @inner
-def try_step(s: Damping) -> None:
-    """Stop if h is small, and else ask for x + h."""
-    s.dx = norm(s.h)
-    if is_small(s, s.dx):
-        finish(s, SMALL_STEP)
-    else:
-        move(s)
-
-
-@inner
 def propose(s: Damped) -> None:
     """Stop on overflow, a small gradient or a small step, or else ask for the damped step."""
-    if overflowed(s):
-        finish(s, OVERFLOW)
-    elif s.ng <= s.tolg:
-        finish(s, SMALL_GRADIENT)
-    else:
+    if not stops_at_x(s):
         damped_solve(s)
         try_step(s)
 

@@ -32,6 +32,7 @@ class Run(State):
     f: float
     ng: float  # ‖g‖∞
     dx: float  # ‖δx‖
+    unit: float  # The size of JᵀJ or H, where a solver forms it.
     iterations: int
     evaluations: int
     stop: int
@@ -95,6 +96,33 @@ def move(s: Run) -> None:
         s.h[j] = s.xnew[j] - s.x[j]
         if not math.isfinite(s.h[j]):
             finish(s, OVERFLOW)
+
+
+@inner
+def try_step(s: Run) -> None:
+    """Stop if h is small, and else ask for x + h."""
+    s.dx = norm(s.h)
+    if is_small(s, s.dx):
+        finish(s, SMALL_STEP)
+    else:
+        move(s)
+
+
+@inner
+def overflowed(s: Run) -> bool:
+    return not (s.ng < math.inf and s.unit < math.inf and s.f < math.inf)
+
+
+@inner
+def stops_at_x(s: Run) -> bool:
+    """Stop on overflow or a small gradient, and say whether either was the case."""
+    if overflowed(s):
+        finish(s, OVERFLOW)
+    elif s.ng <= s.tolg:
+        finish(s, SMALL_GRADIENT)
+    else:
+        return False
+    return True
 
 
 @inner

@@ -14,7 +14,6 @@ from immopt.core.damping import (
     judge,
     linearize,
     log_damped,
-    overflowed,
     start_damping,
 )
 from immopt.core.driver import LOG_ROWS, run_alone, unpack_log
@@ -32,6 +31,7 @@ from immopt.core.run import (
     is_small,
     move,
     status,
+    stops_at_x,
 )
 from immopt.core.state import vector
 from immopt.core.vectors import half_square, norm
@@ -72,11 +72,7 @@ def _clip(s: Mexpfit) -> None:
 
 @inner
 def _propose(s: Mexpfit) -> None:
-    if overflowed(s):
-        finish(s, OVERFLOW)
-    elif s.ng <= s.tolg:
-        finish(s, SMALL_GRADIENT)
-    else:
+    if not stops_at_x(s):
         damped_solve(s)
         s.dx = norm(s.h)
         if is_small(s, s.dx):

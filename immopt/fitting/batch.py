@@ -1,5 +1,6 @@
 """Running the engine over chunks of curves, on a pool of threads where the model is compiled."""
 
+import functools
 import os
 import threading
 from collections.abc import Iterator
@@ -85,7 +86,7 @@ class Job:
     def _sigma_varies(self) -> bool:
         return np.ndim(self.curves.sigma) > 1 or self.curves.masked(0, 1) is not None or self._gaps is not None
 
-    @property
+    @functools.cached_property
     def _gaps(self) -> Any:
         """Which points lack a value of the shared t, or None if none does."""
         t = self.curves.shared_t

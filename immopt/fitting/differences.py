@@ -7,7 +7,7 @@ the bounds.
 
 import math
 
-from immopt.core.jit import Array, inner
+from immopt.core.jit import EPS, Array, inner
 from immopt.core.lanes import WIDTH, load, store
 from immopt.core.primitives import axpy, copy
 from immopt.core.vectors import norm
@@ -23,7 +23,7 @@ def _ask(s: Fit) -> None:
     j = s.column
     x, h = s.centre[j], s.spacing[j] if s.central else s.spacing[j] * s.precision ** (1.0 / 6.0)
     above, below = s.upper[j] - x, x - s.lower[j]
-    h = max(h, 4.0 * 2.0**-52 * abs(x))
+    h = max(h, 4.0 * EPS * abs(x))
     if s.central and min(above, below) >= h:
         step = -h if s.side else h
     else:  # One-sided, and with two probes of second order all the same.

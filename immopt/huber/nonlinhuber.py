@@ -3,13 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
-from immopt.core.damping import Damping, judge, log_damped, overflowed, report, start_damping, try_step
+from immopt.core.damping import Damping, judge, log_damped, report, start_damping
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
 from immopt.core.jit import Array, inner, kernel
 from immopt.core.primitives import clear, copy, dot, scale
 from immopt.core.results import outputs
-from immopt.core.run import MAXEVAL, OVERFLOW, SMALL_GRADIENT, accept, finish, residual_fault, status
+from immopt.core.run import (
+    MAXEVAL,
+    SMALL_GRADIENT,
+    accept,
+    finish,
+    residual_fault,
+    status,
+    stops_at_x,
+    try_step,
+)
 from immopt.core.state import indices, vector
 from immopt.core.vectors import gather, gather_columns, largest
 from immopt.huber import newton
@@ -48,11 +57,7 @@ def _begin(s: Nonlinhuber) -> None:
 
 @inner
 def _propose(s: Nonlinhuber) -> None:
-    if overflowed(s):
-        finish(s, OVERFLOW)
-    elif s.ng <= s.tolg:
-        finish(s, SMALL_GRADIENT)
-    else:
+    if not stops_at_x(s):
         s.ridge = s.mu
         clear(s.z)
         measure(s)

@@ -1,6 +1,5 @@
 """Powell's dog leg method, a trust region method for least squares and equations."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +9,6 @@ from immopt.core.function import JACOBIAN
 from immopt.core.jit import Array, inner, kernel
 from immopt.core.results import Info
 from immopt.core.run import (
-    OVERFLOW,
-    SMALL_GRADIENT,
     SMALL_STEP,
     accept,
     finish,
@@ -19,6 +16,7 @@ from immopt.core.run import (
     move,
     residual_fault,
     status,
+    stops_at_x,
 )
 from immopt.core.state import matrix, vector
 from immopt.core.vectors import gather, gather_columns, half_square, largest, norm, project
@@ -72,11 +70,9 @@ def _judge(s: Dogleg, f: float) -> bool:
 
 @inner
 def _propose(s: Dogleg) -> None:
-    if not (s.ng < math.inf and s.f < math.inf):
-        finish(s, OVERFLOW)
-    elif s.ng <= s.tolg:
-        finish(s, SMALL_GRADIENT)
-    elif s.Delta <= s.small:
+    if stops_at_x(s):
+        return
+    if s.Delta <= s.small:
         finish(s, SMALL_STEP)
     elif largest(s.r) <= s.tolr:
         finish(s, _SMALL_RESIDUAL)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.core import qr
-from immopt.core.damping import Damped, actual_gain, damped_solve, linearize, overflowed
+from immopt.core.damping import Damped, actual_gain, damped_solve, linearize
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN, RESIDUALS, Protocol
 from immopt.core.inputs import is_empty, real_array
@@ -27,6 +27,7 @@ from immopt.core.run import (
     log,
     matrix_fault,
     move,
+    overflowed,
     status,
     vector_fault,
 )

@@ -17,17 +17,14 @@ from immopt.core.primitives import copy, dot, scale
 from immopt.core.results import Info
 from immopt.core.run import (
     MAXEVAL,
-    OVERFLOW,
-    SMALL_GRADIENT,
-    SMALL_STEP,
     Run,
     accept,
     finish,
-    is_small,
     log,
-    move,
     residual_fault,
     status,
+    stops_at_x,
+    try_step,
 )
 from immopt.core.state import matrix, vector
 from immopt.core.vectors import half_square, largest, norm
@@ -76,20 +73,12 @@ def _cubic_minimum(phi0: float, slope0: float, alpha: float, phi: float, slope: 
 def _ask(s: Searching, alpha: float) -> None:
     s.at = alpha
     scale(alpha, s.d, s.h)
-    s.dx = norm(s.h)
-    if is_small(s, s.dx):
-        finish(s, SMALL_STEP)
-    else:
-        move(s)
+    try_step(s)
 
 
 @inner
 def _begin_search(s: Searching) -> None:
-    if not (s.ng < math.inf and s.f < math.inf):
-        finish(s, OVERFLOW)
-        return
-    if s.ng <= s.tolg:
-        finish(s, SMALL_GRADIENT)
+    if stops_at_x(s):
         return
     if not s.damped:
         s.damped = not qr.minimum_norm_step(s.R, s.square, s.d) >= 1e-10

@@ -19,6 +19,7 @@ from immopt.core.run import (
     finish,
     log,
     move,
+    overflowed,
     residual_fault,
     status,
 )
@@ -85,7 +86,7 @@ def _judge(s: Tmarquardt, nr: float, J: Array) -> None:
 
 @inner
 def _propose(s: Tmarquardt) -> None:
-    if not (s.ng < math.inf and s.f < math.inf):
+    if overflowed(s):
         finish(s, OVERFLOW)
     elif s.nr == 0.0 or s.rank == 0:
         finish(s, _SMALL_REDUCTION)
