@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from immopt.core.function import RESIDUALS, bind, split
 from immopt.core.inputs import real_array, real_vector
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 
 __all__ = ["fit", "history", "huber", "path", "spline"]
 

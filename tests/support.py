@@ -82,3 +82,7 @@ def opaque(model):
 
     wrapper.__wrapped__ = model
     return wrapper
+
+
+def spiral(t, a, k, omega):
+    return a * np.exp((1j * omega - k) * t)

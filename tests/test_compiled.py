@@ -120,7 +120,7 @@ def test_a_new_closure_compiles_nothing():
 
 
 def test_inner_functions_refuse_a_call_from_python():
-    from immopt.core.vectors import norm
+    from immopt.linalg.vectors import norm
 
     with pytest.raises(TypeError, match="compiled code only"):
         norm(np.ones(2))

@@ -7,7 +7,7 @@ import numpy as np
 
 from immopt.core.function import HESSIAN, JACOBIAN, bind, split
 from immopt.core.inputs import finite, finite_vector, real_matrix, real_vector
-from immopt.core.jit import EPS, Array
+from immopt.compiler.jit import EPS, Array
 from immopt.core.results import Outputs, check_nargout, outputs
 
 

@@ -1,1 +1,1 @@
-"""What every solver stands on: conventions, state, the driver and linear algebra."""
+"""The conventions that the solvers share: options, results, the user's function and the driver."""

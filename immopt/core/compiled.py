@@ -1,7 +1,8 @@
 """The driver's loop for an @njit function, which runs without the interpreter.
 
 It reaches the solver's step through an address, so one small compilation for each function serves
-every solver, and the solvers come from the disk cache untouched.
+every solver, and the solvers come from the disk cache untouched. Without the compiler's shortcuts there is no
+address, and the loop links the step.
 """
 
 import functools
@@ -14,10 +15,11 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
-from immopt.core.function import Protocol, takes_nargout
-from immopt.core.jit import Array
-from immopt.core.primitives import call_address
-from immopt.core.run import EVALUATE, MORE_ROWS
+from immopt.core.function import takes_nargout
+from immopt.compiler.jit import Array, allocating
+from immopt.compiler.state import viewer
+from immopt.compiler.primitives import call_address
+from immopt.core.run import EVALUATE, MORE_ROWS, Run
 
 # One signature serves arrays of every memory order, writable or not.
 ANY_VECTOR = types.Array(types.float64, 1, "A", readonly=True)
@@ -82,10 +84,10 @@ def _matrix_of(array: Any, columns: Any) -> Any:
     return (lambda array, columns: array) if array.ndim == 2 else None
 
 
-def _evaluation(out: Any, names: str, n: int) -> Any: ...
+def evaluation(out: Any, names: str, n: int) -> Any: ...
 
 
-@overload(_evaluation, prefer_literal=True, strict=False)
+@overload(evaluation, prefer_literal=True, strict=False)
 def _evaluation_of(out: Any, names: Any, n: Any) -> Any:
     if not isinstance(names, types.StringLiteral):
         return None
@@ -101,29 +103,39 @@ def _evaluation_of(out: Any, names: Any, n: Any) -> Any:
 
 
 @intrinsic
-def _arguments(typing_context: Any, block: Any, f: Any, v: Any, M: Any) -> Any:
+def step_arguments(typing_context: Any, s: Any, f: Any, v: Any, M: Any) -> Any:
     """The arguments of a step, at the types of its signature."""
-    result = types.Tuple((types.CPointer(types.float64), types.float64, ANY_VECTOR, ANY_MATRIX))
+    result = types.Tuple((s, types.float64, ANY_VECTOR, ANY_MATRIX))
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        data = context.make_array(block)(context, builder, args[0]).data
         last = context.get_constant_null(ANY_MATRIX) if M is types.none else args[3]
-        value = context.make_tuple(builder, result, (data, args[1], args[2], last))
+        value = context.make_tuple(builder, result, (args[0], args[1], args[2], last))
         context.nrt.incref(builder, result, value)
         return value
 
-    return result(block, f, v, M), lower
+    return result(s, f, v, M), lower
+
+
+@functools.cache
+def stepper(state: Any, step: Any) -> Any:
+    """A compiled `advance(address, block, f, v, M)`, which links `step`, or without one calls the address."""
+    as_state = viewer(state)
+    if step is None:
+        return allocating(lambda address, block, f, v, M: call_address(address, step_arguments(as_state(block), f, v, M)))
+    return allocating(lambda address, block, f, v, M: step(*step_arguments(as_state(block), f, v, M)))
 
 
 @functools.lru_cache(maxsize=64)  # A loop keeps its function alive, so only so many are kept.
-def _make_loop(fun: Any, names: str) -> Any:
-    @numba.njit(nogil=True, no_cfunc_wrapper=True)
-    def loop(step: int, block: Array, xnew: Array, budget: int, args: Any) -> Any:
+def _make_loop(fun: Any, names: str, state: Any, step: Any) -> Any:
+    advance = stepper(state, step)
+
+    @numba.njit(nogil=True)
+    def loop(address: int, block: Array, xnew: Array, budget: int, args: Any) -> Any:
         """Evaluate and step until the solver wants something else, or `budget` times."""
         while True:
             x = xnew.copy()
-            f, v, M = _evaluation(fun(x, *args), names, x.size)
-            status = call_address(step, _arguments(block, f, v, M))
+            f, v, M = evaluation(fun(x, *args), names, x.size)
+            status = advance(address, block, f, v, M)
             budget -= 1
             if status != EVALUATE or budget == 0:
                 return status, (v if status == MORE_ROWS else None)
@@ -131,10 +143,12 @@ def _make_loop(fun: Any, names: str) -> Any:
     return loop
 
 
-def compiled_loop(fun: Any, protocol: Protocol, args: tuple[Any, ...]) -> tuple[Callable[..., Any], Any]:
+def compiled_loop(fun: Any, solver: Any, args: tuple[Any, ...]) -> tuple[Callable[..., Any], Any]:
     """The loop for this function, and the function's arguments after x, all of them positional."""
+    names = solver.protocol.names
     if takes_nargout(fun):
-        bound = inspect.signature(fun.py_func).bind(None, *args, nargout=len(protocol.names))
+        bound = inspect.signature(fun.py_func).bind(None, *args, nargout=len(names))
         bound.apply_defaults()
         args = (*bound.args[1:], *bound.kwargs.values())
-    return _make_loop(fun, "".join(protocol.names)), args
+    linked = (Run, None) if solver.step.address else (solver.state, solver.step.function)
+    return _make_loop(fun, "".join(names), *linked), args

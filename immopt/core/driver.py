@@ -7,14 +7,14 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numba import types
-from numba.core.dispatcher import Dispatcher
 from numba.core.errors import NumbaError
+from numba.extending import is_jitted
 
 from immopt.core import options, run
 from immopt.core.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop
 from immopt.core.function import NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
 from immopt.core.inputs import BadValue, finite_vector
-from immopt.core.jit import Array, Entry
+from immopt.compiler.jit import Array, Entry
 from immopt.core.results import Info, Struct, check_nargout, outputs, warn
 from immopt.core.run import EVALUATE, FINISHED, MORE_ROWS, Run
 
@@ -116,7 +116,7 @@ class Session(Generic[S]):
             return
         status = self.solver.step.call(self.s, *self.first)
         del self.first
-        if status != FINISHED and isinstance(self.fun, Dispatcher) and self.solver.step.address:
+        if status != FINISHED and is_jitted(self.fun):
             status = self._run_compiled()
         while status != FINISHED:
             status = self._run_interpreted()
@@ -132,7 +132,7 @@ class Session(Generic[S]):
         return status if status == FINISHED else self._serve(status, v)
 
     def _run_compiled(self) -> int:
-        loop, args = compiled_loop(self.fun, self.solver.protocol, self.args)
+        loop, args = compiled_loop(self.fun, self.solver, self.args)
         budget = 1 + int(SLICE / (self.seconds + 1e-7 * self.s.block.size))
         while True:
             began = perf_counter()

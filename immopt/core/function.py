@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.core.inputs import FLOAT, BadValue, real_matrix, real_scalar, real_vector
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 
 Evaluation = tuple[float, Array, Array]
 

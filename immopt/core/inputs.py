@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 
 FLOAT = np.dtype(np.float64)
 

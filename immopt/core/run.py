@@ -6,12 +6,14 @@ that in `s.xnew`, and returns `status(s)`.
 """
 
 import math
+from typing import ClassVar
 
-from immopt.core.cholesky import TILE
-from immopt.core.jit import Array, inner
-from immopt.core.primitives import copy, dot, unstrided
-from immopt.core.state import State, matrix, vector
-from immopt.core.vectors import norm
+from immopt.linalg import lapack
+from immopt.linalg.cholesky import TILE
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import copy, dot, unstrided
+from immopt.compiler.state import State, matrix, vector
+from immopt.linalg.vectors import norm
 
 # What a step asks of the driver.
 EVALUATE, FINISHED, LOG_FULL, MORE_ROWS = range(4)
@@ -27,6 +29,8 @@ LOG_VALUES = 6  # The most values that a solver logs beside an iterate.
 
 
 class Run(State):
+    lapack_from: ClassVar[int] = lapack.LARGE // 2 - 1  # The n from which a solver's matrices can be large.
+
     n: int
     m: int
     f: float
@@ -56,6 +60,8 @@ class Run(State):
     def derive(cls, sizes: dict[str, int]) -> None:
         n, m = sizes["n"], sizes["m"]
         sizes.update(n1=n + 1, tile=max(1, min(m, TILE)), log_columns=n + LOG_VALUES)
+        if n >= cls.lapack_from:
+            lapack.load()
 
 
 @inner

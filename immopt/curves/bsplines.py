@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from immopt.core.jit import Array, allocating, inner, kernel
+from immopt.compiler.jit import Array, allocating, inner, kernel
 
 
 @inner

@@ -18,8 +18,8 @@ from immopt.core.damping import (
 )
 from immopt.core.driver import LOG_ROWS, run_alone, unpack_log
 from immopt.core.inputs import BadValue, finite, finite_vector, real_array
-from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.primitives import copy, dot
+from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.compiler.primitives import copy, dot
 from immopt.core.results import Struct, check_nargout, outputs, warn
 from immopt.core.run import (
     MAXEVAL,
@@ -33,8 +33,8 @@ from immopt.core.run import (
     status,
     stops_at_x,
 )
-from immopt.core.state import vector
-from immopt.core.vectors import half_square, norm
+from immopt.compiler.state import vector
+from immopt.linalg.vectors import half_square, norm
 from immopt.curves.projection import Projection, differentiate, project
 
 _EXTREME, _STALLING, _RANK_DEFICIENT = 4, 5, -1

@@ -7,11 +7,11 @@ that matrix gives r and J in orthonormal coordinates, in a few numbers each.
 
 import math
 
-from immopt.core import qr
-from immopt.core.jit import EPS, inner
-from immopt.core.primitives import axpy, clear, copy
+from immopt.linalg import qr
+from immopt.compiler.jit import EPS, inner
+from immopt.compiler.primitives import axpy, clear, copy
 from immopt.core.run import Run
-from immopt.core.state import matrix, vector
+from immopt.compiler.state import matrix, vector
 
 
 class Projection(Run):

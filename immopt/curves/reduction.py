@@ -3,10 +3,10 @@
 An equation is a row of five numbers: the factors of the interval's four coefficients, and the right side.
 """
 
-from immopt.core import qr
-from immopt.core.cholesky import TILE
-from immopt.core.jit import Array, Indices, inner, kernel
-from immopt.core.state import State, indices, matrix, vector
+from immopt.linalg import qr
+from immopt.linalg.cholesky import TILE
+from immopt.compiler.jit import Array, Indices, inner, kernel
+from immopt.compiler.state import State, indices, matrix, vector
 from immopt.curves.bsplines import tabulate
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from immopt.core.inputs import is_empty, real_array, real_scalar
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.core.results import Struct
 
 

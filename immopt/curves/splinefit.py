@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from immopt.core.inputs import BadValue, finite, finite_vector, is_empty, real_array
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.core.results import warn
 from immopt.curves import banded, bsplines, reduction
 from immopt.curves.spline import Spline

@@ -2,7 +2,7 @@
 
 import os
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.files import matfile
 from immopt.files.datasets import locate
 from immopt.files.decoding import lines_of

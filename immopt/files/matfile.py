@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from immopt.core.inputs import real_array
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 
 MAX_NUMBERS = 2**28
 

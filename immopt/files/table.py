@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.files.cells import Dialect, split_comment
 
 Line = tuple[int, str]  # With its number in the file.

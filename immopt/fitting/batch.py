@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numba.core.errors import NumbaError
 
-from immopt.core import memory
+from immopt.compiler import memory
 from immopt.core.driver import interruption
-from immopt.core.jit import Array, address_of
+from immopt.compiler.jit import Array, address_of
 from immopt.fitting import compiled, engine
 from immopt.fitting.curves import Curves, rows
 from immopt.fitting.engine import Batch

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.fitting import statistics
 from immopt.fitting.curves import Curves
 from immopt.fitting.many import fit_curves

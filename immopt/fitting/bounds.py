@@ -4,8 +4,8 @@ A parameter on a bound is frozen while the gradient, or the step, points outward
 a bound is either projected onto the box or cut short, whichever the linear model likes better.
 """
 
-from immopt.core.jit import Array, inner
-from immopt.core.primitives import copy, dot
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import copy, dot
 from immopt.fitting.state import Fit
 from immopt.leastsq import trust
 

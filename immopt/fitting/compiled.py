@@ -10,7 +10,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.errors import NumbaError
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.fitting.engine import Batch
 from immopt.fitting.state import JACOBIAN
 

@@ -2,9 +2,9 @@
 
 import math
 
-from immopt.core import qr
-from immopt.core.jit import inner
-from immopt.core.primitives import clear, dot
+from immopt.linalg import qr
+from immopt.compiler.jit import inner
+from immopt.compiler.primitives import clear, dot
 from immopt.fitting.bounds import factorize_free
 from immopt.fitting.state import Fit
 

@@ -7,10 +7,10 @@ the bounds.
 
 import math
 
-from immopt.core.jit import EPS, Array, inner
-from immopt.core.lanes import WIDTH, load, store
-from immopt.core.primitives import axpy, copy
-from immopt.core.vectors import norm
+from immopt.compiler.jit import EPS, Array, inner
+from immopt.compiler.lanes import WIDTH, load, store
+from immopt.compiler.primitives import axpy, copy
+from immopt.linalg.vectors import norm
 from immopt.fitting.residuals import weighted
 from immopt.fitting.state import PROBE, Fit
 

@@ -6,12 +6,12 @@ evaluate. In the last case `advance` returns at every evaluation, and takes up w
 
 import math
 
-from immopt.core.jit import compact_kernel, inner
-from immopt.core.lanes import WIDTH, store
-from immopt.core.primitives import call_address, copy
+from immopt.compiler.jit import compact_kernel, inner
+from immopt.compiler.lanes import WIDTH, store
+from immopt.compiler.primitives import call_address, copy
 from immopt.core.run import finish
-from immopt.core.state import indices, matrix, vector
-from immopt.core.vectors import norm
+from immopt.compiler.state import indices, matrix, vector
+from immopt.linalg.vectors import norm
 from immopt.fitting import iteration
 from immopt.fitting.state import BAD_DATA, BAD_START, CALLBACK, RAISED, TOO_FEW, Fit
 from immopt.formulas import machine

@@ -10,9 +10,9 @@ crawls, it starts again with shorter steps, and then goes on from the best end p
 
 import math
 
-from immopt.core import qr
-from immopt.core.jit import EPS, Array, inner
-from immopt.core.primitives import clear, copy
+from immopt.linalg import qr
+from immopt.compiler.jit import EPS, Array, inner
+from immopt.compiler.primitives import clear, copy
 from immopt.core.run import finish
 from immopt.fitting import bounds, covariance, differences, residuals
 from immopt.fitting.state import (

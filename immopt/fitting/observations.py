@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.core.inputs import FLOAT, ComplexValue, finite, real_array
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 
 _OMIT = "; pass nan_policy='omit' to leave such points out"
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.core.inputs import is_empty, real_array, real_scalar, real_vector
-from immopt.core.jit import Array, Indices
+from immopt.compiler.jit import Array, Indices
 
 
 class Parameters(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 from immopt.core.driver import SLICE
 from immopt.core.function import check_callable
 from immopt.core.inputs import FLOAT, real_matrix, real_scalar
-from immopt.core.jit import Array, Entry
-from immopt.core.lanes import WIDTH
+from immopt.compiler.jit import Array, Entry
+from immopt.compiler.lanes import WIDTH
 from immopt.fitting import engine
 from immopt.fitting.compiled import for_arrays
 from immopt.fitting.engine import Batch

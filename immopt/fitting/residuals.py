@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from immopt.core import cholesky, qr
-from immopt.core.jit import Array, inner
-from immopt.core.lanes import WIDTH, fma, load, store, total, where, zeros
-from immopt.core.primitives import clear, copy, flat
-from immopt.core.vectors import norm
+from immopt.linalg import cholesky, qr
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.lanes import WIDTH, fma, load, store, total, where, zeros
+from immopt.compiler.primitives import clear, copy, flat
+from immopt.linalg.vectors import norm
 from immopt.fitting.state import Fit
 
 

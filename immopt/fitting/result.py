@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.core.inputs import real_array
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.fitting import report, statistics
 from immopt.fitting.bootstrap import Bootstrap, resample
 from immopt.fitting.engine import Batch

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from immopt.core.function import check_callable
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.core.results import warn
 from immopt.fitting import engine, observations, parameters
 from immopt.fitting.engine import Batch

@@ -1,6 +1,6 @@
 """The state of a fit, and its stop codes."""
 
-from immopt.core.state import indices, matrix, vector
+from immopt.compiler.state import indices, matrix, vector
 from immopt.leastsq.trust import Trust
 
 CONVERGED, AT_ROUNDING, MAXEVAL, CALLBACK, AT_KINK = 1, 2, 3, 4, 5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 
 
 class TrendTest(NamedTuple):

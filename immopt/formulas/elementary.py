@@ -8,8 +8,8 @@ Adding and subtracting `_ROUND` rounds to a whole number, which is then also in 
 import math
 from typing import Any
 
-from immopt.core.jit import inner
-from immopt.core.lanes import exponent_field, fma, low_bits_as_exponent, where
+from immopt.compiler.jit import inner
+from immopt.compiler.lanes import exponent_field, fma, low_bits_as_exponent, where
 
 LARGEST_ANGLE = 1e5  # Beyond this, `sine` loses digits.
 

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from immopt.core.jit import Array, Indices, inner
-from immopt.core.lanes import WIDTH, load, some, sqrt, store, where
-from immopt.core.primitives import flat
+from immopt.compiler.jit import Array, Indices, inner
+from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where
+from immopt.compiler.primitives import flat
 from immopt.formulas import elementary
 
 # fmt: off

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from immopt.core.jit import Array, Indices
+from immopt.compiler.jit import Array, Indices
 from immopt.formulas.graph import NUMBER, PARAMETER, ROW, SCALAR, Graph, Node
 from immopt.formulas.machine import COPY
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.formulas import machine as op
 from immopt.formulas.graph import PARAMETER, ROW, SCALAR, Graph
 from immopt.formulas.program import Program, assemble

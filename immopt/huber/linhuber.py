@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core import qr
+from immopt.linalg import qr
 from immopt.core.driver import LOG_ROWS, run_alone, unpack_log
 from immopt.core.inputs import finite, finite_vector, is_empty, real_matrix, real_vector
-from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.primitives import axpy, clear, copy
+from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.compiler.primitives import axpy, clear, copy
 from immopt.core.results import Struct, check_nargout, outputs, warn
 from immopt.core.run import finish, log, status
-from immopt.core.state import matrix
-from immopt.core.vectors import largest
+from immopt.compiler.state import matrix
+from immopt.linalg.vectors import largest
 from immopt.huber import newton
 from immopt.huber.objective import active_set, band, gamma_too_small
 from immopt.huber.piece import factorize, measure, reveal_rank, set_slope

@@ -6,11 +6,11 @@ it. Along a line f′ is piecewise linear, with a kink wherever a residual enter
 
 import math
 
-from immopt.core import qr
-from immopt.core.jit import Array, inner
-from immopt.core.primitives import axpy, clear, dot
-from immopt.core.state import vector
-from immopt.core.vectors import multiply
+from immopt.linalg import qr
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import axpy, clear, dot
+from immopt.compiler.state import vector
+from immopt.linalg.vectors import multiply
 from immopt.huber.objective import band
 from immopt.huber.piece import Piecewise, evaluate, factorize, scaled_size
 

@@ -6,8 +6,8 @@ from typing import Any
 from immopt.core.damping import Damping, judge, log_damped, report, start_damping
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
-from immopt.core.jit import Array, inner, kernel
-from immopt.core.primitives import clear, copy, dot, scale
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.primitives import clear, copy, dot, scale
 from immopt.core.results import outputs
 from immopt.core.run import (
     MAXEVAL,
@@ -19,8 +19,8 @@ from immopt.core.run import (
     stops_at_x,
     try_step,
 )
-from immopt.core.state import indices, vector
-from immopt.core.vectors import gather, gather_columns, largest
+from immopt.compiler.state import indices, vector
+from immopt.linalg.vectors import gather, gather_columns, largest
 from immopt.huber import newton
 from immopt.huber.objective import active_set, allowance, classify, gamma_too_small, gradient
 from immopt.huber.piece import measure

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from immopt.core.jit import EPS, Array, Indices, inner
-from immopt.core.primitives import clear
+from immopt.compiler.jit import EPS, Array, Indices, inner
+from immopt.compiler.primitives import clear
 from immopt.core.results import Struct
-from immopt.core.vectors import largest
+from immopt.linalg.vectors import largest
 
 
 @inner

@@ -5,12 +5,12 @@ The Hessian of a piece, times γ, is RᵀR, where R is the triangle of the activ
 
 import math
 
-from immopt.core import qr
-from immopt.core.jit import EPS, Array, inner
-from immopt.core.primitives import axpy, clear, copy, dot, scale
+from immopt.linalg import qr
+from immopt.compiler.jit import EPS, Array, inner
+from immopt.compiler.primitives import axpy, clear, copy, dot, scale
 from immopt.core.run import Run
-from immopt.core.state import indices, matrix, vector
-from immopt.core.vectors import largest, norm
+from immopt.compiler.state import indices, matrix, vector
+from immopt.linalg.vectors import largest, norm
 from immopt.huber.objective import classify
 
 RANK_TOLERANCE = 1e-13

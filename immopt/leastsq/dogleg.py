@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from immopt.core import qr
+from immopt.linalg import qr
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
-from immopt.core.jit import Array, inner, kernel
+from immopt.compiler.jit import Array, inner, kernel
 from immopt.core.results import Info
 from immopt.core.run import (
     SMALL_STEP,
@@ -18,8 +18,8 @@ from immopt.core.run import (
     status,
     stops_at_x,
 )
-from immopt.core.state import matrix, vector
-from immopt.core.vectors import gather, gather_columns, half_square, largest, norm, project
+from immopt.compiler.state import matrix, vector
+from immopt.linalg.vectors import gather, gather_columns, half_square, largest, norm, project
 from immopt.leastsq.info import MESSAGES
 from immopt.leastsq.powell import DogLeg, dog_leg, model_gain
 

@@ -21,10 +21,10 @@ from immopt.core.damping import (
 )
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
-from immopt.core.jit import Array, inner, kernel
+from immopt.compiler.jit import Array, inner, kernel
 from immopt.core.run import MAXEVAL, MORE_ROWS, accept, finish, residual_fault, status
-from immopt.core.state import vector
-from immopt.core.vectors import gather, half_square
+from immopt.compiler.state import vector
+from immopt.linalg.vectors import gather, half_square
 from immopt.leastsq.info import MarquardtInfo
 
 

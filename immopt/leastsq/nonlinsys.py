@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core import qr
+from immopt.linalg import qr
 from immopt.core.driver import Session, Solver
 from immopt.core.function import RESIDUALS
-from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.primitives import axpy, clear, dot, flat, scale
+from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.compiler.primitives import axpy, clear, dot, flat, scale
 from immopt.core.results import Info, outputs
 from immopt.core.run import (
     MAXEVAL,
@@ -25,8 +25,8 @@ from immopt.core.run import (
     status,
     vector_fault,
 )
-from immopt.core.state import matrix, vector
-from immopt.core.vectors import gather, half_square, largest, multiply, norm, project
+from immopt.compiler.state import matrix, vector
+from immopt.linalg.vectors import gather, half_square, largest, multiply, norm, project
 from immopt.leastsq.info import MESSAGES
 from immopt.leastsq.powell import DogLeg, dog_leg, model_gain
 from immopt.leastsq.secant import (

@@ -2,11 +2,11 @@
 
 import math
 
-from immopt.core.jit import Array, inner
-from immopt.core.primitives import axpy, clear, copy, dot, scale
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import axpy, clear, copy, dot, scale
 from immopt.core.run import Run
-from immopt.core.state import vector
-from immopt.core.vectors import multiply, norm
+from immopt.compiler.state import vector
+from immopt.linalg.vectors import multiply, norm
 
 
 class DogLeg(Run):

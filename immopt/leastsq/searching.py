@@ -9,11 +9,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from immopt.core import qr
+from immopt.linalg import qr
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
-from immopt.core.jit import Array, inner, kernel
-from immopt.core.primitives import copy, dot, scale
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.primitives import copy, dot, scale
 from immopt.core.results import Info
 from immopt.core.run import (
     MAXEVAL,
@@ -26,8 +26,8 @@ from immopt.core.run import (
     stops_at_x,
     try_step,
 )
-from immopt.core.state import matrix, vector
-from immopt.core.vectors import half_square, largest, norm
+from immopt.compiler.state import matrix, vector
+from immopt.linalg.vectors import half_square, largest, norm
 from immopt.leastsq.info import MESSAGES
 
 

@@ -4,11 +4,11 @@ from typing import Any
 
 from immopt.core.driver import Session
 from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
-from immopt.core.jit import Array, inner
-from immopt.core.primitives import axpy, copy, dot
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import axpy, copy, dot
 from immopt.core.run import Run
-from immopt.core.state import matrix, vector
-from immopt.core.vectors import norm
+from immopt.compiler.state import matrix, vector
+from immopt.linalg.vectors import norm
 
 # What the evaluation under way is for.
 START, DIFFERENCE, TRIAL, PROBE = range(4)

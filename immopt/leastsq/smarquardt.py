@@ -18,11 +18,11 @@ from immopt.core.damping import (
 )
 from immopt.core.driver import Session, Solver
 from immopt.core.function import RESIDUALS
-from immopt.core.jit import Array, inner, kernel
-from immopt.core.primitives import copy
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.primitives import copy
 from immopt.core.run import MAXEVAL, MISMATCH, accept, finish, status, vector_fault
-from immopt.core.state import vector
-from immopt.core.vectors import gather, half_square
+from immopt.compiler.state import vector
+from immopt.linalg.vectors import gather, half_square
 from immopt.leastsq.info import MarquardtInfo
 from immopt.leastsq.secant import (
     DIFFERENCE,

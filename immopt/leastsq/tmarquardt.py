@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from immopt.core import qr
+from immopt.linalg import qr
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
-from immopt.core.jit import EPS, Array, inner, kernel
+from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.core.results import Info
 from immopt.core.run import (
     BAD_DERIVATIVE,
@@ -23,8 +23,8 @@ from immopt.core.run import (
     residual_fault,
     status,
 )
-from immopt.core.state import matrix, vector
-from immopt.core.vectors import gather, largest, norm
+from immopt.compiler.state import matrix, vector
+from immopt.linalg.vectors import gather, largest, norm
 from immopt.leastsq import trust
 from immopt.leastsq.info import MESSAGES
 

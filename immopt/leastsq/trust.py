@@ -6,12 +6,12 @@ Equation numbers are those of J.J. Moré, The Levenberg-Marquardt Algorithm: Imp
 
 import math
 
-from immopt.core import qr
-from immopt.core.jit import inner
-from immopt.core.primitives import dot
+from immopt.linalg import qr
+from immopt.compiler.jit import inner
+from immopt.compiler.primitives import dot
 from immopt.core.run import Run
-from immopt.core.state import indices, matrix, vector
-from immopt.core.vectors import norm
+from immopt.compiler.state import indices, matrix, vector
+from immopt.linalg.vectors import norm
 
 
 class Trust(Run):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from immopt.core.inputs import is_empty
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.minimize.dampnewton import dampnewton
 from immopt.minimize.ucminf import ucminf
 

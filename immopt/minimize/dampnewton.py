@@ -16,7 +16,7 @@ from immopt.core.damping import (
 )
 from immopt.core.driver import Session, Solver
 from immopt.core.function import HESSIAN
-from immopt.core.jit import EPS, Array, inner, kernel
+from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.core.run import (
     ASYMMETRY,
     MAXEVAL,
@@ -27,7 +27,7 @@ from immopt.core.run import (
     note_fault,
     status,
 )
-from immopt.core.vectors import gather, largest, norm
+from immopt.linalg.vectors import gather, largest, norm
 from immopt.minimize.info import DampnewtonInfo
 
 _NOT_SYMMETRIC = -5

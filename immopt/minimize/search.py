@@ -6,11 +6,11 @@ refines it by parabolas. The best point so far is `alpha`, with `xbest`, `fbest`
 
 import math
 
-from immopt.core.jit import EPS, Array, inner
-from immopt.core.primitives import axpy, copy, dot
+from immopt.compiler.jit import EPS, Array, inner
+from immopt.compiler.primitives import axpy, copy, dot
 from immopt.core.run import OVERFLOW, Run, finish
-from immopt.core.state import vector
-from immopt.core.vectors import gather, largest, norm
+from immopt.compiler.state import vector
+from immopt.linalg.vectors import gather, largest, norm
 
 
 class Search(Run):

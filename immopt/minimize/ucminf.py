@@ -9,9 +9,9 @@ import numpy as np
 from immopt.core.driver import Session, Solver
 from immopt.core.function import GRADIENT
 from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
-from immopt.core.jit import EPS, Array, inner, kernel
-from immopt.core.lapack import UPPER, dsymv, dsyr2
-from immopt.core.primitives import axpy, copy, dot, scale
+from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.linalg.lapack import UPPER, dsymv, dsyr2
+from immopt.compiler.primitives import axpy, copy, dot, scale
 from immopt.core.run import (
     MAXEVAL,
     SMALL_GRADIENT,
@@ -23,8 +23,8 @@ from immopt.core.run import (
     log,
     status,
 )
-from immopt.core.state import matrix, vector
-from immopt.core.vectors import gather, largest, norm
+from immopt.compiler.state import matrix, vector
+from immopt.linalg.vectors import gather, largest, norm
 from immopt.minimize.info import UcminfInfo
 from immopt.minimize.search import Search, begin_search, continue_search
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.problems import residuals as r
 
 Point = Sequence[float] | Callable[[int, int], Any]  # Its entries, or a function of m and n that gives them.

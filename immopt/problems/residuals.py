@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.files.datasets import BUNDLED
 from immopt.files.loading import load
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core import memory
+from immopt.compiler import memory
 from immopt.core.inputs import is_empty, real_vector
-from immopt.core.jit import Array
+from immopt.compiler.jit import Array
 from immopt.core.results import Struct, check_nargout, outputs
 from immopt.problems.catalog import PROBLEMS, Point
 

@@ -2,8 +2,8 @@
 
 import math
 
-from immopt.core.jit import Array, inner
-from immopt.core.primitives import axpy, copy, dot
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import axpy, copy, dot
 
 
 @inner

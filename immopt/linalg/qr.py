@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from immopt.core.cholesky import load_tile
-from immopt.core.jit import EPS, Array, Indices, allocating, inner
-from immopt.core.lapack import LARGE, dgelsd, dgesv, dtpqrt
-from immopt.core.primitives import axpy, clear, copy, dot, flat, scale
-from immopt.core.vectors import norm
+from immopt.linalg.cholesky import load_tile
+from immopt.compiler.jit import EPS, Array, Indices, allocating, inner
+from immopt.linalg.lapack import LARGE, dgelsd, dgesv, dtpqrt
+from immopt.compiler.primitives import axpy, clear, copy, dot, flat, scale
+from immopt.linalg.vectors import norm
 
 
 @inner
@@ -186,7 +186,7 @@ def solve_by_svd(columns: Array, sides: Array) -> float:
         sides.fill(math.nan)
         return math.nan
     values, work = np.empty(n), np.empty(n * (400 + count) + 1000)
-    integers = np.empty(120 * n + 1, np.int32)
+    integers = np.empty(120 * n + 1, np.int64)
     dgelsd(n, n, count, columns, n, sides, n, values, 100 * EPS, integers, work, work.size, integers[1:])
     return values[n - 1] / values[0]
 
@@ -223,7 +223,7 @@ def pseudo_inverse(columns: Array, square: Array, inverse: Array) -> None:
     n = columns.shape[0]
     copy(columns, square)
     _identity(inverse)
-    singular = dgesv(n, n, square, n, np.empty(n, np.int32), inverse, n)
+    singular = dgesv(n, n, square, n, np.empty(n, np.int64), inverse, n)
     if singular or not norm(flat(columns)) * norm(flat(inverse)) < 1e10:
         copy(columns, square)
         _identity(inverse)

@@ -5,9 +5,9 @@ Symmetric matrices are kept in their lower triangle.
 
 import math
 
-from immopt.core.jit import Array, inner
-from immopt.core.lapack import LARGE, TRANSPOSED, UPPER, dpotrf, dsyrk
-from immopt.core.primitives import axpy, clear, dot
+from immopt.compiler.jit import Array, inner
+from immopt.linalg.lapack import LARGE, TRANSPOSED, UPPER, dpotrf, dsyrk
+from immopt.compiler.primitives import axpy, clear, dot
 
 TILE = 256  # Rows of a Jacobian that are worked on at a time, so that they stay in the cache.
 

@@ -14,8 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 
-from immopt.core.jit import Array
-from immopt.core.primitives import declare, horizontal_sum, spread
+from immopt.compiler.jit import Array
+from immopt.compiler.primitives import declare, horizontal_sum, spread
 
 WIDTH = 8
 

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.typing import signature
 from numba.extending import intrinsic, lower_builtin, type_callable
 
-from immopt.core.jit import Array
+from immopt.compiler.jit import INTERPRETED, Array, RoutinePointer
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _DOUBLES = ir.VectorType(_DOUBLE, 4)
@@ -54,6 +54,11 @@ def unstrided(a: Array) -> Array:
     return a.ravel("K") if a.flags.forc else a.ravel()[:0]
 
 
+def call_routine(address: int, s: Any) -> int:
+    """Call the `Routine`, or other C function of a state, at this address."""
+    return INTERPRETED[address](s) if address in INTERPRETED else RoutinePointer(address)(s.address)
+
+
 def declare(function: Callable[..., Any], result: Any, typer: Callable[..., bool]) -> None:
     """Give a function a result type in compiled code, for the argument types that `typer` accepts."""
 
@@ -74,6 +79,7 @@ declare(scale, types.none, lambda factor, a, b: _contiguous(a, b))
 declare(copy, types.none, lambda a, b: _contiguous(a, b) and a.dtype == b.dtype)
 declare(clear, types.none, lambda a: _contiguous(a))
 declare(unstrided, types.float64[::1], lambda a: isinstance(a, types.Array))
+declare(call_routine, types.int64, lambda address, s: True)
 declare(flat, types.float64[::1], lambda a: _contiguous(a))
 
 
@@ -202,9 +208,15 @@ def _unstrided(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return _vector_view(context, builder, a, builder.select(dense, a.nitems, _INT(0)))
 
 
+@lower_builtin(call_routine, types.Integer, types.Any)
+def _call_routine(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    kind = ir.FunctionType(_INT, [args[1].type])
+    return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [args[1]])
+
+
 @intrinsic
 def call_address(typing_context: Any, address: Any, args: Any) -> Any:
-    """Call the compiled function at `address`, which returns an integer, with a tuple of arguments.
+    """Call the kernel at `address`, which only the shortcuts can tell, and which returns an integer, with a tuple of arguments.
 
     The caller neither links nor recompiles the callee, so either can be cached without the other.
     """

@@ -25,12 +25,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, models, register_model, unbox
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import NativeValue, infer_getattr, intrinsic, lower_getattr_generic, lower_setattr_generic, models, register_model, typeof_impl, unbox
 
-from immopt.core import lapack, memory
-from immopt.core.jit import Array, Indices
+from immopt.compiler import memory
+from immopt.compiler.jit import Array, Indices
 
 _LINE = 8  # Numbers in a cache line.
 _SCALARS: dict[Any, Any] = {float: types.float64, int: types.int64, bool: types.boolean}
@@ -92,8 +91,7 @@ class State:
     """Base of all states. A size that shares its name with a scalar also sets that scalar."""
 
     slots: ClassVar[dict[str, int]]
-    lapack_from: ClassVar[int] = lapack.LARGE // 2 - 1  # The n from which a solver's matrices can be large.
-    aligned: ClassVar[bool] = False  # Whether each array starts a cache line, at a microsecond for each state.
+    aligned: ClassVar[bool] = False  # Whether each array starts a cache line, and the state has an `address`.
     _declared: ClassVar[dict[str, Any]] = {}
     _fields: ClassVar[dict[str, Any]]
     _numba_type_: ClassVar[Any]
@@ -119,8 +117,14 @@ class State:
     def __init__(self, **sizes: int) -> None:
         length, header, self.places = _plan(type(self), *sizes.items())  # type: ignore[arg-type]
         self.sizes = sizes
-        self.block = block = _aligned_zeros(length) if self.aligned else np.zeros(length)
-        block[: header.size] = header
+        if self.aligned:
+            room = np.zeros(length + _LINE)
+            address = ctypes.addressof(ctypes.c_char.from_buffer(room))  # type: ignore[arg-type]
+            first = -(address // 8) % _LINE
+            self.block, self.address = room[first : first + length], address + 8 * first
+        else:
+            self.block = np.zeros(length)
+        self.block[: header.size] = header
 
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
@@ -143,12 +147,6 @@ class State:
         return new
 
 
-def _aligned_zeros(length: int) -> Array:
-    room = np.zeros(length + _LINE)
-    first = -(ctypes.addressof(ctypes.c_char.from_buffer(room.data)) // 8) % _LINE
-    return room[first : first + length]
-
-
 @functools.lru_cache(maxsize=256)
 def _plan(cls: Any, *given: tuple[str, int]) -> _Plan:
     sizes = dict(given)
@@ -167,8 +165,6 @@ def _plan(cls: Any, *given: tuple[str, int]) -> _Plan:
             header[slot] = sizes[name]
     shown = " and ".join(f"{name} = {sizes[name]:,}" for name in ("n", "m") if name in sizes)
     memory.require(end, f"a problem with {shown}")
-    if sizes.get("n", -1) >= cls.lapack_from:
-        lapack.load()
     return _Plan(end, header, places)
 
 
@@ -181,6 +177,11 @@ class _StateType(types.Type):
     def __init__(self, name: str, layout: tuple[tuple[str, int, Any], ...]) -> None:
         self.layout = {field: (slot, kind) for field, slot, kind in layout}
         super().__init__(f"{name}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:10]}")
+
+
+@typeof_impl.register(State)
+def _typeof(state: State, context: Any) -> Any:
+    return state._numba_type_
 
 
 @register_model(_StateType)
@@ -236,3 +237,17 @@ def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> No
         raise TypeError(f"the array {name} can be written into, but not replaced")
     value = context.cast(builder, args[1], signature.args[1], types.float64)
     builder.store(value, builder.gep(args[0], [_INT(slot)]))
+
+
+@functools.cache
+def viewer(state: type[State]) -> Any:
+    """A compiled function that takes a block for a state of this kind. The caller must keep the block alive."""
+
+    @intrinsic
+    def as_state(typing_context: Any, block: Any) -> Any:
+        def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            return context.make_array(block)(context, builder, args[0]).data
+
+        return state._numba_type_(block), lower
+
+    return as_state

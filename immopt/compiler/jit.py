@@ -1,0 +1,149 @@
+"""How the package compiles: one set of Numba options, and a disk cache that is never stale.
+
+On the versions of Numba in `TESTED` it takes the private `shortcuts`. On any other, or with IMMOPT_PLAIN_NUMBA=1,
+it uses `njit`, `cfunc` and the extension API alone, which give the same answers and compile more slowly.
+"""
+
+import ctypes
+import functools
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+from immopt.compiler import notice, sources
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+F = TypeVar("F", bound=Callable[..., Any])
+
+EPS = 2.0**-52
+TESTED = ("0.60.0", "0.68.1")
+ENABLED = not numba.config.DISABLE_JIT
+SHORTCUTS = ENABLED and numba.__version__ in TESTED and os.environ.get("IMMOPT_PLAIN_NUMBA", "0") in ("", "0")
+if SHORTCUTS:
+    from immopt.compiler import shortcuts
+
+# No fastmath: fresh and cached code must round alike, and NaN must fail comparisons.
+_OPTIONS = {"error_model": "numpy"}
+_CACHED = not numba.config.BOUNDSCHECK  # The cache does not tell checked code from unchecked.
+_COMPILING = threading.RLock()
+
+RoutinePointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+INTERPRETED: dict[int, Callable[[Any], int]] = {}  # The routines by their made-up addresses, when nothing compiles.
+
+
+def _cached(function: Any, make: Callable[..., Any]) -> Any:
+    """`make(cache=...)(function)` on the plain path. The cache's file is named after the function and its sources."""
+    function.__qualname__ += "_" + sources.digest(function.__module__)
+    try:
+        return make(cache=_CACHED)(function)
+    except (RuntimeError, ValueError, OSError):  # No folder is writable, so every process compiles for itself.
+        return make(cache=False)(function)
+
+
+def _dated(compiled: Any, function: Any) -> Any:
+    """The same with the shortcuts."""
+    if _CACHED:
+        try:
+            compiled.enable_caching()
+        except (RuntimeError, ValueError, OSError):
+            return compiled
+        shortcuts.date_cache(compiled, sources.digest(function.__module__))
+    return compiled
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, and keep it on disk."""
+    if not ENABLED:
+        return function
+    options = _OPTIONS | {"nogil": True}
+    if SHORTCUTS:
+        return _dated(shortcuts.kernel(function, options), function)
+    return _cached(function, functools.partial(numba.njit, **options))
+
+
+def _part(function: Any, allocates: bool) -> Any:
+    if SHORTCUTS:
+        return shortcuts.part(function, _OPTIONS, allocates)
+    return register_jitable(**_OPTIONS)(function) if ENABLED else function
+
+
+def inner(function: F) -> F:
+    """Compile a function that only compiled code calls. It may neither allocate nor return an array."""
+    return _part(function, False)
+
+
+def allocating(function: F) -> F:
+    """As `inner`, for a function that makes work arrays of its own."""
+    return _part(function, True)
+
+
+class Entry:
+    """A kernel at one fixed signature, reached without Numba's dispatch and compiled on first use.
+
+    `call` checks no types: the caller has. `address` is 0 without the shortcuts.
+    """
+
+    call: Callable[..., Any]
+    address: int
+
+    def __init__(self, function: Any, *signature: Any) -> None:
+        self.function, self._signature = function, signature
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("call", "address"):
+            raise AttributeError(name)
+        if ENABLED:
+            with _COMPILING, notice.announced():
+                call = self.function.compile(self._signature)
+                self.function.disable_compile()  # Other layouts of arrays are converted to this signature's.
+            self.address = shortcuts.address_of(self.function, self._signature) if SHORTCUTS else 0
+            self.call = call if SHORTCUTS else self.function
+        else:
+            self.call, self.address = np.errstate(all="ignore")(self.function), 0
+        return getattr(self, name)
+
+
+class Routine:
+    """A function from a state to an integer, compiled on first use as a C function and kept on disk.
+
+    Compiled code reaches it by `primitives.call_routine`, so neither side is compiled into the other. It gets the
+    state as a pointer, and so serves any subclass. It must not return 0, which stands for an exception inside it.
+    """
+
+    def __init__(self, function: Callable[[Any], int], state: Any) -> None:
+        self._function, self._state, self._compiled = function, state, None
+
+    def _compile(self) -> Any:
+        signature = numba.int64(self._state._numba_type_)
+        if not SHORTCUTS:
+            return _cached(self._function, functools.partial(numba.cfunc, signature, **_OPTIONS))
+        compiled = _dated(shortcuts.routine(self._function, signature, _OPTIONS), self._function)
+        compiled.compile()
+        return compiled
+
+    @functools.cached_property
+    def address(self) -> int:
+        if not ENABLED:
+            INTERPRETED[id(self)] = self._function
+            return id(self)
+        with _COMPILING, notice.announced():
+            compiled = self._compiled = self._compiled or self._compile()
+        return compiled.address
+
+    @functools.cached_property
+    def _pointer(self) -> Any:
+        return RoutinePointer(self.address)
+
+    def __call__(self, s: Any) -> int:
+        """Run it, without the GIL."""
+        status = self._pointer(s.address) if ENABLED else self._function(s)
+        if not status:
+            raise RuntimeError(f"immopt's {self._function.__name__} failed; the cause is printed above")
+        return status

@@ -1,0 +1,120 @@
+"""Every use of Numba's private names. `jit` imports this on the versions that it lists as tested, and no others.
+
+Each shortcut saves time and changes no answer. docs/architecture.md has what they save.
+"""
+
+import functools
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
+
+
+def kernel(function: Any, options: dict[str, Any]) -> Any:
+    return numba.njit(**options, no_cfunc_wrapper=True)(function)
+
+
+def routine(function: Any, signature: Any, options: dict[str, Any]) -> Any:
+    """A C function, not yet compiled."""
+    return CFunc(function, (signature.args, signature.return_type), {}, dict(options), _CompactCompiler)
+
+
+def date_cache(compiled: Any, digest: str) -> None:
+    """Have the cache hold for as long as the digest of the sources does, and load from it quickly."""
+    cache = compiled._cache
+    cache._cache_file._source_stamp = digest
+    cache.load_overload = functools.partial(_load, cache)
+
+
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """Load as Numba does, but without first importing its whole compiler, which takes half a second."""
+    rtsys.initialize(context)
+    with cache._guard_against_spurious_io_errors():  # Windows refuses a file that another process is writing.
+        return cache._load_overload(signature, context)
+
+
+def address_of(dispatcher: Any, signature: tuple[Any, ...]) -> int:
+    """Where a kernel's machine code is, for `primitives.call_address`."""
+    result = dispatcher.overloads[signature]
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+class _CompactCompiler(Compiler):
+    """For code whose long loops are vectorized by hand. Unrolling its short ones would slow it by a fifth."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.state.library = _CompactLibrary(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
+
+
+class _CompactLibrary(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        probe = llvm.parse_assembly("define void @f() { ret void }")
+        probe.get_function("f").add_function_attribute("optsize")
+        if "define optsize" not in str(probe):  # Older llvmlites put it on the return value, and LLVM aborts.
+            for function in self._final_module.functions:
+                if not function.is_declaration:
+                    function.add_function_attribute("optsize")
+        super()._optimize_final_module()
+
+
+def part(function: Any, options: dict[str, Any], allocates: bool) -> Any:
+    """A function that becomes machine code only as part of its callers."""
+    private = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": allocates}
+    dispatcher = numba.njit(**options, **private, pipeline_class=_PartCompiler)(function)
+    dispatcher.__class__ = _Part
+    return dispatcher
+
+
+class _Part(CPUDispatcher):
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError(f"{self.py_func.__name__} can be called from compiled code only")
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Numba would compile `finish(s, 1)` and `finish(s, 2)` separately.
+        return super().get_call_template([numba.types.unliteral(kind) for kind in args], kws)
+
+
+class _PartCompiler(Compiler):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.state.library = _PartLibrary(_PartCodegen(self.state.targetctx.codegen()), "part")
+
+
+class _PartCodegen:
+    """Numba's code generator, less the step that writes into a function's machine code."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, name: str, env: Any) -> None:
+        pass
+
+
+class _PartLibrary(JITCodeLibrary):
+    """LLVM code that is only ever linked into a caller.
+
+    Numba optimizes and assembles a function with all its callees, and then again for each level of
+    callers. Leaving that to the kernel at the top halves the time to compile.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0

@@ -1,0 +1,55 @@
+"""One result of every kind that a user can store. `python tests/kinds.py FILE` pickles them."""
+
+import pickle
+import sys
+
+import numpy as np
+from support import decay, rosenbrock, rosenbrockv, spiral
+
+import immopt
+from immopt.formulas.parser import Formula
+
+
+def results():
+    table = immopt.load("decay")
+    t, y = table.T
+    p0, holed = [10, 1, 0], np.where(t == t[2], np.nan, y)
+    fitted = immopt.fit(decay, t, y, p0, sigma=0.1 + t / 10, bounds={"k": (0, None)})
+    par, x0 = immopt.uctpget(4, nargout=2)
+    return {
+        "fit": fitted,
+        "fit, fixed": immopt.fit(decay, t, holed, p0, 0.1, True, fixed="c", nan_policy="omit"),
+        "fit, huber": immopt.fit(decay, t, y, p0, huber=0.08),
+        "fit, covariance": immopt.fit(decay, t, y, p0, np.eye(8) + 0.5),
+        "fit, complex": immopt.fit(spiral, t, y * np.exp(1.5j * t), [10, 1, 1]),
+        "fit, text": immopt.fit(Formula("a*exp(-k*t)"), t, y, p0[:2]),
+        "fit_many": immopt.fit_many(decay, t, [y, 2 * y], p0),
+        "bootstrap": fitted.bootstrap(5, seed=0),
+        "band": fitted.confidence_band([1, 2]),
+        "trend": fitted.runs_test(),
+        "splinefit": immopt.splinefit(table, [0, 2, 4]),
+        "marquardt": immopt.marquardt(rosenbrockv, [0, 0], nargout=3),
+        "smarquardt": immopt.smarquardt(rosenbrockv, [0, 0], nargout=4),
+        "dogleg": immopt.dogleg(rosenbrockv, [0, 0]),
+        "tmarquardt": immopt.tmarquardt(rosenbrockv, [0, 0]),
+        "lmarquardt": immopt.lmarquardt(rosenbrockv, [0, 0]),
+        "gaussnewton": immopt.gaussnewton(rosenbrockv, [0, 0]),
+        "nonlinsys": immopt.nonlinsys(lambda x: x**2 - 2, 1),
+        "levmarq": immopt.levmarq(lambda x, t, y: x - 1, [0], t, y, nargout=4),
+        "ucminf": immopt.ucminf(rosenbrock, [0, 0], nargout=4),
+        "dampnewton": immopt.dampnewton(rosenbrock, [0, 0]),
+        "linesearch": immopt.linesearch(lambda x: (x @ x, 2 * x), [3], 9, [6], [-6]),
+        "linhuber": immopt.linhuber(table, y, None, None, 0.1),
+        "nonlinhuber": immopt.nonlinhuber(rosenbrockv, [0, 0], 0.5),
+        "huberobj": immopt.huberobj(rosenbrockv, [0, 0], 0.5),
+        "mexpfit": immopt.mexpfit(table, [1], {"const": 1}),
+        "checkgrad": immopt.checkgrad(rosenbrockv, [0, 0], 1e-6),
+        "uctpget": immopt.uctpget(4),
+        "uctpval": immopt.uctpval(x0, par),
+        "immoptset": immopt.immoptset("marquardt", tau=1),
+    }
+
+
+if __name__ == "__main__":
+    with open(sys.argv[1], "wb") as file:
+        pickle.dump(results(), file, 4)
