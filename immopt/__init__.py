@@ -7,15 +7,19 @@ __version__ = "1.0.0"
 
 # Each name is imported when first used, so a program pays for the solvers it calls and no others.
 _HOMES = {
-    "BatchResult": "fitting.batch_result",
-    "FitResult": "fitting.result",
+    "autocorrelation_test": "inference.trends",
+    "runs_test": "inference.trends",
+    "cumulative_periodogram": "inference.trends",
+    "compare": "interface.comparison",
+    "BatchResult": "interface.batch_result",
+    "FitResult": "interface.result",
     "ImmoptWarning": "core.results",
     "Spline": "curves.spline",
     "checkgrad": "auxiliary.checkgrad",
     "dampnewton": "minimize.dampnewton",
     "dogleg": "leastsq.dogleg",
-    "fit": "fitting.single",
-    "fit_many": "fitting.many",
+    "fit": "interface.single",
+    "fit_many": "interface.many",
     "gaussnewton": "leastsq.gaussnewton",
     "huberobj": "huber.huberobj",
     "immoptset": "core.options",
@@ -51,6 +55,11 @@ def __getattr__(name: str) -> Any:
     return value
 
 
+def _restore(kind: str, version: int, data: Any) -> Any:
+    """The one name of the package that a stored result refers to."""
+    return importlib.import_module("immopt.stored.kinds").restore(kind, version, data)
+
+
 def __dir__() -> list[str]:
     return sorted([*__all__, "__version__"])
 
@@ -66,10 +75,10 @@ if TYPE_CHECKING:
     from immopt.curves.spline import splineval as splineval
     from immopt.curves.splinefit import splinefit as splinefit
     from immopt.files.loading import load as load
-    from immopt.fitting.batch_result import BatchResult as BatchResult
-    from immopt.fitting.many import fit_many as fit_many
-    from immopt.fitting.result import FitResult as FitResult
-    from immopt.fitting.single import fit as fit
+    from immopt.interface.batch_result import BatchResult as BatchResult
+    from immopt.interface.many import fit_many as fit_many
+    from immopt.interface.result import FitResult as FitResult
+    from immopt.interface.single import fit as fit
     from immopt.huber.huberobj import huberobj as huberobj
     from immopt.huber.linhuber import linhuber as linhuber
     from immopt.huber.nonlinhuber import nonlinhuber as nonlinhuber
@@ -88,3 +97,7 @@ if TYPE_CHECKING:
     from immopt.minimize.ucminf import ucminf as ucminf
     from immopt.problems.uctp import uctpget as uctpget
     from immopt.problems.uctp import uctpval as uctpval
+    from immopt.inference.trends import autocorrelation_test as autocorrelation_test
+    from immopt.inference.trends import runs_test as runs_test
+    from immopt.inference.trends import cumulative_periodogram as cumulative_periodogram
+    from immopt.interface.comparison import compare as compare

@@ -8,6 +8,7 @@ import numpy as np
 from immopt.core.function import HESSIAN, JACOBIAN, bind, split
 from immopt.core.inputs import finite, finite_vector, real_matrix, real_vector
 from immopt.compiler.jit import EPS, Array
+from immopt.core.storage import stored
 from immopt.core.results import Outputs, check_nargout, outputs
 
 
@@ -25,7 +26,7 @@ class Check(Outputs):
         return f"{super().__repr__()}\n{self.verdict}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Check, (tuple(self),), vars(self)
+        return *stored(Check, (tuple(self),)), {"ok": self.ok, "verdict": self.verdict}
 
 
 def _verdict(errors: Array, noise: Array, name: str) -> tuple[bool, str]:

@@ -10,8 +10,8 @@ import numpy as np
 
 from immopt.files.loading import read_table
 from immopt.files.table import Table
-from immopt.fitting.result import FitResult
-from immopt.fitting.single import fit
+from immopt.interface.result import FitResult
+from immopt.interface.single import fit
 from immopt.formulas.parser import Formula
 
 # The library's advice, in the words of the command line.

@@ -119,6 +119,7 @@ class Routine:
 
     def __init__(self, function: Callable[[Any], int], state: Any) -> None:
         self._function, self._state, self._compiled = function, state, None
+        sources.digest(function.__module__)  # Now, since the files may be edited before the first use.
 
     def _compile(self) -> Any:
         signature = numba.int64(self._state._numba_type_)
@@ -147,3 +148,8 @@ class Routine:
         if not status:
             raise RuntimeError(f"immopt's {self._function.__name__} failed; the cause is printed above")
         return status
+
+
+def pointer_address(pointer: Any) -> int:
+    """Where a `RoutinePointer` to a Python function leads."""
+    return ctypes.c_void_p.from_buffer(pointer).value or 0

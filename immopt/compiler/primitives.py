@@ -3,10 +3,12 @@
 The Python forms run under NUMBA_DISABLE_JIT=1. Vectors are contiguous, and the first sets the length.
 """
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -54,6 +56,11 @@ def unstrided(a: Array) -> Array:
     return a.ravel("K") if a.flags.forc else a.ravel()[:0]
 
 
+def vector_at(address: int, length: int) -> Array:
+    """The vector at an address. Whoever gave that must keep it alive."""
+    return np.ctypeslib.as_array((ctypes.c_double * length).from_address(address))
+
+
 def call_routine(address: int, s: Any) -> int:
     """Call the `Routine`, or other C function of a state, at this address."""
     return INTERPRETED[address](s) if address in INTERPRETED else RoutinePointer(address)(s.address)
@@ -80,6 +87,7 @@ declare(copy, types.none, lambda a, b: _contiguous(a, b) and a.dtype == b.dtype)
 declare(clear, types.none, lambda a: _contiguous(a))
 declare(unstrided, types.float64[::1], lambda a: isinstance(a, types.Array))
 declare(call_routine, types.int64, lambda address, s: True)
+declare(vector_at, types.float64[::1], lambda address, length: True)
 declare(flat, types.float64[::1], lambda a: _contiguous(a))
 
 
@@ -182,16 +190,16 @@ def _clear(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _vector_view(context: Any, builder: Any, a: Any, length: Any) -> Any:
+def _vector_view(context: Any, builder: Any, data: Any, length: Any) -> Any:
     view = context.make_array(types.float64[::1])(context, builder)
-    context.populate_array(view, data=a.data, shape=[length], strides=[a.itemsize], itemsize=a.itemsize, meminfo=None)
+    context.populate_array(view, data=data, shape=[length], strides=[_INT(8)], itemsize=_INT(8), meminfo=None)
     return view._getvalue()
 
 
 @lower_builtin(flat, types.Array)
 def _flat(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     (a,) = _arrays(context, builder, sig.args, args)
-    return _vector_view(context, builder, a, a.nitems)
+    return _vector_view(context, builder, a.data, a.nitems)
 
 
 @lower_builtin(unstrided, types.Array)
@@ -205,7 +213,12 @@ def _unstrided(context: Any, builder: Any, sig: Any, args: Any) -> Any:
             matches = builder.and_(matches, builder.icmp_signed("==", stride, expected))
             expected = builder.mul(expected, length)
         dense = builder.or_(dense, matches)
-    return _vector_view(context, builder, a, builder.select(dense, a.nitems, _INT(0)))
+    return _vector_view(context, builder, a.data, builder.select(dense, a.nitems, _INT(0)))
+
+
+@lower_builtin(vector_at, types.Integer, types.Integer)
+def _vector_at(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    return _vector_view(context, builder, builder.inttoptr(args[0], _DOUBLE.as_pointer()), args[1])
 
 
 @lower_builtin(call_routine, types.Integer, types.Any)

@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from immopt.core.storage import Record, stored
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -60,8 +62,11 @@ class Struct:
     def __repr__(self) -> str:
         return _listing(vars(self).items())
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *stored(type(self), ()), vars(self)
 
-class Outputs(tuple[Any, ...]):
+
+class Outputs(Record, tuple[Any, ...]):
     """A function's outputs: a tuple whose entries also have names."""
 
     _fields: ClassVar[tuple[str, ...]] = ()
@@ -70,7 +75,7 @@ class Outputs(tuple[Any, ...]):
         return _listing(zip(self._fields, self, strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return outputs, (self._fields, tuple(self))
+        return stored("Outputs", (self._fields, tuple(self)))
 
 
 @functools.cache
@@ -132,7 +137,7 @@ class Info(np.ndarray):
         return getattr(ufunc, method)(*_plain(inputs), **keywords)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore_info, (type(self), self.tolist(), self.cause)
+        return stored(type(self), (self.tolist(), self.cause))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return self.__reduce__()

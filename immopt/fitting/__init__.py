@@ -1,1 +1,7 @@
-"""Fits with error bars, one at a time or by the million."""
+"""The one door: data, parameters, options and model are checked and converted here, for one curve or a million."""
+
+import sys
+
+from immopt.stored import version1
+
+sys.modules.update({f"{__name__}.{name}": version1 for name in version1.MODULES})

@@ -9,8 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 from immopt.formulas import machine as op
+from immopt.formulas import special
 
 PARAMETER, SCALAR, ROW, NUMBER = -1, -2, -3, -4
+
+_ROOT = 1 / math.sqrt(math.pi)
 
 Node = tuple[Any, ...]
 
@@ -52,11 +55,45 @@ class Graph:
         """1 + a² or 1 − a², for the sign ADD or SUB."""
         return self.add(sign, self.number(1), self.square(a))
 
+    def call(self, name: str, *operands: int) -> int:
+        """A special function of one or two real numbers."""
+        kind = op.CALL_ONE if len(operands) == 1 else op.CALL_TWO
+        return self.add(kind, *(operands * 2)[:2], self.number(special.address(name)))
+
+    def dependence(self, result: int) -> list[frozenset[int]]:
+        """For each node up to this one, the parameters that it depends on."""
+        found: list[frozenset[int]] = []
+        for kind, *operands in self.nodes[: result + 1]:
+            own = frozenset(operands if kind == PARAMETER else ())
+            found.append(own.union(*(found[k] for k in operands if kind >= 0)))
+        return found
+
+    def linear(self, result: int, n: int) -> tuple[int, ...]:
+        """A large set of parameters in which a node is jointly affine."""
+        uses, needed = self.dependence(result), {result}
+        clashes: list[set[int]] = [set() for _ in range(n)]  # A parameter that clashes with itself is nonlinear.
+        for k in range(result, -1, -1):
+            kind, *operands = self.nodes[k]
+            if k not in needed or kind < 0:
+                continue
+            needed.update(operands)
+            if kind == op.MUL:
+                for mine, other in (operands, operands[::-1]):
+                    for j in uses[mine]:
+                        clashes[j] |= uses[other]
+            elif kind not in (op.ADD, op.SUB, op.NEG):
+                for j in uses[operands[-1] if kind in (op.DIV, op.WHERE) else k]:
+                    clashes[j].add(j)
+        able = {j for j in uses[result] if j not in clashes[j]}
+        chosen: set[int] = set()
+        for j in sorted(able, key=lambda j: (len(clashes[j] & able), j)):
+            if not clashes[j] & chosen:
+                chosen.add(j)
+        return tuple(sorted(chosen))
+
     def gradient(self, result: int, n: int) -> list[int]:
         """The derivatives of a node in the n parameters, accumulated backwards from it."""
-        varies: list[bool] = []
-        for kind, *operands in self.nodes[: result + 1]:
-            varies.append(kind == PARAMETER or (kind >= 0 and any(varies[k] for k in operands)))
+        varies = self.dependence(result)
         adjoints, derivatives = {result: self.number(1)}, [self.number(0)] * n
         for k in range(result, -1, -1):
             kind, *operands = self.nodes[k]
@@ -65,7 +102,7 @@ class Graph:
             if kind == PARAMETER:
                 derivatives[operands[0]] = adjoints[k]
                 continue
-            for which, operand in enumerate(operands[:2]):
+            for which, operand in enumerate(operands[: 1 if kind == op.CALL_ONE else 2]):
                 if varies[operand]:
                     term = self.chain(adjoints[k], self._partial(kind, k, which, operands))
                     adjoints[operand] = self.add(op.ADD, adjoints[operand], term) if operand in adjoints else term
@@ -76,6 +113,13 @@ class Graph:
         if len(operands) == 1:
             return _UNARY[kind](self, operands[0], y)
         a, b = operands[:2]
+        if kind >= op.CALL_ONE:
+            name = special.NAMES[self.nodes[operands[2]][1]]
+            if kind == op.CALL_ONE:
+                return _SPECIAL[name](self, a, y)
+            return self._bessel(name, a, b) if kind == op.CALL_TWO else self._holomorphic(name, kind, which, operands)
+        if kind == op.HYPOT:
+            return self.chain(b if which else a, self.reciprocal(y))
         if kind in (op.ADD, op.SUB):
             return self.number(-1 if which and kind == op.SUB else 1)
         if kind == op.MUL:
@@ -90,9 +134,29 @@ class Graph:
             return self.chain(y, self.add(op.LOG, a))
         return self.chain(b, self.add(op.POW, a, self.add(op.SUB, b, self.number(1))))
 
+    def _bessel(self, name: str, order: int, x: int) -> int:
+        """The slope of a Bessel function, from those of the neighbouring orders."""
+        below, above = (self.call(name, self.add(sign, order, self.number(1)), x) for sign in (op.SUB, op.ADD))
+        both = self.add(op.SUB if name in ("jv", "yv") else op.ADD, below, above)
+        return self.chain(self.number(-0.5 if name == "kv" else 0.5), both)
+
+    def _holomorphic(self, name: str, kind: int, which: int, operands: list[int]) -> int:
+        """A partial derivative of a complex function's part, by the Cauchy-Riemann equations."""
+        a, b, address = operands
+        if name == "loggamma":
+            address = self.number(special.address("psi", True))
+        re, im = (self.add(part, a, b, address) for part in (op.CALL_REAL, op.CALL_IMAGINARY))
+        if name == "wofz":  # w′ = 2i/√π − 2zw
+            re, im = (
+                self.add(op.SUB, self.chain(b, im), self.chain(a, re)),
+                self.add(op.SUB, self.number(_ROOT), self.add(op.ADD, self.chain(a, im), self.chain(b, re))),
+            )
+            re, im = self.add(op.ADD, re, re), self.add(op.ADD, im, im)
+        return (re, self.negative(im))[which] if kind == op.CALL_REAL else (im, re)[which]
+
 
 def _bell(g: Graph, x: int, sign: int) -> int:
-    return g.chain(g.number(sign * 2 / math.sqrt(math.pi)), g.add(op.EXP, g.negative(g.square(x))))
+    return g.chain(g.number(sign * 2 * _ROOT), g.add(op.EXP, g.negative(g.square(x))))
 
 
 # The derivative of y = f(x).
@@ -116,4 +180,31 @@ _UNARY: dict[int, Callable[[Graph, int, int], int]] = {
     op.ASINH: lambda g, x, y: g.reciprocal(g.add(op.SQRT, g.one_and_square(op.ADD, x))),
     op.ERF: lambda g, x, y: _bell(g, x, 1),
     op.ERFC: lambda g, x, y: _bell(g, x, -1),
+}
+
+
+def _mean_of(g: Graph, x: int, a: str, b: str, sign: int) -> int:
+    """The slope of a Bessel function of order 1, from those of the orders 0 and 2."""
+    return g.chain(g.number(0.5), g.add(sign, g.call(a, x), g.call(b, g.number(2), x)))
+
+
+# The same for the special functions.
+_SPECIAL: dict[str, Callable[[Graph, int, int], int]] = {
+    "erfcx": lambda g, x, y: g.chain(g.number(2), g.add(op.SUB, g.chain(x, y), g.number(_ROOT))),
+    "dawsn": lambda g, x, y: g.add(op.SUB, g.number(1), g.chain(g.number(2), g.chain(x, y))),
+    "gamma": lambda g, x, y: g.chain(y, g.call("psi", x)),
+    "gammaln": lambda g, x, y: g.call("psi", x),
+    "loggamma": lambda g, x, y: g.call("psi", x),
+    "j0": lambda g, x, y: g.negative(g.call("j1", x)),
+    "y0": lambda g, x, y: g.negative(g.call("y1", x)),
+    "i0": lambda g, x, y: g.call("i1", x),
+    "k0": lambda g, x, y: g.negative(g.call("k1", x)),
+    "j1": lambda g, x, y: _mean_of(g, x, "j0", "jv", op.SUB),
+    "y1": lambda g, x, y: _mean_of(g, x, "y0", "yv", op.SUB),
+    "i1": lambda g, x, y: _mean_of(g, x, "i0", "iv", op.ADD),
+    "k1": lambda g, x, y: g.negative(_mean_of(g, x, "k0", "kv", op.ADD)),
+    "i0e": lambda g, x, y: g.add(op.SUB, g.call("i1e", x), g.chain(g.add(op.SIGN, x), y)),
+    "i1e": lambda g, x, y: g.add(op.SUB, _mean_of(g, x, "i0e", "ive", op.ADD), g.chain(g.add(op.SIGN, x), y)),
+    "k0e": lambda g, x, y: g.add(op.SUB, y, g.call("k1e", x)),
+    "k1e": lambda g, x, y: g.add(op.SUB, y, _mean_of(g, x, "k0e", "kve", op.ADD)),
 }

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from immopt.compiler import foreign
 from immopt.compiler.jit import Array, Indices, inner
 from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where
 from immopt.compiler.primitives import flat
@@ -17,13 +18,28 @@ from immopt.formulas import elementary
 # fmt: off
 (
     COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SIN, COS, SQRT, WHERE, LESS, LESS_EQUAL, POW, ATAN2,
-    LOG, ABS, SIGN, TAN, TANH, SINH, COSH, ATAN, ASIN, ACOS, ASINH, EXPM1, LOG1P, ERF, ERFC,
-) = range(31)
+    LOG, ABS, SIGN, TAN, TANH, SINH, COSH, ATAN, ASIN, ACOS, ASINH, EXPM1, LOG1P, ERF, ERFC, HYPOT,
+    CALL_ONE, CALL_TWO, CALL_REAL, CALL_IMAGINARY,  # Of a special function, whose address is the third operand.
+) = range(36)
 # fmt: on
 
 
 @inner
-def _rare(op: int, x: float, y: float) -> float:
+def _special(op: int, x: float, y: float, address: float) -> float:
+    if op == CALL_ONE:
+        return foreign.of_one(address, x)
+    if op == CALL_TWO:
+        return foreign.of_two(address, x, y)
+    real, imaginary = foreign.of_complex(address, x, y)
+    return real if op == CALL_REAL else imaginary
+
+
+@inner
+def _rare(op: int, x: float, y: float, address: float) -> float:
+    if op >= CALL_ONE:
+        return _special(op, x, y, address)
+    if op == HYPOT:
+        return math.hypot(x, y)
     if op == POW:
         return x**y
     if op == LOG:
@@ -129,7 +145,7 @@ def run(program: Indices, rows: Array) -> None:
                 x, y = load(cells, a + da * i), load(cells, b + db * i)
                 store(cells, out + i, where(load(cells, c + dc * i) == 0.0, y, x))
         elif not wide & 1:
-            store(cells, out, _rare(op, cells[a], cells[b]))
+            store(cells, out, _rare(op, cells[a], cells[b], cells[c]))
         elif not _in_lanes(op, cells, out, a, b, da, db, count):
             for i in range(count):
-                cells[out + i] = _rare(op, cells[a + da * i], cells[b + db * i])
+                cells[out + i] = _rare(op, cells[a + da * i], cells[b + db * i], cells[c])

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from immopt.core.storage import stored
 from immopt.formulas.purity import Pure
 
 MAX_LENGTH = 10_000
@@ -104,4 +105,4 @@ class Formula(Pure):
         return self._term(values | dict(zip(self.parameters, parameters, strict=True)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.text, self.variables)
+        return stored(Formula, (self.text, self.variables))

@@ -1,37 +1,33 @@
-"""Telling from a model's bytecode that it is a plain formula, which can be traced without anyone noticing.
+"""A copy of a model that can be traced without anyone noticing.
 
-A model that counts its calls, logs, prints, draws random numbers or catches errors must really be called
-at every point. So only what is on the short lists here passes.
+A model that counts its calls, logs, prints, draws random numbers or catches errors must really be called at every
+point. So its bytecode may hold no such effect, and the copy reaches nothing but stand-ins: values that cannot be
+changed, other such copies, and the library functions that `library` lists.
 """
 
 import builtins
 import dis
 import functools
-import math
+import inspect
 import types
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-# fmt: off
-_MODULES = {"numpy", "math", "scipy", "scipy.special", "scipy.constants"}
-_FUNCTIONS = (
-    "where", "clip", "zeros_like", "ones_like", "full_like", "zeros", "ones", "array", "asarray", "arange",
-    "sum", "min", "max", "mean",
-)
-_ATTRIBUTES = frozenset({
-    *_FUNCTIONS, *dir(math), *(name for name, value in vars(np).items() if isinstance(value, np.ufunc)),
-    "special", "expit", "polyval", "T", "shape", "size",
-})
-_BUILTINS = (abs, pow, sum, min, max, len, range, zip, enumerate, reversed, list, tuple, int, float)
-# fmt: on
-_HARMLESS = {id(f) for f in (*_BUILTINS, *(getattr(np, name) for name in _FUNCTIONS))}
-_EFFECTS = ("STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_", "IMPORT_", "CHECK_EXC")
+from immopt.formulas import library
+from immopt.formulas.symbols import Untraceable
+
+_EFFECTS = {
+    "STORE_GLOBAL": "assigns to a global name",
+    "STORE_ATTR": "assigns to an attribute",
+    "DELETE_ATTR": "deletes an attribute",
+    "DELETE_GLOBAL": "deletes a global name",
+    "IMPORT_NAME": "imports a module",
+}
+_WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data", "trace"}  # Of an array or a symbol.
+_IMMUTABLE = (float, int, complex, str, np.number, np.bool_, np.ufunc, np.dtype, range, type(None))
 _DEEPEST = 8
-
-
-class Impure(Exception):
-    """The model is more than a formula."""
 
 
 class Pure:
@@ -39,85 +35,138 @@ class Pure:
 
 
 @functools.lru_cache(maxsize=256)
-def _globals_read(code: types.CodeType) -> tuple[str, ...] | None:
-    """The global names that this code reads, or None if it may have an effect."""
+def _inspected(code: types.CodeType) -> tuple[str, ...] | str:
+    """The global names that this code reads, or in words the effect that it may have."""
     names: list[str] = []
-    for instruction in dis.get_instructions(code):
-        kind, name = instruction.opname, instruction.argval
-        if kind.startswith(_EFFECTS) or (kind == "STORE_DEREF" and name in code.co_freevars):
-            return None
-        if kind in ("LOAD_ATTR", "LOAD_METHOD") and name not in _ATTRIBUTES:
-            return None
+    instructions = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
+    for step, following in zip(instructions, instructions[1:], strict=False):
+        kind, name = step.opname, step.argval
+        if kind in _EFFECTS:
+            return _EFFECTS[kind]
+        if kind == "STORE_DEREF" and name in code.co_freevars:
+            return f"assigns to {name}, which is not its own"
+        if kind == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START":
+            return "catches errors"
+        if kind in ("LOAD_ATTR", "LOAD_METHOD") and (name.startswith("__") or name in _WAYS_OUT):
+            return f"uses the attribute {name}"
         if kind in ("LOAD_GLOBAL", "LOAD_NAME"):
             names.append(name)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            more = _globals_read(constant)
-            if more is None:
-                return None
+            more = _inspected(constant)
+            if isinstance(more, str):
+                return more
             names += more
     return tuple(set(names))
 
 
-def _elementwise(name: str) -> Any:
-    """NumPy's counterpart of a name in `math`, which compiled models use on single points."""
-    if name in ("erf", "erfc"):
-        import scipy.special
-
-        return getattr(scipy.special, name)
-    renamed = "power" if name == "pow" else "arc" + name[1:] if name[:4] in ("asin", "acos", "atan") else name
-    return getattr(np, renamed, getattr(math, name))
+def read_only(array: Any) -> Any:
+    if type(array) is not np.ndarray:
+        return _stand_in(array, 0)
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
-def _polyval(coefficients: Any, t: Any) -> Any:
-    """NumPy's own would put the symbols into an array."""
-    return functools.reduce(lambda y, c: y * t + c, coefficients, 0.0)
+class _Entries(Mapping[Any, Any]):
+    """A dict that can only be read."""
+
+    def __init__(self, entries: Any, depth: int) -> None:
+        self.__entries, self.__depth = entries, depth
+
+    def __getitem__(self, key: Any) -> Any:
+        return _stand_in(self.__entries[key], self.__depth + 1)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.__entries)
+
+    def __len__(self) -> int:
+        return len(self.__entries)
 
 
-class _SymbolicNumpy:
+class _Attributes:
+    """An object whose attributes can be read, and whose methods are called as formulas."""
+
+    def __init__(self, target: Any, depth: int) -> None:
+        self.__target, self.__depth = target, depth
+
     def __getattr__(self, name: str) -> Any:
-        return _polyval if name == "polyval" else getattr(np, name)
+        target, depth = self.__target, self.__depth + 1
+        if name.startswith("__") and name != "__call__":  # NumPy asks whether this is an array.
+            raise AttributeError(name)
+        if isinstance(target, types.ModuleType):
+            return _stand_in(getattr(target, name), depth)
+        value = inspect.getattr_static(target, name, self)
+        if value is self or isinstance(type(target).__getattribute__, types.FunctionType):
+            raise Untraceable(f"it reads {name} of a {type(target).__name__}, which is no plain attribute")
+        if isinstance(value, property):
+            return traceable(value.fget, depth)(self)
+        if isinstance(value, types.FunctionType | staticmethod | classmethod | types.MemberDescriptorType):
+            value = getattr(target, name)
+        elif hasattr(type(value), "__get__") and not hasattr(value, "py_func"):
+            raise Untraceable(f"it uses {name} of a {type(target).__name__}")
+        return _stand_in(value, depth)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        call = inspect.getattr_static(type(self.__target), "__call__", None)
+        return self.__getattr__("__call__")(*args, **keywords) if inspect.isfunction(call) else self.__refuse()
+
+    def __refuse(self, *args: Any) -> Any:
+        name = getattr(self.__target, "__name__", None) or f"a {type(self.__target).__name__}"
+        raise Untraceable(f"it uses {name}, which is not known to be free of effects")
+
+    __bool__ = __eq__ = __ne__ = __getitem__ = __setitem__ = __refuse
 
 
-class _ElementwiseMath:
-    def __getattr__(self, name: str) -> Any:
-        return _elementwise(name)
-
-
-def _stand_in(value: Any, compiled: bool, depth: int) -> Any:
+def _stand_in(value: Any, depth: int) -> Any:
     """What the traced model uses in place of a value that it refers to."""
-    if isinstance(value, types.ModuleType) and value.__name__ in _MODULES:
-        return _SymbolicNumpy() if value is np else _ElementwiseMath() if compiled and value is math else value
-    if isinstance(value, float | int | str | np.number | np.ufunc | None) or type(value) is np.ndarray:
+    kind = type(value)
+    if isinstance(value, _IMMUTABLE):
         return value
-    if compiled and (value is min or value is max):
-        return np.minimum if value is min else np.maximum
-    if isinstance(value, types.BuiltinFunctionType) and value.__module__ == "math":
-        return _elementwise(value.__name__) if compiled else value
-    if id(value) in _HARMLESS:
-        return value
-    if type(value) in (tuple, list) and depth < _DEEPEST:
-        items = [_stand_in(item, compiled, depth + 1) for item in value]
-        return type(value)(items)
-    return traceable(value, depth + 1)
+    if kind is np.ndarray and value.dtype.kind != "O":
+        return read_only(value)
+    if (known := library.counterpart(value)) is not None:
+        return known
+    if depth > _DEEPEST:
+        raise Untraceable("its calls or its data are nested too deeply")
+    if kind in (tuple, list):  # As a tuple, a list cannot be appended to.
+        return tuple(_stand_in(item, depth + 1) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return types.SimpleNamespace(**{name: _stand_in(item, depth + 1) for name, item in value._asdict().items()})  # type: ignore[attr-defined]
+    if kind is dict:
+        return _Entries(value, depth)
+    if kind is types.MethodType:
+        return functools.partial(traceable(value.__func__, depth + 1), _Attributes(value.__self__, depth))
+    if kind is functools.partial:
+        keywords = _Entries(value.keywords, depth)
+        return functools.partial(_stand_in(value.func, depth + 1), *_stand_in(value.args, depth), **keywords)
+    if kind is types.FunctionType or hasattr(kind, "inspect_llvm"):
+        return _lazily(value, depth + 1)
+    return value if isinstance(value, Pure) else _Attributes(value, depth)
+
+
+def _lazily(function: Any, depth: int) -> Callable[..., Any]:
+    """Only a function that is called has to be a formula."""
+    return lambda *args, **keywords: traceable(function, depth)(*args, **keywords)
 
 
 def traceable(model: Any, depth: int = 0) -> Any:
-    """The model as a function that takes symbols, @njit helpers included. Raises Impure if it is none."""
-    if isinstance(model, Pure):
-        return model
-    function = getattr(model, "py_func", model)
-    names = _globals_read(function.__code__) if type(function) is types.FunctionType else None
-    if names is None or depth > _DEEPEST:
-        raise Impure
-    compiled, scope = function is not model, function.__globals__
-
-    def replaced(value: Any) -> Any:
-        return _stand_in(value, compiled, depth)
-
-    namespace = {name: replaced(scope[name] if name in scope else getattr(builtins, name, model)) for name in names}
-    namespace["__builtins__"] = builtins  # NumPy's methods import through the caller's.
-    closure = tuple(types.CellType(replaced(cell.cell_contents)) for cell in function.__closure__ or ())
-    rebuilt = types.FunctionType(function.__code__, namespace, None, replaced(function.__defaults__), closure)
-    rebuilt.__kwdefaults__ = {name: replaced(value) for name, value in (function.__kwdefaults__ or {}).items()}
+    """The model as a function that takes symbols, @njit helpers included. Raises Untraceable if it is none."""
+    function = model.py_func if hasattr(type(model), "inspect_llvm") else model
+    if type(function) is not types.FunctionType:
+        return _stand_in(model, depth + 1)
+    names = _inspected(function.__code__)
+    if isinstance(names, str):
+        raise Untraceable(f"{'it' if depth == 0 else function.__name__} {names}")
+    scope, namespace = function.__globals__, {"__builtins__": builtins}  # NumPy's methods import through these.
+    for name in names:
+        if name in scope or hasattr(builtins, name):
+            namespace[name] = _stand_in(scope[name] if name in scope else getattr(builtins, name), depth)
+    try:
+        closure = tuple(types.CellType(_stand_in(cell.cell_contents, depth)) for cell in function.__closure__ or ())
+    except ValueError:
+        raise Untraceable("it refers to a variable that has no value yet") from None
+    rebuilt = types.FunctionType(function.__code__, namespace, None, _stand_in(function.__defaults__, depth), closure)
+    if function.__kwdefaults__:
+        rebuilt.__kwdefaults__ = dict(_Entries(function.__kwdefaults__, depth))
     return rebuilt

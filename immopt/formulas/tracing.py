@@ -1,163 +1,159 @@
-"""Recording a model's arithmetic, by calling it once with symbols in place of its parameters."""
+"""Recording a model's arithmetic, by calling it with symbols in place of its parameters.
 
-import math
-from collections.abc import Callable
+At first t is the array that it is, so that anything may be done with it alone. If that fails, as when the model
+assigns under a mask, t is a symbol too. A model that branches on a symbol is called once for each way through it.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from immopt.compiler.jit import Array
+from immopt.formulas import complexes  # noqa: F401 (It registers the rules.)
 from immopt.formulas import machine as op
 from immopt.formulas.graph import PARAMETER, ROW, SCALAR, Graph
 from immopt.formulas.program import Program, assemble
+from immopt.formulas.library import CURRENT
+from immopt.formulas.purity import read_only, traceable
+from immopt.formulas.symbols import Symbol, Untraceable
 
-_MOST_NODES = 2000
-
-
-class Untraceable(TypeError):
-    """The model does something with a parameter that the machine cannot."""
+_MOST_NODES = 4000
+_MOST_PATHS = 32
 
 
 class Trace(Graph):
-    """A graph under construction, with the values of its inputs. The first rows are left to the caller."""
+    """A graph with the values of its inputs. The first `open_rows` rows are left to the caller."""
 
-    def __init__(self, points: int, open_rows: int = 0) -> None:
+    program: Program
+
+    def __init__(self, points: int, open_rows: int, symbolic: bool) -> None:
         super().__init__()
-        self.points, self.open_rows = points, open_rows
+        self.points, self.open_rows, self.symbolic = points, open_rows, symbolic
         self.scalars: list[float] = []
         self.rows: list[Array] = []
-
-    def parameter(self, j: int) -> "Symbol":
-        return Symbol(self, self.add(PARAMETER, j))
-
-    def row(self, k: int) -> "Symbol":
-        return Symbol(self, self.add(ROW, k))
+        self.truths: set[int] = set()  # The nodes that NumPy would hold as booleans.
+        self._decided: dict[int, bool] = {}  # The conditions on the present way through the model.
+        self._inputs: dict[Any, int] = {}
 
     def position(self, value: Any) -> int:
-        """The node of a symbol, or a new input for a number or an array with an entry for each point."""
+        """The node of a symbol, or the input for a number or an array with an entry for each point."""
         if type(value) is Symbol:
             return value.position
         if not isinstance(value, int | float):
             value = np.asarray(value)
             if value.dtype.kind not in "fiub" or (value.size > 1 and not value.size == self.points == max(value.shape)):
-                raise Untraceable
+                raise Untraceable(f"it combines a parameter with an array of {value.dtype} in the shape {value.shape}")
             if value.size > 1:
-                self.rows.append(value.astype(np.float64).reshape(-1))
-                return self.add(ROW, self.open_rows + len(self.rows) - 1)
+                return self._row(value)
             value = value.item()
-        self.scalars.append(float(value))
-        return self.add(SCALAR, len(self.scalars) - 1)
+        key = float(value).hex()
+        if key not in self._inputs:
+            self._inputs[key] = self.add(SCALAR, len(self.scalars))
+            self.scalars.append(float(value))
+        return self._inputs[key]
 
-    def apply(self, kind: int, *operands: Any) -> "Symbol":
+    def _row(self, value: Any) -> int:
+        """An array that can still change is copied. One that cannot is kept, and known again."""
+        lasting = not value.flags.writeable and value.dtype == float and value.ndim == 1
+        if lasting and id(value) in self._inputs:
+            return self._inputs[id(value)]
+        self.rows.append(value if lasting else value.astype(float).reshape(-1))
+        position = self._inputs[id(self.rows[-1])] = self.add(ROW, self.open_rows + len(self.rows) - 1)
+        return position
+
+    def apply(self, kind: int, *operands: Any) -> Symbol:
         if len(self.nodes) > _MOST_NODES:
-            raise Untraceable
-        return Symbol(self, self.add(kind, *map(self.position, operands)))
+            raise Untraceable(f"it has more than {_MOST_NODES:,} operations")
+        positions, masks = [], set()
+        for operand in operands:
+            if type(operand) is Symbol:
+                positions.append(operand.position)
+                if operand.wide:
+                    masks.add(operand.mask)
+            else:
+                positions.append(self.position(operand))
+                if self.nodes[positions[-1]][0] == ROW:
+                    masks.add(None)
+        if len(masks) > 1:
+            raise Untraceable("it combines values that were taken under different masks")
+        return Symbol(self, self.add(kind, *positions), bool(masks), masks.pop() if masks else None)
 
-    def program(self, result: Any, n: int) -> Program:
-        position = self.position(result)
-        return assemble(tuple(self.nodes), position, n, len(self.scalars), self.open_rows + len(self.rows))
+    def symbol(self, value: Any) -> Symbol:
+        """A number or array as a symbol with a value for each point."""
+        return Symbol(self, self.position(value), True)
 
+    def is_mask(self, index: Any) -> bool:
+        if type(index) is Symbol:
+            return index.wide and index.mask is None and index.position in self.truths
+        return type(index) is np.ndarray and index.dtype == bool and index.shape == (self.points,)
 
-def _trace_of(operands: tuple[Any, ...]) -> Trace:
-    for value in operands:
-        if type(value) is Symbol:
-            return value.trace
-    raise Untraceable
+    def known(self, symbol: Symbol) -> Array:
+        kind, k, *_ = self.nodes[symbol.position]
+        if kind != ROW or k < self.open_rows:
+            raise Untraceable("it combines or picks out points whose values are not known beforehand")
+        return self.rows[k - self.open_rows]
 
+    def decide(self, condition: Symbol) -> bool:
+        return self._decided.setdefault(condition.position, True)
 
-def _operation(kind: int) -> Callable[..., "Symbol"]:
-    return lambda *operands: _trace_of(operands).apply(kind, *operands)
+    def every_way(self, call: Callable[[], Any]) -> Any:
+        """What `call` returns, with each `if` on a symbol made into a choice between what its branches return."""
+        paths = iter(range(_MOST_PATHS))
 
+        def follow(decided: dict[int, bool]) -> Any:
+            if next(paths, None) is None:
+                raise Untraceable(f"there are more than {_MOST_PATHS} ways through its branches")
+            self._decided = met = dict(decided)
+            value = call()
+            while len(met) > len(decided):
+                position, _ = met.popitem()
+                value = np.where(Symbol(self, position, False), value, follow(met | {position: False}))
+            return value
 
-def _swapped(rule: Callable[..., "Symbol"]) -> Callable[..., "Symbol"]:
-    return lambda a, b: rule(b, a)
+        return follow({})
 
-
-def _power(a: Any, b: Any) -> "Symbol":
-    """Small whole and half powers become products and roots, which are several times faster."""
-    if isinstance(b, (int, float, np.integer)) and 0 < abs(b := float(b)) <= 8 and (2 * b).is_integer():
-        if b < 0:
-            return 1.0 / _power(a, -b)
-        if b in (0.5, 1):
-            return a if b == 1 else _RULES["sqrt"](a)
-        if b % 2:
-            return a * _power(a, b - 1) if b % 1 == 0 else _power(a, b - 0.5) * _power(a, 0.5)
-        half = _power(a, b / 2)
-        return half * half
-    return _operation(op.POW)(a, b)
-
-
-def _where(condition: Any, a: Any, b: Any) -> "Symbol":
-    return _operation(op.WHERE)(a, b, condition)
-
-
-def _clip(a: Any, low: Any, high: Any) -> Any:
-    a = a if low is None else np.maximum(a, low)
-    return a if high is None else np.minimum(a, high)
-
-
-# fmt: off
-# By the name of the NumPy or SciPy function.
-_RULES: dict[str, Callable[..., Any]] = {name: _operation(kind) for name, kind in {
-    "add": op.ADD, "subtract": op.SUB, "multiply": op.MUL, "divide": op.DIV, "negative": op.NEG,
-    "exp": op.EXP, "expm1": op.EXPM1, "log": op.LOG, "log1p": op.LOG1P, "sqrt": op.SQRT,
-    "sin": op.SIN, "cos": op.COS, "tan": op.TAN, "sinh": op.SINH, "cosh": op.COSH, "tanh": op.TANH,
-    "arcsin": op.ASIN, "arccos": op.ACOS, "arctan": op.ATAN, "arctan2": op.ATAN2, "arcsinh": op.ASINH,
-    "absolute": op.ABS, "fabs": op.ABS, "erf": op.ERF, "erfc": op.ERFC,
-    "less": op.LESS, "less_equal": op.LESS_EQUAL,
-}.items()}
-# fmt: on
-_RULES.update(
-    power=_power,
-    float_power=_power,
-    where=_where,
-    clip=_clip,
-    greater=_swapped(_RULES["less"]),
-    greater_equal=_swapped(_RULES["less_equal"]),
-    bitwise_and=_RULES["multiply"],
-    bitwise_or=lambda a, b: _where(a, 1.0, b),
-    invert=lambda a: 1.0 - a,
-    positive=lambda a: a,
-    square=lambda a: a * a,
-    reciprocal=lambda a: 1.0 / a,
-    log2=lambda a: np.log(a) / math.log(2),
-    log10=lambda a: np.log(a) / math.log(10),
-    exp2=lambda a: _power(2.0, a),
-    expit=lambda a: 1.0 / (1.0 + np.exp(-a)),
-    hypot=lambda a, b: np.sqrt(a * a + b * b),
-    maximum=lambda a, b: _where(np.less(a, b), b, a),
-    minimum=lambda a, b: _where(np.less(b, a), b, a),
-)
+    def finish(self, result: Any, n: int, is_complex: bool) -> None:
+        """Make the program. For complex data it runs over the points twice, for the two parts."""
+        if getattr(result, "mask", None) is not None:
+            raise Untraceable("it returns some of the points only")
+        if is_complex:
+            parts = self.position(result.real), self.position(result.imag)
+            self.rows = [*(np.tile(row, 2) for row in self.rows), np.repeat([1.0, 0.0], self.points)]
+            position = self.add(op.WHERE, *parts, self.add(ROW, self.open_rows + len(self.rows) - 1))
+        else:
+            position = self.position(result)
+        self.program = assemble(tuple(self.nodes), position, n, len(self.scalars), self.open_rows + len(self.rows))
 
 
-def _refuse(*args: Any, **keywords: Any) -> Any:
-    raise Untraceable
+def _predictors(trace: Trace, t: Any) -> Any:
+    if trace.open_rows:
+        return t([Symbol(trace, trace.add(ROW, k), True) for k in range(trace.open_rows)])
+    if trace.symbolic and type(t) is np.ndarray and t.shape[-1:] == (trace.points,) and trace.points > 1:
+        return trace.symbol(t) if t.ndim == 1 else [trace.symbol(row) for row in t]
+    return t.copy() if trace.symbolic else read_only(t)
 
 
-class Symbol:
-    """Stands for a value that depends on the parameters. Whatever would need the value itself is refused."""
+def record(
+    model: Any, t: Any, constants: Sequence[float], free: Sequence[int], points: int, open_rows: int, is_complex: bool
+) -> Trace:
+    """The model as a program in its free parameters. With open rows, t is a function of their symbols.
 
-    __slots__ = ("position", "trace")
-
-    def __init__(self, trace: Trace, position: int) -> None:
-        self.trace, self.position = trace, position
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, out: Any = None, **keywords: Any) -> Any:
-        # `array += symbol` arrives with `out`, and rebinds the name to what is returned.
-        if method != "__call__" or keywords or (out and out[0] is not operands[0]):
-            raise Untraceable
-        return _RULES.get(ufunc.__name__, _refuse)(*operands)
-
-    def __array_function__(self, function: Any, kinds: Any, args: Any, keywords: Any) -> Any:
-        return _RULES.get(function.__name__, _refuse)(*args, **keywords)
-
-    __bool__ = __float__ = __array__ = __eq__ = __ne__ = _refuse
-    __add__, __radd__ = _RULES["add"], _swapped(_RULES["add"])
-    __sub__, __rsub__ = _RULES["subtract"], _swapped(_RULES["subtract"])
-    __mul__, __rmul__ = _RULES["multiply"], _swapped(_RULES["multiply"])
-    __truediv__, __rtruediv__ = _RULES["divide"], _swapped(_RULES["divide"])
-    __pow__, __rpow__ = _power, _swapped(_power)
-    __lt__, __le__ = _RULES["less"], _RULES["less_equal"]
-    __gt__, __ge__ = _RULES["greater"], _RULES["greater_equal"]
-    __and__, __or__, __invert__ = _RULES["bitwise_and"], _RULES["bitwise_or"], _RULES["invert"]
-    __neg__, __pos__, __abs__ = _RULES["negative"], _RULES["positive"], _RULES["absolute"]
+    Raises Untraceable, with the reason, if the model is no formula. If it is at fault, a real call will show that.
+    """
+    function = traceable(model)
+    for symbolic in (True,) if open_rows else (False, True):
+        trace = Trace(points, open_rows, symbolic)
+        arguments: list[Any] = list(map(np.float64, constants))
+        for k, j in enumerate(free):
+            arguments[j] = Symbol(trace, trace.add(PARAMETER, k), False)
+        token = CURRENT.set(trace)
+        try:
+            result = trace.every_way(lambda: function(_predictors(trace, t), *arguments))  # noqa: B023
+            trace.finish(result, len(free), is_complex)
+            return trace
+        except Exception as error:
+            reason = str(error) if isinstance(error, Untraceable) else f"with symbols it raises {error!r}"
+        finally:
+            CURRENT.reset(token)
+    raise Untraceable(reason)

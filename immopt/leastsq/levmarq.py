@@ -17,6 +17,7 @@ from immopt.core.function import JACOBIAN, RESIDUALS, Protocol
 from immopt.core.inputs import is_empty, real_array
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import copy
+from immopt.core.storage import Record
 from immopt.core.results import Info, Struct, check_nargout, outputs, warn
 from immopt.core.run import (
     MAXEVAL,
@@ -52,11 +53,8 @@ class _Info(Info):
     messages = MESSAGES
 
 
-class History(NamedTuple):
+class History(Record, NamedTuple("History", [("x", Array), ("gradient_norm", Array)])):
     """The iterates in columns, with a point repeated after a rejection, and the 2-norms of their gradients."""
-
-    x: Array
-    gradient_norm: Array
 
 
 class Levmarq(Damped):

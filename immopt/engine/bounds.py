@@ -1,0 +1,99 @@
+"""Steps within bounds.
+
+A parameter on a bound is frozen while the gradient, or the step, points outwards. A step that would cross
+a bound is either projected onto the box or cut short, whichever the linear model likes better.
+"""
+
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import copy, dot
+from immopt.engine.state import Fit
+from immopt.leastsq import trust
+
+_REGULAR = 1e-2  # If every column is so independent of those before it, pivoting has nothing to reveal.
+
+
+@inner
+def on_bound(s: Fit, j: int) -> bool:
+    return s.x[j] <= s.lower[j] or s.x[j] >= s.upper[j]
+
+
+@inner
+def _points_out(s: Fit, j: int, direction: float) -> bool:
+    return (direction < 0.0 and s.x[j] <= s.lower[j]) or (direction > 0.0 and s.x[j] >= s.upper[j])
+
+
+@inner
+def factorize_free(s: Fit) -> None:
+    """R, pivoted, of the parameters that are not frozen."""
+    copy(s.whole, s.R)
+    regular = True
+    for j in range(s.n):
+        for i in range(j + 1 if s.frozen[j] else 0):
+            s.R[i, j] = 0.0
+        s.order[j], regular = j, regular and abs(s.R[j, j]) > _REGULAR * s.lengths[j]
+    if regular:
+        s.rank = s.n
+    else:
+        trust.pivot(s, s.tolerance)
+
+
+@inner
+def gauss_newton(s: Fit) -> None:
+    """Freeze what the gradient holds on a bound, and leave the Gauss-Newton step of the rest in p."""
+    for j in range(s.n):
+        s.frozen[j] = s.held[j] or _points_out(s, j, -s.g[j])
+    factorize_free(s)
+    trust.solve(s, 0.0)
+
+
+@inner
+def _gains(s: Fit, h: Array) -> tuple[float, float]:
+    """The predicted reduction of ‖r‖² by h, and −hᵀJᵀr, both over ‖r‖²."""
+    curvature, descent = 0.0, 0.0
+    for i in range(s.n):
+        change = dot(h, s.whole[i]) / s.nr
+        curvature, descent = curvature + change * change, descent - change * s.whole[i, s.n] / s.nr
+    return 2.0 * descent - curvature, descent
+
+
+@inner
+def _confine(s: Fit) -> None:
+    """Set xnew to x + h, or to the better of its two repairs, and the gains predicted there."""
+    share, blocker = 1.0, -1
+    for j in range(s.n):
+        s.xnew[j] = min(max(s.x[j] + s.h[j], s.lower[j]), s.upper[j])
+        s.q[j] = s.xnew[j] - s.x[j]
+        if s.xnew[j] != s.x[j] + s.h[j] and s.q[j] / s.h[j] < share:
+            share, blocker = s.q[j] / s.h[j], j
+    if blocker < 0:
+        linear, damped = trust.model_terms(s)
+        s.predicted, s.descent = linear + 2.0 * damped, linear + damped
+        return
+    s.predicted, s.descent = _gains(s, s.q)
+    for j in range(s.n):
+        s.h[j] *= share
+    predicted, descent = _gains(s, s.h)
+    if predicted > s.predicted:
+        s.predicted, s.descent = predicted, descent
+        for j in range(s.n):
+            if j != blocker:
+                s.xnew[j] = min(max(s.x[j] + s.h[j], s.lower[j]), s.upper[j])
+
+
+@inner
+def constrained_step(s: Fit) -> None:
+    """From the Gauss-Newton step in p, make the trial point within the trust region and the bounds."""
+    while True:
+        trust.constrain(s)
+        outward = -1
+        for j in range(s.n):
+            if s.frozen[j]:
+                s.h[j] = 0.0
+            elif _points_out(s, j, s.h[j]):
+                outward = j
+        if outward < 0:
+            break
+        s.frozen[outward] = 1
+        factorize_free(s)
+        trust.solve(s, 0.0)
+    _confine(s)

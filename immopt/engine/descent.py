@@ -1,0 +1,195 @@
+"""Going downhill from one start.
+
+It is Moré's trust region method, with bounds, for as long as a fall in the sum of squares can be told from rounding
+errors. That gives about half the digits. From there it polishes: it takes Gauss-Newton steps for as long as they
+shrink. No test depends on the units of the data or the parameters.
+"""
+
+import math
+
+from immopt.compiler.jit import EPS, Routine, inner
+from immopt.compiler.primitives import clear, copy, flat
+from immopt.engine import bounds, model, residuals
+from immopt.engine.state import (
+    AT_ROUNDING, BAD_MODEL, COLUMNS, CONVERGED, FORMULA, GIVEN_JACOBIAN, ITERATION, JACOBIAN, MAXEVAL, REDUCED, REFINE,
+    STALLED, TO_DESCENT, TO_DIFFERENCES, Fit,
+)
+from immopt.leastsq import trust
+from immopt.linalg import qr
+from immopt.linalg.vectors import norm
+
+FIRST_RADIUS = 100.0  # Moré's: the first step is Gauss-Newton's unless that is absurd.
+RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
+ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
+_NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
+_ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
+_MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
+_LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
+
+
+@inner
+def scatter(s: Fit) -> float:
+    """The size of one residual. A step that changes r by this much is one standard error long."""
+    return s.nr / math.sqrt(s.points)
+
+
+@inner
+def _differentiate(s: Fit) -> bool:
+    """Put the triangle at xnew, whose values have just come, into S. False if it is not finite."""
+    s.differenced = False
+    if s.source == REDUCED:
+        return norm(flat(s.S)) < math.inf
+    copy(s.cells[s.n], s.base)
+    if s.source == FORMULA:
+        model.run(s, s.values_end, s.program.shape[0])
+        if residuals.triangularize(s):
+            return True
+    elif s.source == GIVEN_JACOBIAN:
+        model.call_model(s, JACOBIAN)
+        return residuals.triangularize(s)
+    if s.coarse and s.source == FORMULA:
+        return False
+    s.differenced = True  # Also for a formula whose slope is infinite, as that of √k is at 0.
+    for task in (COLUMNS, REFINE):
+        if model.call(s, TO_DIFFERENCES, task) != CONVERGED:
+            return task == REFINE and not s.halt
+        if not residuals.triangularize(s):
+            return False
+    return True
+
+
+@inner
+def _rescale(s: Fit) -> None:
+    """Update the scaling D and the estimate of the numerical error, and at a start, the radius."""
+    size, starting = s.size, s.Delta == 0.0
+    x, D, lengths, longest = s.x, s.D, s.lengths, s.longest
+    for j in range(s.n):
+        length = lengths[j]
+        longest[j] = max(longest[j], length)
+        size += length * abs(x[j])
+        D[j] = length if starting else max(length, min(D[j], _MEMORY * length))
+        if s.relative and s.x0[j] != 0.0:
+            D[j] = s.size / max(abs(x[j]), 0.1 * abs(s.x0[j]))
+        D[j] = max(D[j], 1e-300)
+    s.noise = max(EPS * size, s.precision * s.size)
+    if starting:
+        s.Delta, s.lam = s.first_radius * max(trust.scaled_norm(s), 0.01 * s.nr), 0.0
+
+
+@inner
+def _accept(s: Fit) -> bool:
+    """Go to the point just evaluated, unless its Jacobian is not finite."""
+    if not (s.cost < math.inf and _differentiate(s)):
+        return False
+    copy(s.xnew, s.x)
+    copy(s.rnew, s.r)
+    copy(s.base, s.values)
+    if s.fitted_t.size:
+        copy(s.t, s.fitted_t)
+    copy(s.S, s.whole)
+    s.nr, s.rough = s.cost, s.differenced and not s.central
+    qr.column_norms(s.whole, 0, s.lengths)
+    qr.gradient(s.whole, s.g)
+    _rescale(s)
+    return True
+
+
+@inner
+def _begin(s: Fit) -> bool:
+    """Start at xnew, with a new radius."""
+    s.Delta = 0.0
+    residuals.measure(s)
+    if s.size == 0.0 and s.cost < math.inf:  # Data that are all zero have no scale but the start's.
+        s.size = s.cost
+    return _accept(s)
+
+
+@inner
+def _is_converged(s: Fit) -> bool:
+    """Whether the Gauss-Newton step is small beside each parameter, and beside the standard errors."""
+    if s.nr <= EPS * s.noise:  # On data that are all zero, r could shrink until it underflows.
+        return True
+    if s.coarse:
+        return s.newton <= _NEAR * s.nr
+    unit = scatter(s)
+    small = s.newton <= math.sqrt(s.tolx) * unit
+    for k in range(s.rank if small else 0):
+        j = s.order[k]
+        small = small and abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
+    return small
+
+
+@inner
+def _is_noise(s: Fit, reduction: float) -> bool:
+    """Whether numerical errors would hide this relative reduction of the sum of squares."""
+    return reduction * s.nr <= ROUNDINGS * s.noise
+
+
+@inner
+def _improves(s: Fit) -> bool:
+    """Judge the trial point, and update the radius."""
+    if _is_noise(s, s.predicted) and s.cost <= s.nr + ROUNDINGS * s.noise:
+        s.Delta *= 4.0  # Too short a step to judge.
+        return True
+    ratio = s.cost / s.nr
+    s.Delta = min(s.Delta, 2.0 * s.nDp)
+    rho = trust.update_radius(s, 1.0 - ratio * ratio, s.predicted, s.descent)
+    if rho > _GOOD:
+        s.stiffness = max(0.25 * s.stiffness, _LEAST_STIFFNESS)
+    return rho > _ACCEPTABLE
+
+
+@inner
+def _iterate(s: Fit) -> int:
+    """Step until there is a reason to stop, and return that."""
+    polishing, rejected = False, False
+    while True:
+        bounds.gauss_newton(s)
+        before, s.newton = s.newton, s.nJp
+        polished, polishing = polishing, _is_noise(s, (s.newton / s.nr) ** 2)
+        if s.halt:
+            return s.halt
+        if _is_converged(s):
+            return CONVERGED
+        if polished and polishing and not s.newton < before:
+            return AT_ROUNDING
+        if s.evaluations >= s.maxeval or s.most_trials <= 0:
+            return MAXEVAL
+        if polishing:
+            s.Delta = max(s.Delta, s.nDp)
+        bounds.constrained_step(s)
+        if not s.predicted < math.inf or (rejected and _is_noise(s, s.predicted)):
+            return STALLED
+        s.most_trials -= 1
+        sharper = s.rough and not s.coarse and s.newton <= _NEAR * s.nr
+        s.central = s.central or sharper
+        residuals.measure(s)
+        rejected = not (_improves(s) and _accept(s))
+        if not rejected:
+            s.iterations += 1
+            polishing = polishing and not sharper  # Better derivatives start it afresh.
+            if s.watch:
+                model.ask(s, ITERATION)
+        elif polishing and not s.halt:
+            return AT_ROUNDING
+        else:
+            s.Delta = min(s.Delta, 0.5 * s.nDp)
+
+
+def descend(s: Fit) -> int:
+    """From x0 to a point of rest in x. If there is none, since the model is not finite at x0, `started` is false."""
+    copy(s.x0, s.xnew)
+    clear(s.longest)
+    s.tolerance, s.stiffness, s.started = RANK_TOLERANCE, 1.0, False
+    stop = BAD_MODEL
+    while _begin(s):
+        s.started = True
+        stop = _iterate(s)
+        if s.coarse or not s.rough or stop == MAXEVAL or s.halt:
+            break
+        s.central = True  # Look again, with better derivatives.
+        copy(s.x, s.xnew)
+    return s.halt or stop
+
+
+DESCEND = Routine(descend, Fit)

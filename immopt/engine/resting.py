@@ -1,0 +1,101 @@
+"""Starting a descent, and the quick verdict on one that has plainly reached a minimum."""
+
+import math
+
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import clear, copy
+from immopt.engine import model, residuals
+from immopt.engine.descent import FIRST_RADIUS, ROUNDINGS, scatter
+from immopt.engine.state import (
+    AT_ROUNDING, CONVERGED, DIFFERENCES, MAXEVAL, REDUCED, STALLED, TO_DESCENT, TO_DIFFERENCES, TO_VERDICT, VERIFY, Fit,
+)
+
+# In standard errors, the Gauss-Newton step that may be left over when no step helps, and when rounding hides its gain.
+_LEFT_AT_STALL, _LEFT_AT_ROUNDING = 3e-3, 0.1
+ROOM = 0.03  # In standard errors, how far the model must be defined on each side.
+_EXACT = 100.0  # A residual within so many numerical errors is none,
+_CANCELLATION = 1e3  # as long as those are no more than this many times the data's own.
+
+
+@inner
+def go(s: Fit, start: Array, most_trials: float, coarse: bool) -> int:
+    """Descend from a point, and return the reason for stopping."""
+    copy(start, s.x0)
+    s.most_trials, s.coarse = most_trials, coarse
+    stop = model.call(s, TO_DESCENT, 0)
+    s.first_radius, s.relative = FIRST_RADIUS, False
+    return stop
+
+
+@inner
+def forget_steps(s: Fit) -> None:
+    """Far from the last point, differences begin anew, and with forward ones."""
+    s.central = False
+    clear(s.spacing)
+
+
+@inner
+def moving(s: Fit) -> int:
+    """The number of parameters that are not frozen."""
+    count = 0
+    for j in range(s.n):
+        count += not s.frozen[j]
+    return count
+
+
+@inner
+def is_exact(s: Fit) -> bool:
+    """Whether the model goes through the data, which no other point can better."""
+    return s.nr <= _EXACT * min(s.noise, _CANCELLATION * s.precision * s.size) and s.precision < 1e-6
+
+
+@inner
+def is_stationary(s: Fit, stop: int) -> bool:
+    """Whether the gradient has vanished, as nearly as can be told."""
+    if stop == AT_ROUNDING:
+        return s.newton <= max(_LEFT_AT_ROUNDING * scatter(s), ROUNDINGS * s.noise)
+    return stop == CONVERGED or (stop == STALLED and s.newton <= _LEFT_AT_STALL * scatter(s))
+
+
+@inner
+def never_moved(s: Fit, j: int) -> bool:
+    """A parameter that is where it began may be balanced on a ridge or a jump, which no derivative shows."""
+    return not s.frozen[j] and abs(s.x[j] - s.x0[j]) * s.lengths[j] <= math.sqrt(s.tolx) * 1e-3 * scatter(s)
+
+
+@inner
+def _has_room(s: Fit) -> bool:
+    """Whether the model is defined around x. At the edge of its domain a slope may be infinite, and look like rest."""
+    forgiving, s.forgiving, inside = s.forgiving, True, True
+    for side in range(2):
+        for j in range(s.n):
+            step = 0.0 if s.frozen[j] else (1 - 2 * side) * ROOM * scatter(s) / s.lengths[j]
+            s.xnew[j] = min(max(s.x[j] + step, s.lower[j]), s.upper[j])
+        model.evaluate(s)
+        inside = inside and residuals.misfit(s) < math.inf
+    s.forgiving = forgiving
+    return inside
+
+
+@inner
+def is_plain(s: Fit, stop: int) -> bool:
+    """Whether this is a minimum beyond doubt: stationary, of full rank, and with derivatives that hold up."""
+    if not is_stationary(s, stop) or s.rank < moving(s):
+        return False
+    if s.source == DIFFERENCES:
+        return model.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED
+    return s.source == REDUCED or _has_room(s)
+
+
+@inner
+def settle(s: Fit, start: Array, most_trials: float) -> int:
+    """Descend from a point to full accuracy, and return the verdict."""
+    stop = go(s, start, most_trials, False)
+    if not s.started or s.halt or stop == MAXEVAL:
+        return stop
+    doubtful = False
+    for j in range(0 if s.warm else s.n):
+        doubtful = doubtful or never_moved(s, j)
+    if is_exact(s) or (not doubtful and is_plain(s, stop)):
+        return s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
+    return model.call(s, TO_VERDICT, stop)

@@ -1,0 +1,100 @@
+"""The user's model: calling it, and tracing it."""
+
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from immopt.compiler.jit import Array
+from immopt.core.inputs import real_matrix
+from immopt.fitting.data import Curves
+from immopt.fitting.inputs import bare, fresh, in_unit, unit_of
+from immopt.fitting.options import Options, check_combination
+from immopt.fitting.pointwise import for_arrays
+from immopt.fitting.unknowns import Unknowns
+from immopt.formulas.symbols import Untraceable
+from immopt.formulas.tracing import Trace, record
+
+
+class ShapeError(ValueError):
+    """The model or jac returned the wrong shape."""
+
+
+class Problem(NamedTuple):
+    """A fit apart from its data."""
+
+    model: Any
+    unknowns: Unknowns
+    options: Options
+    y_unit: Any = None
+    y_shape: tuple[int, ...] = ()  # In which the model may return a single curve's values.
+
+    def check_against(self, curves: Curves) -> None:
+        options = self.options
+        if options.poisson or curves.sigma_t or self.unknowns.shared:
+            present = {
+                "noise='poisson'": options.poisson,
+                "sigma": curves.sigma is not None,
+                "sigma_t": curves.sigma_t,
+                "huber": options.gamma < np.inf,
+                "complex data": curves.parts == 2,
+                "a covariance matrix as sigma": curves.is_correlated,
+                "shared": self.unknowns.shared,
+            }
+            check_combination(present)
+
+    def shown(self, parameters: Array) -> str:
+        return ", ".join(f"{name} = {value:g}" for name, value in zip(self.unknowns.names, parameters, strict=True))
+
+    def values(self, t: Any, parameters: Array, points: int | None = None) -> Any:
+        """The model's own values. Given the number of points, they come as a vector of that length."""
+        try:
+            model = self.model if type(self.model) is FunctionType else for_arrays(self.model, t, parameters)
+            values = model(fresh(t), *parameters.flat)
+        except Exception as error:
+            if "to Python scalars" in str(error) or "truth value" in str(error):
+                error.add_note("The model gets all of t at once: write np.exp for math.exp, and np.where for if.")
+            elif getattr(getattr(t, "dtype", None), "kind", "f") in "MmU" and isinstance(error, TypeError):
+                error.add_note(f"t holds {t.dtype}: make it numbers, or let the model do so.")
+            error.add_note(f"The model was called with {self.shown(parameters)}.")
+            raise
+        if type(values) is np.ndarray and values.shape == (points,) and values.dtype.kind in "fc":
+            return values
+        return self._converted(values, t, points)
+
+    def _converted(self, values: Any, t: Any, points: int | None) -> Any:
+        if values is None:
+            raise ShapeError("the model returned None; it must return its values at t")
+        if unit_of(values) is not None:
+            values = bare(values) if self.y_unit is None else in_unit(values, self.y_unit, "the model", "y")
+        values = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if values.dtype.kind not in "fiubc":
+            raise ShapeError(f"the model must return numbers, not {values.dtype}")
+        if points is None:
+            return values
+        if values.size != 1 and not (values.size == points and (points in values.shape or values.shape == self.y_shape)):
+            shape = getattr(t, "shape", None)
+            if len(self.y_shape) > 1 and points not in self.y_shape:
+                raise ShapeError(f"y has shape {self.y_shape} and the model {values.shape}; for many curves, use fit_many")
+            if values.shape == shape and values.ndim == 1:
+                raise ShapeError(f"t has {values.size} points and y has {points}, along its last axis")
+            raise ShapeError(f"the model returned shape {values.shape} for {points} points; t has shape {shape}")
+        return np.broadcast_to(values.reshape(-1), points)
+
+    def jacobian(self, t: Any, parameters: Array, points: int, is_complex: bool) -> Any:
+        J = self.options.jac(fresh(t), *parameters)
+        J = np.asarray(J) if is_complex else real_matrix(J, "jac", parameters.size)
+        if J.shape != (points, parameters.size):
+            raise ShapeError(f"jac returned shape {J.shape}, not {(points, parameters.size)}: a row for each point")
+        return J
+
+    def trace(self, curves: Curves) -> Trace | str:
+        """The model as a program, or else the reason that it is none."""
+        if self.options.jac is not None or curves.is_correlated:
+            return "it comes with jac" if self.options.jac is not None else "sigma is a covariance matrix"
+        t = curves.t_from if curves.own_t else curves.shared_t
+        constants, free = self.unknowns.constants.tolist(), self.unknowns.free.tolist()
+        try:
+            return record(self.model, t, constants, free, curves.points, len(curves.own_t), curves.parts == 2)
+        except Untraceable as error:
+            return str(error)

@@ -1,0 +1,17 @@
+"""The widths of intervals."""
+
+import numpy as np
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; not {level!r}")
+
+
+def quantile(level: float, dof: float) -> float:
+    """The half-width of a two-sided interval, in standard errors: Student's, or with infinite dof Gauss's."""
+    from scipy.special import ndtri, stdtrit
+
+    check_level(level)
+    upper = (1 + level) / 2
+    return float(ndtri(upper) if dof == np.inf else stdtrit(dof, upper) if dof > 0 else np.inf)

@@ -1,0 +1,57 @@
+"""Poisson's likelihood. The cost is the square root of the deviance, 2Σ(y·log(y/f) − y + f).
+
+With the weights 1/√f, the Gauss-Newton step is Fisher's scoring step, and (JᵀJ)⁻¹ the inverse of his information.
+"""
+
+import math
+
+from immopt.compiler.jit import Routine, inner
+from immopt.compiler.lanes import WIDTH, load, sqrt, store, where
+from immopt.engine import model
+from immopt.engine.state import DONE, MEASURE, PREPARE, WEIGH, Fit
+from immopt.formulas import elementary
+from immopt.linalg.vectors import norm
+
+_LEAST = 1e-290  # A smaller expectation is taken for this, which keeps its logarithm and its weight finite.
+
+
+@inner
+def _measure(s: Fit) -> None:
+    values, r, counts, w = s.cells[s.n], s.rnew, s.y, s.w
+    for i in range(0, r.size, WIDTH):
+        f, y = load(values, i), load(counts, i)
+        ratio = f / where(y == 0.0, 1.0, y)
+        ratio = where(ratio < _LEAST, _LEAST, ratio)
+        half = where(y == 0.0, f, y * ((ratio - 1.0) - elementary.log(ratio)))
+        size = where(f < 0.0, math.nan, sqrt(2.0 * abs(half)))
+        store(r, i, where(load(w, i) == 0.0, 0.0, where(f < y, -size, size)))
+    s.cost = norm(r)
+
+
+@inner
+def _weigh(s: Fit) -> None:
+    values, counts, w, weights, pull = s.base, s.y, s.w, s.weights, s.cells[s.n]
+    for i in range(0, w.size, WIDTH):
+        f, unused = load(values, i), load(w, i) == 0.0
+        weight = 1.0 / sqrt(where(f < _LEAST, _LEAST, f))
+        store(weights, i, where(unused, 0.0, weight))
+        store(pull, i, where(unused, 0.0, weight * (f - load(counts, i))))
+
+
+def serve(s: Fit) -> int:
+    task = s.task
+    if task == MEASURE:
+        model.evaluate(s)
+        _measure(s)
+    elif task == WEIGH:
+        _weigh(s)
+    elif task == PREPARE:  # These weights only give the scale of things, and screen the search's candidates.
+        total = 0.0
+        for i in range(s.m):
+            s.w[i] = 1.0 / math.sqrt(s.y[i] + 1.0) if s.w[i] else 0.0
+            total += s.y[i]
+        s.size = math.sqrt(total)
+    return DONE
+
+
+SERVE = Routine(serve, Fit)

@@ -1,0 +1,1 @@
+"""Running the engine on checked data: chunks, threads, tiles, shared parameters and Dask."""

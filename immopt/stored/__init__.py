@@ -1,0 +1,1 @@
+"""Reading stored results, of this version of the format and of earlier ones."""
