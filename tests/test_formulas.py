@@ -11,23 +11,26 @@ from hypothesis import strategies as st
 from support import needs_jit
 
 from immopt import fit
-from immopt.fitting import parameters
-from immopt.fitting.problem import Problem, Settings, run
+from immopt.fitting import unknowns
+from immopt.fitting.data import Curves
+from immopt.fitting.model import Problem
+from immopt.fitting.options import Options
 from immopt.formulas.parser import FUNCTIONS, Formula
+from immopt.running import loop
+from immopt.running.job import Job
 
 T = np.linspace(0.1, 0.9, 11)
 
 
 def machine(model, t, p):
-    """The machine's values and derivatives, or None if the model is not traced."""
-    problem = Problem(model, parameters.resolve(model, p, None, None), Settings(None, np.inf, 0, 0, False), None)
-    tape = problem.trace(t, t.size)
-    if tape is None:
-        return None
-    s = problem.state(t.size, tape)
-    s.survey = True
-    run(s, lambda: None)
-    return s.cells[s.n, : t.size], s.cells[: s.n, : t.size]
+    """The machine's values and derivatives."""
+    job = Job(Problem(model, unknowns.resolve(model, p, None, None), Options()), Curves(np.zeros(t.size), shared_t=t))
+    assert job.untraced is None
+    with job.worker() as worker:
+        worker.load(0, 1)
+        worker.run(loop.DIFFERENTIATE)
+    s = worker.s
+    return s.values[: t.size], s.cells[: s.n, : t.size]
 
 
 def assert_traced(model, reference=None):

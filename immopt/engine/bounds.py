@@ -10,6 +10,7 @@ from immopt.engine.state import Fit
 from immopt.leastsq import trust
 
 _REGULAR = 1e-2  # If every column is so independent of those before it, pivoting has nothing to reveal.
+_INDEPENDENT = 1e-4  # And if so, no error of rounding or of differences is the reason.
 
 
 @inner
@@ -26,11 +27,13 @@ def _points_out(s: Fit, j: int, direction: float) -> bool:
 def factorize_free(s: Fit) -> None:
     """R, pivoted, of the parameters that are not frozen."""
     copy(s.whole, s.R)
-    regular = True
+    regular, independent = True, True
     for j in range(s.n):
         for i in range(j + 1 if s.frozen[j] else 0):
             s.R[i, j] = 0.0
         s.order[j], regular = j, regular and abs(s.R[j, j]) > _REGULAR * s.lengths[j]
+        independent = independent and abs(s.R[j, j]) > max(_INDEPENDENT * s.lengths[j], 1e-200)
+    s.was_regular = s.was_regular or independent
     if regular:
         s.rank = s.n
     else:

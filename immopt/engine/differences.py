@@ -127,7 +127,8 @@ def _refine(s: Fit) -> None:
         weigh(s.jacobian[k], s.w, own)
         s.combinations[k, k], length = 1.0, norm(own)
         error = s.errors[k] + _orthogonalize(s, k)
-        if norm(own) < min((_FOR_ERRORS if s.central else _FOR_STEPS) * error, 1e-2 * length):
+        doubtful = norm(own) < min((_FOR_ERRORS if s.central else _FOR_STEPS) * error, 1e-2 * length)
+        if doubtful and (s.central or not s.coarse):
             error = _remeasure(s, k, error)
         part = norm(own)
         if part > min(_SIGNIFICANT * error, 1e-2 * length) and length > s.errors[k]:

@@ -20,6 +20,7 @@ _REACH = 0.5  # In standard errors, how far the check goes.
 _MISMATCH = 0.1  # A chord that differs so much from the tangent makes the errors doubtful.
 _SHARES = (1e-6, 1e-4, 1e-2)  # Of each parameter, the spacings at which noise is looked for.
 _PLATEAU = 0.2  # Noise has sixth differences at least this share of the fourth, both scaled. Smooth curves have less.
+_LOUDEST = 0.05  # Of the data. More than this is the model's shape, not its noise.
 _FEWEST = 3.0  # Noise is at so many points or more. A kink or a jump is at one or two.
 _FOURTH, _SIXTH = (0.0, 1.0, -4.0, 6.0, -4.0, 1.0, 0.0), (1.0, -6.0, 15.0, -20.0, 15.0, -6.0, 1.0)
 
@@ -65,8 +66,9 @@ def verify(s: Fit) -> int:
 
 
 @inner
-def _roughness(s: Fit, h: float) -> tuple[float, float]:
-    """From seven points h apart along the direction: the noise, which is 0 if they show none, and the change."""
+def _roughness(s: Fit, h: float) -> tuple[float, float, float]:
+    """From seven points h apart along the direction: the noise, which is 0 if they show none; the change; and the
+    sixth difference."""
     ahead, behind = room(s, 1.0), room(s, -1.0)
     h = min(h, (ahead + behind) / 6.0)
     first = max(-3.0, -behind / h) if ahead >= 3.0 * h else ahead / h - 6.0
@@ -82,10 +84,10 @@ def _roughness(s: Fit, h: float) -> tuple[float, float]:
     weigh(sixth, s.w, sixth)
     noise = norm(sixth)
     if not _PLATEAU * smooth < noise < math.inf:
-        return 0.0, change
+        return 0.0, change, noise
     for i in range(s.m):
         sixth[i] = (sixth[i] / noise) ** 2
-    return noise if dot(sixth, sixth) * _FEWEST <= 1.0 else 0.0, change
+    return noise if dot(sixth, sixth) * _FEWEST <= 1.0 else 0.0, change, noise
 
 
 @inner
@@ -93,13 +95,16 @@ def _noise(s: Fit) -> float:
     for j in range(s.n):
         s.direction[j] = 0.0 if s.frozen[j] else s.x[j] * (1.0 - 0.37 * (j % 4))
     for share in _SHARES:
-        noise, change = _roughness(s, share)
+        noise, change, _ = _roughness(s, share)
         if change > 100.0 * noise:
             if noise > 10.0 * s.noise:
                 return noise
             break
-    noise, change = _roughness(s, _aim_at_errors(s) / 2.0)
-    return noise if noise > max(0.1 * _MISMATCH * change, 3.0 * s.noise) else 0.0
+    h = _aim_at_errors(s) / 2.0
+    noise, change, _ = _roughness(s, h)
+    if not max(0.1 * _MISMATCH * change, 3.0 * s.noise) < noise < _LOUDEST * s.size:
+        return 0.0
+    return noise if _roughness(s, 0.1 * h)[2] > 1e-2 * noise else 0.0  # A mere wiggle is smooth from close by.
 
 
 @inner
@@ -111,6 +116,6 @@ def gauge(s: Fit) -> int:
     s.forgiving = forgiving
     if not noise > 0.0:
         return CONVERGED
-    s.precision = min(noise / s.size, 0.01)
+    s.precision = min(noise / s.size, _LOUDEST)
     clear(s.spacing)
     return NOISY

@@ -14,7 +14,7 @@ from immopt.engine.state import Fit
 from immopt.linalg.vectors import norm
 
 FORWARD = 0.57  # A forward step is precision to this power: as short as leaves six digits, since x may dwarf its scale.
-_TRIES = 10
+_TRIES, _COARSE_TRIES = 10, 3
 _GROWTH, _RETREAT = 1e4, 1e-3  # For a step that is not felt, and for one that meets values that are not finite.
 _LARGEST = 0.1  # No step changes the model's terms by more than this share.
 
@@ -121,7 +121,7 @@ def slope(s: Fit, h: float, least: float, most: float, axis: int, terms: float, 
             wanted = min(wanted, max(h, most))
         wanted = max(min(wanted, ceiling), least)
         tries += 1
-        if wanted == h or s.halt or tries >= (_TRIES if finite else 3 * _TRIES):
+        if wanted == h or s.halt or tries >= (_COARSE_TRIES if s.coarse else _TRIES if finite else 3 * _TRIES):
             s.cramped = s.cramped or (first <= noise and ceiling < math.inf)
             if not finite:
                 return h, math.nan

@@ -13,6 +13,7 @@ from immopt.engine.state import (
 # In standard errors, the Gauss-Newton step that may be left over when no step helps, and when rounding hides its gain.
 _LEFT_AT_STALL, _LEFT_AT_ROUNDING = 3e-3, 0.1
 ROOM = 0.03  # In standard errors, how far the model must be defined on each side.
+_SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
 _EXACT = 100.0  # A residual within so many numerical errors is none,
 _CANCELLATION = 1e3  # as long as those are no more than this many times the data's own.
 
@@ -46,14 +47,16 @@ def moving(s: Fit) -> int:
 @inner
 def is_exact(s: Fit) -> bool:
     """Whether the model goes through the data, which no other point can better."""
-    return s.nr <= _EXACT * min(s.noise, _CANCELLATION * s.precision * s.size) and s.precision < 1e-6
+    return s.nr <= _EXACT * min(s.noise, _CANCELLATION * s.precision * s.size) and s.precision < _SLIGHT
 
 
 @inner
 def is_stationary(s: Fit, stop: int) -> bool:
     """Whether the gradient has vanished, as nearly as can be told."""
     if stop == AT_ROUNDING:
-        return s.newton <= max(_LEFT_AT_ROUNDING * scatter(s), ROUNDINGS * s.noise)
+        hidden = ROUNDINGS * s.noise  # Large noise excuses half a standard error at most.
+        hidden = hidden if s.noise <= _SLIGHT * s.size else min(hidden, 0.5 * scatter(s))
+        return s.newton <= max(_LEFT_AT_ROUNDING * scatter(s), hidden)
     return stop == CONVERGED or (stop == STALLED and s.newton <= _LEFT_AT_STALL * scatter(s))
 
 

@@ -114,6 +114,7 @@ class Descent(State):
 
     noise: float  # The numerical error of ‖r‖.
     newton: float  # ‖Jp‖ of the Gauss-Newton step.
+    was_regular: bool  # At some point of this curve's descents, J has plainly had full rank.
     tolerance: float  # For the rank of J.
     r = vector("padded")
     values = vector("padded")

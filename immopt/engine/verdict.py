@@ -103,9 +103,8 @@ def _probe(s: Fit) -> int:
 
 @inner
 def _falls_when_held(s: Fit) -> bool:
-    """Descend with each parameter held in turn. Ends at the lowest point, and says whether that is a new one."""
+    """Descend with each parameter held in turn. Starts at `rest`, ends at the lowest point, and says whether that is below x."""
     first = lowest = s.nr
-    copy(s.x, s.rest)
     watch, s.watch = s.watch, False
     for j in range(s.n if s.n > 1 else 0):
         if not s.held[j]:
@@ -165,6 +164,8 @@ def examine(s: Fit) -> int:
             found = _probe(s)
             if found == _FALLS:
                 copy(s.xnew, s.rest)
+                if not stationary:
+                    _falls_when_held(s)
             elif stationary or found == _FLAT or not _falls_when_held(s):
                 verdict = _name(s, stop, found)
                 break
@@ -179,7 +180,7 @@ def examine(s: Fit) -> int:
         if is_exact(s) or is_plain(s, stop):
             verdict = CONVERGED if stop == CONVERGED else AT_ROUNDING
             break
-    if s.precision * s.size > scatter(s) and not is_exact(s):
+    if s.precision * s.size > scatter(s) and not is_exact(s) and verdict != RAN_OFF:
         verdict = NOISY
     return s.halt or verdict
 

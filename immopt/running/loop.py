@@ -102,6 +102,7 @@ def load_points(s: Batch) -> bool:
 @inner
 def _load(s: Batch) -> int:
     """Forget the last curve and take the next. Returns a stop code if it cannot be fitted."""
+    s.was_regular = False
     s.started, s.has_rival, s.for_errors, s.cramped, s.relative = False, False, False, False, False
     s.evaluations, s.iterations, s.tried, s.reached = 0, 0, 0, 0
     s.precision, s.gamma, s.first_radius = s.least_precision, s.huber, FIRST_RADIUS

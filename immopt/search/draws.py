@@ -15,7 +15,7 @@ from immopt.search.state import (
 )
 
 # The first odds of each kind, in their order. They were set on the benchmark's problems.
-_ODDS = (45.0, 2.0, 2.0, 2.0, 0.5, 0.5, 0.4, 1.5, 0.8, 0.6, 0.6, 0.3, 0.4, 1.5)
+_ODDS = (45.0, 2.0, 2.0, 2.0, 0.5, 0.5, 0.4, 1.5, 0.8, 0.9, 0.6, 0.3, 0.4, 1.5)
 _NEGATIVE = 0.2  # The share of sizes that are given a minus sign.
 _MODULUS, _MULTIPLIER = 2**31 - 1, 48271
 
@@ -127,7 +127,7 @@ def _of_kind(s: Search, j: int, kind: int) -> float:
     if kind == ANGLE:
         return uniform(s, -4.0, 4.0)
     if kind == LEVEL:
-        return _signed(s, s.y_size * _size(s, 0.02, 5.0))
+        return _signed(s, (s.y_size * _size(s, 0.02, 5.0)) ** (1.0 if chance(s, 0.7) else -1.0))
     if kind == ANYTHING:
         return _signed(s, _size(s, 1e-12, 1e12) if chance(s, 0.5) else _size(s, 1e-4, 1e6))
     if kind == NUMBER or kind == LIKE_THE_BEST or not s.axes:

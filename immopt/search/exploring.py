@@ -9,6 +9,7 @@ import math
 
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import copy, dot
+from immopt.engine.descent import scatter
 from immopt.engine.resting import forget_steps, go
 from immopt.engine.state import FORMULA, MAXEVAL
 from immopt.search import draws, pool
@@ -17,7 +18,8 @@ from immopt.search.state import Search
 
 _GROUPS = (16, 8, 3, 24, 1, 8)  # Candidates for each value that is drawn, in turn. Small groups keep up the variety.
 _TRIALS, _MORE_TRIALS = 25, 60  # Of a descent, and further ones for each parameter if it is the best and unfinished.
-_REWARD = 1.5  # Added to the odds of a kind that gave about the value that the best fit has.
+_REWARD = 5.0  # Added to the odds of a kind that gave about the value that the best fit has,
+_FELT = 10.0  # if doubling that value would move the curve by so many residuals.
 _TREND = 3.0  # In standard deviations, a correlation of neighbouring residuals that shows something unexplained.
 _SIGNAL = 100.0  # In variances of one point, what a fit must explain to be more than a fit to noise.
 _LOST_CAUSE = 12  # Attempts without one finite candidate, after which there will be none.
@@ -74,13 +76,30 @@ def descend_from_winner(s: Search) -> bool:
     """True if that ends at the best minimum so far."""
     forget_steps(s)
     s.iterations = 0
-    stop = go(s, s.winner, _TRIALS, True)
+    stop = go(s, s.winner, _TRIALS if s.source == FORMULA else 0.4 * _TRIALS, True)
     if stop == MAXEVAL and s.started and (not s.members or s.nr < s.costs[0]):
         copy(s.x, s.candidate)  # Solving for the linear parameters cuts across a curved valley.
         if not screen(s) < s.nr:
             copy(s.x, s.candidate)
-        stop = go(s, s.candidate, _MORE_TRIALS * (s.n if s.source == FORMULA else 1), True)
+        stop = go(s, s.candidate, _MORE_TRIALS * (s.n if s.source == FORMULA else 0.3), True)
     return pool.record(s, stop)
+
+
+@inner
+def _place(s: Search, j: int, step: int) -> int:
+    """How far a parameter stands from the nearest linear one on one side, or from the end."""
+    k = j
+    while 0 <= k < s.n and not s.linear[k]:
+        k += step
+    return k - j
+
+
+@inner
+def _reward(s: Search, j: int) -> None:
+    """Like terms are mostly written alike, so the parameters in the same place of other terms get a share."""
+    for k in range(s.n):
+        if _place(s, k, 1) == _place(s, j, 1) and _place(s, k, -1) == _place(s, j, -1):
+            s.favour[k, s.winning[j]] += _REWARD if k == j else 0.7 * _REWARD
 
 
 @inner
@@ -88,12 +107,13 @@ def _attempt(s: Search, number: int, trusting: bool) -> None:
     fresh = not s.members or number < 2 or number % 3 == 0 or open_count(s, trusting) == 1
     copy(s.start if fresh else s.ends[int(s.members * draws.uniform(s, 0.0, 1.0) ** 4)], s.rest)
     size = max(1, choose(s, trusting, fresh) * _GROUPS[(number + number // 6) % len(_GROUPS)])
-    if not tournament(s, size * (1 + s.thorough * (s.source == FORMULA or number == 0))):
+    if not tournament(s, size * (1 + s.thorough)):
         s.idle += 1
     elif descend_from_winner(s):
         for j in range(s.n):
-            if s.redrawn[j] and 1.0 / 3.0 < s.winner[j] / s.x[j] < 3.0:
-                s.favour[j, s.winning[j]] += _REWARD
+            felt = abs(s.x[j]) * s.lengths[j] > _FELT * scatter(s)
+            if s.redrawn[j] and felt and 1.0 / 3.0 < s.winner[j] / s.x[j] < 3.0:
+                _reward(s, j)
 
 
 @inner
@@ -108,7 +128,7 @@ def _patience(s: Search, count: int, spread: float) -> int:
     white = abs(dot(r[1:], r)) * math.sqrt(s.points) <= _TREND * squares
     explains = s.points * (spread - squares) > _SIGNAL * squares
     if white and explains and s.sound[0] and s.reached > 1:
-        return 8 + 6 * count if s.thorough else 3 * max(count - 2, 0)
+        return (10 + 10 * count if s.source == FORMULA else 4 + 3 * count) if s.thorough else 3 * max(count - 2, 0)
     if white:
         return 20 + 15 * count if s.thorough else 2 + 3 * count
     return 30 + 25 * count if s.thorough else 10 + 10 * count

@@ -27,13 +27,20 @@ _AS_GOOD, _DIFFERENT = 4.0, 9.0
 
 
 @inner
+def _allow(s: Search) -> None:
+    s.allowance = min(s.evaluations + (_EVALUATIONS if s.source == FORMULA else _CALLS), _EXPLORING * s.maxeval)
+
+
+@inner
 def _prepare(s: Search) -> float:
     """Take the data's scales. Returns their sum of squares about the mean."""
     draws.begin(s)
     scales.measure(s)
-    s.allowance = min(s.evaluations + (_EVALUATIONS if s.source == FORMULA else _CALLS), _EXPLORING * s.maxeval)
+    _allow(s)
     if s.source != FORMULA and not s.sampled:
+        precision, s.precision = s.precision, s.least_precision
         screening.find_linear(s)
+        s.precision = max(s.precision, precision)
     return dot(s.unexplained, s.unexplained)
 
 
@@ -54,10 +61,10 @@ def _review(s: Search) -> None:
             s.xnew[j] = draws.value(s, j)
             residuals.measure(s)
             dead += s.cost < math.inf and abs(s.cost - cost) > 1e-9 * cost
-    s.stepwise, s.generic_rank, s.allowance = dead > 0, 0, s.allowance + 100 * _REVIEWS
-    for _ in range(_REVIEWS):
+    s.stepwise, s.generic_rank, s.allowance = dead > 0, 0, min(s.evaluations + _CALLS, s.maxeval)
+    for k in range(2 * _REVIEWS):
         copy(s.rival, s.rest)
-        exploring.choose(s, False, True)
+        exploring.choose(s, False, k % 3 != 2)
         if s.generic_rank < wanted and exploring.tournament(s, 12):
             for j in range(s.n):  # A term that is solved to zero would hide its other parameters.
                 if screening.is_solved(s, j) and not s.lower[j] < s.winner[j] < s.upper[j] or s.winner[j] == 0.0:
@@ -105,10 +112,11 @@ def _last_word(s: Search, stop: int, searched: bool) -> int:
     s.central = central
     go(s, s.rival, 0.0, False)
     s.tolerance, s.started = tolerance, True
-    s.generic_rank = max(s.generic_rank, 0 if pressed else seen)
+    s.generic_rank = max(s.generic_rank, 0 if pressed else s.n if s.was_regular else seen)
     everywhere = s.generic_rank <= rank and (searched or not s.stepwise) and (rank > 0 or pressed > 0)
-    # An amplitude on its bound explains the loss, but another place might have suited its term.
-    everywhere = everywhere and (searched or not pressed or s.mode == NEVER)
+    # An amplitude on its bound explains the loss, but another place might have suited its term. And without a formula's
+    # hints, the points of the review may all have missed the region where the model is alive.
+    everywhere = everywhere and (searched or s.mode == NEVER or (s.source == FORMULA and not pressed))
     return (CONVERGED if stop == DEFICIENT else AT_ROUNDING) if everywhere or coalesced else RAN_OFF
 
 
@@ -189,7 +197,9 @@ def _conclude(s: Search) -> int:
             return stop
         pool.record(s, stop if stop > 0 else MAXEVAL)
         s.sound[0] = stop > 0 and stop != MAXEVAL
+        s.precision = s.least_precision  # What looked like noise there may have been a wild point's shape.
         _restart(s)
+        _allow(s)
     elif not s.sampled:
         pool.record(s, go(s, s.start, _FROM_ONES, True))
     _explore(s, spread)
