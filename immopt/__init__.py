@@ -7,6 +7,9 @@ __version__ = "1.0.0"
 
 # Each name is imported when first used, so a program pays for the solvers it calls and no others.
 _HOMES = {
+    "read": "files.loading",
+    "covariance": "interface.linear",
+    "linfit": "interface.linear",
     "autocorrelation_test": "inference.trends",
     "runs_test": "inference.trends",
     "cumulative_periodogram": "inference.trends",
@@ -101,3 +104,6 @@ if TYPE_CHECKING:
     from immopt.inference.trends import runs_test as runs_test
     from immopt.inference.trends import cumulative_periodogram as cumulative_periodogram
     from immopt.interface.comparison import compare as compare
+    from immopt.interface.linear import covariance as covariance
+    from immopt.interface.linear import linfit as linfit
+    from immopt.files.loading import read as read

@@ -11,7 +11,7 @@ from support import conics, decay, python, rosenbrock, rosenbrockv
 import immopt
 from immopt import plot
 from immopt.cli import main
-from immopt.files import datasets
+from immopt.datasets import catalog as datasets
 
 pytestmark = pytest.mark.filterwarnings("default::immopt.ImmoptWarning")
 

@@ -6,6 +6,7 @@ import http.server
 import threading
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import make_synthetic
 import numpy as np
@@ -15,10 +16,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import shared
 
+import immopt
 from immopt import fit, load
 from immopt.cli import main
-from immopt.files import datasets, fetching
-from immopt.files.loading import read_table
+from immopt.datasets import catalog as datasets
+from immopt.datasets import fetching
 from immopt.formulas.parser import Formula
 
 NAN = np.nan
@@ -27,7 +29,7 @@ TABLE = [[0.5, -1200], [1, 0.025]]
 
 def read(content, **keywords):
     Path("table.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table("table.txt", **keywords)
+    return SimpleNamespace(values=load("table.txt", **keywords), names=immopt.read("table.txt", **keywords).names)
 
 
 @pytest.mark.parametrize(

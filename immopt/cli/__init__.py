@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,12 +10,28 @@ from typing import NoReturn
 
 from immopt import __version__
 
-_EXAMPLE = 'example: immopt fit decay "a*exp(-k*t) + c" --start a=1 k=1 c=0'
+_EXAMPLE = 'example: immopt fit decay "a*exp(-k*t) + c"'
+_LISTS = ("--start", "--fix", "--bounds")
+_ASSIGNMENT = re.compile(r"\w+=(?:[-+.\deE]*|[-+]?(?:inf|nan))(?::.*)?")
+# The library's advice, in the words of the command line.
+_FLAGS = {
+    r"pass nan_policy='omit'": "use --omit-nan",
+    r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
+    r"\b(delimiter|decimal|variable|section|sheet|header|missing)=(?=[\w'])": r"--\1 ",
+    r"\b(delimiter|decimal|variable|section|sheet|header|missing)=": r"--\1",
+    r"noise='poisson'": "--poisson",
+    r"\bsigma_t\b": "--sigma-t",
+    r"\bp0\b": "--start",
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def _threshold(text: str) -> float | str:
+    return text if text == "auto" else float(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -23,25 +40,43 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     fit = commands.add_parser("fit", help="fit a formula to a table", epilog=_EXAMPLE, allow_abbrev=False)
-    fit.add_argument("file", help="a text table, a MAT-file or the name of a data set")
+    fit.add_argument("file", help="a text table, a workbook, a MAT or NumPy file, a data set, or - for standard input")
     fit.add_argument("formula", help="in t (or x), or in the names of columns")
     for flag, shape, text in (
-        ("--start", "NAME=VALUE", "a starting value for each parameter"),
+        ("--start", "NAME=VALUE", "starting values; the others are searched for"),
         ("--fix", "NAME=VALUE", "parameters to hold fixed"),
         ("--bounds", "NAME=LOW:HIGH", "limits, either of which may be left out"),
     ):
         fit.add_argument(flag, nargs="+", action="extend", default=[], metavar=shape, help=text)
-    fit.add_argument("--t", "--x", metavar="COLUMN", help="the predictor: a header, or a number from 1 (default 1)")
-    fit.add_argument("--y", default="2", metavar="COLUMN", help="the data (default 2)")
-    fit.add_argument("--sigma", metavar="COLUMN", help="the standard deviations of the data")
+    fit.add_argument("--t", "--x", metavar="COLUMN", help="the predictor: a header, a number from 1, or row")
+    for flag, shape, text in (
+        ("--y", "COLUMN", "the data; give it again for more curves"),
+        ("--sigma", "COLUMN", "the standard deviations of the data"),
+        ("--sigma-t", "COLUMN", "the standard deviations of the predictor"),
+        ("--shared", "NAME", "a parameter that has one value for all curves"),
+        ("--missing", "CODE", "a number or word that stands for a missing value"),
+    ):
+        fit.add_argument(flag, action="append", default=[], metavar=shape, help=text)
+    fit.add_argument("--group", metavar="COLUMN", help="fit a curve for each value in this column")
+    fit.add_argument("--poisson", action="store_true", help="the data are counts")
+    fit.add_argument("--profile", action="store_true", help="give profile intervals too")
     fit.add_argument("--absolute-sigma", action="store_true", help="take sigma as it is, not just its proportions")
-    fit.add_argument("--huber", type=float, metavar="GAMMA", help="make the fit robust, with this threshold")
+    fit.add_argument("--huber", type=_threshold, metavar="GAMMA", help="make the fit robust, with this threshold or auto")
     fit.add_argument("--omit-nan", action="store_true", help="leave out rows with an empty cell")
     fit.add_argument("--delimiter", metavar="CHARACTER", help="between cells; detected by default")
     fit.add_argument("--decimal", metavar="CHARACTER", help="the decimal mark; detected by default")
-    fit.add_argument("--variable", metavar="NAME", help="which variable of a MAT-file")
+    fit.add_argument("--variable", metavar="NAME", help="which array of a MAT or NumPy file")
+    fit.add_argument("--section", metavar="NAME", help="which table of several: a title, a number from 1, or all")
+    fit.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
+    fit.add_argument("--header", type=int, metavar="LINE", help="the line of the names, or 0 for none")
+    fit.add_argument("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
+    fit.add_argument("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is in January")
     fit.add_argument("--plot", metavar="FILE", help="save a picture, such as fit.png or fit.pdf")
-    fit.add_argument("--json", action="store_true", help="print the result as JSON")
+    form = fit.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="print the result as JSON")
+    form.add_argument("--csv", action="store_true", help="print a row for each curve")
+
+    commands.add_parser("compile", help="compile everything now, so that no first call has to wait")
 
     data = commands.add_parser("data", help="list the data sets, or fetch the toolbox's")
     fetch = data.add_subparsers(dest="action").add_parser("fetch", help="put the toolbox's files into the cache")
@@ -50,23 +85,39 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, text: object) -> None:
-    print(f"immopt: {kind}: {' '.join(str(text).split())}", file=sys.stderr)
+    line = " ".join(str(text).split())
+    for keyword, flag in _FLAGS.items():
+        line = re.sub(keyword, flag, line)
+    print(f"immopt: {kind}: {line}", file=sys.stderr)
+
+
+def _unambiguous(words: Sequence[str]) -> list[str]:
+    """The words as argparse needs them. A list of NAME=VALUE ends where a word is none, so that the file may follow."""
+    result: list[str] = []
+    flag = None
+    for word in words:
+        if flag and word[:2] != "--" and (result[-1] == flag or _ASSIGNMENT.fullmatch(word)):
+            result[len(result) - (result[-1] == flag) :] = [f"{flag}={word}"]
+            continue
+        flag = word if word in _LISTS else None
+        # A formula may start with a minus sign. With a space before that, it is not taken for an option.
+        result.append(f" {word}" if word[:1] == "-" and word[:2] != "--" and len(word) > 2 else word)
+    return result
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
-    # A formula may start with a minus sign. With a space before that, argparse does not take it for an option.
-    words = [f" {word}" if word[:1] == "-" and word[:2] != "--" and len(word) > 2 else word for word in words]
-    try:
-        with warnings.catch_warnings(record=True, action="default") as caught:
+    words, failure = _unambiguous(sys.argv[1:] if arguments is None else arguments), None
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        try:
             options = _parser().parse_args(words)
             status: int = importlib.import_module(f"immopt.cli.{options.command}_command").run(options)
-    except (ValueError, OSError, MemoryError) as error:
-        _say("error", error)
-        return 2
-    except KeyboardInterrupt:
-        return 130
+        except (ValueError, OSError, MemoryError) as error:
+            status, failure = 2, error
+        except KeyboardInterrupt:
+            return 130
     for warning in caught:
         _say("warning", warning.message)
+    if failure:
+        _say("error", failure)
     return status

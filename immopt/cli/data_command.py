@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from immopt.files.datasets import TOOLBOX, describe
-from immopt.files.fetching import fetch
+from immopt.datasets.catalog import TOOLBOX, describe
+from immopt.datasets.fetching import fetch
 
 
 def run(options: Namespace) -> int:

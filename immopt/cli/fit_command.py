@@ -1,25 +1,20 @@
 """`immopt fit`."""
 
 import json
-import math
-import re
+import sys
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
-from immopt.files.loading import read_table
+from immopt.cli import choice, output
+from immopt.cli.choice import Choice
+from immopt.compiler.notice import is_watched
+from immopt.files.loading import read
 from immopt.files.table import Table
-from immopt.interface.result import FitResult
-from immopt.interface.single import fit
 from immopt.formulas.parser import Formula
-
-# The library's advice, in the words of the command line.
-_FLAGS = {
-    r"pass nan_policy='omit'": "use --omit-nan",
-    r"\b(delimiter|decimal|variable)=": r"--\1 ",
-    r"\bp0\b": "--start",
-}
+from immopt.interface.many import fit_many
+from immopt.interface.single import fit
 
 
 def _assignments(flag: str, words: list[str], shape: str = "NAME=VALUE") -> dict[str, Any]:
@@ -37,107 +32,107 @@ def _assignments(flag: str, words: list[str], shape: str = "NAME=VALUE") -> dict
     return found
 
 
-def _column(table: Table, key: str) -> int:
-    """A column's position, from its header or its number."""
-    count = table.values.shape[1]
-    if key.isdecimal() and 1 <= int(key) <= count:
-        return int(key) - 1
-    if table.names.count(key) == 1:
-        return table.names.index(key)
-    if key in table.names:
-        raise ValueError(f"several columns are named {key!r}; give a number")
-    named = f", named {', '.join(table.names)}" if table.names else ", and no header"
-    raise ValueError(f"there is no column {key!r}: the file has {count}, numbered from 1{named}")
+def _values(table: Table, k: int, omit: bool, may_be_infinite: bool = False) -> Any:
+    """A column's numbers. A cell that cannot be fitted is named by its line."""
+    values = choice.numbers(table, k)
+    wrong = (np.isinf(values) & (not may_be_infinite)) | (np.isnan(values) & (not omit or np.isnan(values).all()))
+    if wrong.any():
+        row = int(wrong.argmax())
+        place = f"{table._source}: {f'row {row + 1}' if table._lines is None else f'line {table._lines[row]}'}"
+        cause = "is infinite" if np.isinf(values[row]) else "has no value; use --omit-nan to leave such rows out"
+        raise ValueError(f"{place}, {choice.described(table, k)} {'is empty throughout' if np.isnan(values).all() else cause}")
+    return values
 
 
-def _variables(formula: Formula, given: Any, table: Table, options: Namespace) -> dict[str, int]:
-    """The column of each name in the formula that is not a parameter."""
-    for name in given:
-        if name not in formula.names:
-            raise ValueError(f"{name} has a value, but is not a parameter of the formula")
-    columns: dict[str, int] = {}
-    data = _column(table, options.y)
-    rest = [name for name in formula.names if name not in given]
-    default = next((name for name in ("t", "x") if name in rest), None)
-    for name in rest:
-        if default and name == default and (options.t or name not in table.names):
-            columns[name] = _column(table, options.t or "1")
-        elif name in table.names:
-            columns[name] = _column(table, name)
-        else:
-            raise ValueError(f"{name} has no starting value; add it to --start, as in --start {name}=1")
-        if columns[name] == data:
-            raise ValueError(f"{name} and the data are both column {data + 1}; choose the data with --y")
-    return columns or {"_": _column(table, options.t or "1")}
+def _groups(table: Table, k: int | None) -> dict[str, Any]:
+    """The rows of each curve, in the order in which they first appear."""
+    if k is None:
+        return {"": slice(None)}
+    rows: dict[str, list[int]] = {}
+    for row, value in enumerate(table._columns[k].values.tolist()):
+        rows.setdefault(f"{value:.15g}" if isinstance(value, float) else str(value), []).append(row)
+    return rows
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity, so those become null."""
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return list(map(_plain, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _curves(table: Table, chosen: Choice, omit: bool) -> list[tuple[str, Any, Any, Any, Any]]:
+    """For each curve: its label, t, y, sigma and sigma_t."""
+    t, sigma_t = (np.array([_values(table, k, omit) for k in ks]) for ks in (chosen.variables.values(), chosen.sigma_t))
+    sigmas = [_values(table, k, omit, True) for k in chosen.sigma]
+    row = slice(None) if len(t) > 1 else 0
+    curves = []
+    for place, k in enumerate(chosen.data):
+        y, name = _values(table, k, omit), choice.label(table, k) * (len(chosen.data) > 1 or chosen.group is None)
+        for group, rows in _groups(table, chosen.group).items():
+            sigma = sigmas[place % len(sigmas)][rows] if sigmas else None
+            errors = sigma_t[row][..., rows] if sigma_t.size else None
+            curves.append((f"{name} {group}".strip(), t[row][..., rows], y[rows], sigma, errors))
+    return curves
 
 
-def _as_json(result: FitResult) -> str:
-    document = {
-        "params": result.values,
-        "stderr": result.errors,
-        "confidence_intervals": dict(zip(result.names, result.confidence_intervals().tolist(), strict=True)),
-        "cov": result.cov.tolist(),
-        "points": result.y.size,
-        **{name: getattr(result, name) for name in ("rss", "dof", "aic", "bic", "success", "stop", "message")},
-        "runs_test": result.runs_test()._asdict(),
-        "autocorrelation_test": result.autocorrelation_test()._asdict(),
-    }
-    return json.dumps(_plain(document), indent=2)
+def _statement(table: Table, chosen: Choice, used: int) -> str:
+    roles = [(name if name != "_" else "t", k) for name, k in chosen.variables.items()] + [("y", k) for k in chosen.data]
+    roles += [("sigma", k) for k in chosen.sigma] + [("sigma of t", k) for k in chosen.sigma_t]
+    roles += [] if chosen.group is None else [("the group", chosen.group)]
+    columns = ", ".join(f"{role} is {choice.described(table, k)}" for role, k in roles)
+    return f"Used {used:,} of {len(table):,} rows: {columns}"
 
 
-def _save_plot(result: FitResult, file: str, t_label: str, y_label: str) -> None:
-    import matplotlib
+def _several(model: Formula, curves: list[Any], options: Namespace, keywords: dict[str, Any], t_label: str) -> tuple[Any, str]:
+    labels, t, y, sigma, sigma_t = map(list, zip(*curves, strict=True))
+    if options.profile or (options.plot and len(model.variables) > 1):
+        raise ValueError("--profile is for a single curve, and a --plot of several for a single predictor")
+    given = {name: None if parts[0] is None else parts for name, parts in (("sigma", sigma), ("sigma_t", sigma_t))}
+    result = fit_many(model, t, y, shared=options.shared, **given, **keywords)  # type: ignore[arg-type]
+    if options.plot:
+        output.save_curves(options.plot, model, {name: (t, y) for name, t, y, *_ in curves}, result.params, t_label)
+    if options.json:
+        return result, json.dumps({"curves": labels, **result.to_dict()}, indent=2)
+    return result, (output.as_csv if options.csv else output.as_table)(labels, result)
 
-    matplotlib.use("Agg")
-    figure = result.plot()
-    figure.axes[0].set_ylabel(y_label, parse_math=False)
-    if result.t.ndim == 1:
-        figure.axes[1].set_xlabel(t_label, parse_math=False)
-    figure.savefig(file, dpi=150)
+
+def _single(model: Formula, curve: Any, options: Namespace, keywords: dict[str, Any], t_label: str) -> tuple[Any, str]:
+    label, t, y, sigma, sigma_t = curve
+    if options.shared or (options.profile and options.csv):
+        raise ValueError("--shared needs several --y or a --group" if options.shared else "--csv has no place for --profile")
+    result = fit(model, t, y, sigma=sigma, sigma_t=sigma_t, **keywords)
+    if options.plot:
+        output.save_fit(options.plot, result, t_label, label)
+    if options.json:
+        return result, json.dumps(result.to_dict("profile" if options.profile else "linear"), indent=2)
+    if options.csv:
+        return result, output.as_csv([label], result)
+    return result, "\n".join([repr(result), *(output.profile_lines(result) if options.profile else ())])
 
 
-def _run(options: Namespace) -> int:
+@np.errstate(all="ignore")
+def run(options: Namespace) -> int:
     start, fixed = _assignments("--start", options.start), _assignments("--fix", options.fix)
     bounds = _assignments("--bounds", options.bounds, "NAME=LOW:HIGH")
-    formula = Formula(options.formula, ())
-    delimiter = "\t" if options.delimiter in ("tab", "\\t") else options.delimiter
-    table = read_table(options.file, delimiter, options.decimal, options.variable)
-    columns, data = _variables(formula, start | fixed, table, options), _column(table, options.y)
-    t = table.values.T[list(columns.values())]
-    result = fit(
-        Formula(options.formula, list(columns)),
-        t if len(t) > 1 else t[0],
-        table.values[:, data],
-        start,
-        None if options.sigma is None else table.values[:, _column(table, options.sigma)],
-        options.absolute_sigma,
-        bounds=bounds,
-        fixed=fixed,
-        huber=options.huber,
-        nan_policy="omit" if options.omit_nan else None,
-    )
-    if options.plot:
-        name, column = next(iter(columns.items()))
-        _save_plot(result, options.plot, *((table.names[column], table.names[data]) if table.names else (name, "y")))
-    print(_as_json(result) if options.json else result)
-    return 0 if result.success else 1
-
-
-def run(options: Namespace) -> int:
-    try:
-        with np.errstate(all="ignore"):
-            return _run(options)
-    except ValueError as error:
-        text = str(error)
-        for keyword, flag in _FLAGS.items():
-            text = re.sub(keyword, flag, text)
-        raise ValueError(text) from None
+    given = [*start, *fixed]
+    formula = Formula(options.formula, (), given)
+    reading = {name: getattr(options, name) for name in "decimal variable section sheet header missing dayfirst".split()}
+    table = read(options.file, delimiter="\t" if options.delimiter in ("tab", "\\t") else options.delimiter, **reading)
+    chosen = choice.choose(formula, given, table, options)
+    model, curves = Formula(options.formula, list(chosen.variables), given), _curves(table, chosen, options.omit_nan)
+    keywords = {
+        "p0": start,
+        "absolute_sigma": options.absolute_sigma,
+        "bounds": bounds,
+        "fixed": fixed,
+        "huber": options.huber,
+        "nan_policy": "omit" if options.omit_nan else None,
+        "noise": "poisson" if options.poisson else "normal",
+    }
+    t_label = choice.label(table, next(iter(chosen.variables.values())))
+    if len(curves) > 1 or chosen.group is not None:
+        result, text = _several(model, curves, options, keywords, t_label)
+        used = int(result._points.reshape(len(chosen.data), -1).sum(axis=1).max())
+    else:
+        result, text = _single(model, curves[0], options, keywords, t_label)
+        used = result.y.size
+    print(text)
+    if not (options.json or options.csv):
+        print(_statement(table, chosen, used))
+    elif is_watched() or any(table._columns[k].unit for k in chosen.variables.values() if k != choice.ROW):
+        print(f"immopt: {_statement(table, chosen, used)}", file=sys.stderr)  # What is printed stays one document.
+    return 0 if np.all(result.success) else 1

@@ -135,6 +135,13 @@ class State:
         """Where the named scalars are in `block`, to read or write them at one go."""
         return np.array([cls.slots[name] for name in names], dtype=np.int64)
 
+    @classmethod
+    def arrays(cls, sizes: tuple[str, ...]) -> tuple[Indices, int]:
+        """For compiled code: each array's slot and the places of its dimensions in `sizes`; and the header's length."""
+        fields = {name: field for name, field in cls._fields.items() if isinstance(field, _ArrayField)}
+        table = [(cls.slots[name], *map(sizes.index, field.dims), -1)[:3] for name, field in fields.items()]
+        return np.array(table, np.int64), max(cls.slots.values()) + 3
+
     def resized(self, **sizes: int) -> Any:
         """A copy at other sizes. Arrays whose shape changes start as zeros."""
         new = type(self)(**{**self.sizes, **sizes})

@@ -21,6 +21,7 @@ from immopt.core.run import EVALUATE, FINISHED, MORE_ROWS, Run
 S = TypeVar("S", bound=Run)
 
 LOG_ROWS = 64
+SOLVERS: list[Any] = []  # Those that have been imported.
 SLICE = 0.05  # Seconds that compiled code runs before Python gets to see Ctrl-C.
 
 
@@ -44,6 +45,7 @@ class Solver(Generic[S]):
     ) -> None:
         self.name, self.state, self.protocol, self.info = name, state, protocol, info
         self.logs, self.outputs = logs, outputs
+        SOLVERS.append(self)
         self.step = Entry(step, state._numba_type_, types.float64, ANY_VECTOR, ANY_MATRIX)
         self.ready = READY[protocol.names]
         self.history_from = outputs.index("perf") + 1

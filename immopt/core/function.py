@@ -61,10 +61,19 @@ def bind(solver: str, fun: Any, count: int) -> Callable[..., Any]:
     return functools.partial(fun, nargout=count) if takes_nargout(fun) else fun
 
 
+def _are_outputs(values: list[Any], count: int) -> bool:
+    """Whether a list holds several outputs, as MATLAB writes them, rather than the entries of one vector."""
+    sizes = [len(value) if isinstance(value, list) else getattr(value, "shape", ()) for value in values]
+    return any(sizes) and (count > 1 or any(np.size(value) > 1 for value in values if not isinstance(value, list)))
+
+
 def split(solver: str, protocol: Protocol, out: Any) -> Any:
     """The outputs that the solver needs, as a sequence."""
     count = len(protocol.names)
     several = isinstance(out, tuple) and len(out) > 0
+    if type(out) is list and 1 < len(out) <= 3 and _are_outputs(out, count):
+        names = ", ".join(protocol.names if count > 1 else ("r", "J"))
+        raise TypeError(f"{solver}: the function returned a list; for several outputs write `return {names}`, without [ ]")
     if count == 1:
         if out is None:
             raise TypeError(f"{solver}: the function returned None; it must return r")

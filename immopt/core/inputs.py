@@ -54,8 +54,10 @@ def real_vector(value: Any, name: str) -> Array:
     array = real_array(value, name)
     if array.ndim == 1:
         return array
-    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
-        raise BadValue(f"{name} must be a vector, but has shape {array.shape}")
+    if array.ndim > 2 or (array.ndim == 2 and min(array.shape) > 1):
+        square = array.ndim == 2 and len(array) == len(array.T) > 1
+        advice = "; a column less a 1-D array broadcasts to that, so use .ravel() on the column" if square else ""
+        raise BadValue(f"{name} must be a vector, but has shape {array.shape}{advice}")
     return array.reshape(-1)
 
 

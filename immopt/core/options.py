@@ -7,6 +7,7 @@ from typing import Any
 
 from immopt.core.inputs import is_empty, real_scalar, real_vector
 from immopt.core.results import Struct, warn
+from immopt.core.structs import as_struct
 
 _STOPS = {"tolg": 1e-4, "tolx": 1e-8, "maxeval": 100.0}
 _LINE_SEARCH_METHOD = {"lambda": 0.01, **_STOPS, "maxeval": 0.0}
@@ -30,22 +31,29 @@ _PLAIN = {float, int}
 _SPELLING = {solver: {name.lower(): name for name in names} for solver, names in DEFAULTS.items()}
 
 
-def _spelled(solver: str, name: Any) -> str:
-    """An option's name as the manual spells it. `lambda_` stands for `lambda`, which Python reserves."""
-    found = _SPELLING[solver].get(str(name).lower().removesuffix("_"))
-    if found is None:
+def _spelled(solver: str, name: Any, strict: bool) -> str | None:
+    """An option's name as the manual spells it, or None for another solver's. `lambda_` stands for `lambda`."""
+    lower = str(name).lower().removesuffix("_")
+    if lower not in _SPELLING[solver] and (strict or not is_option(lower)):
         raise ValueError(f"{solver} has no option {name!r}; its options are {', '.join(DEFAULTS[solver])}")
-    return found
+    return _SPELLING[solver].get(lower)
 
 
-def _given(solver: str, opts: Any) -> dict[str, float]:
+def is_option(name: str) -> bool:
+    """Whether any solver has an option of this name."""
+    return any(name.lower() in names for names in _SPELLING.values())
+
+
+def _given(solver: str, opts: Any, strict: bool = False) -> dict[str, float]:
     """The options that `opts` sets, by name."""
     names, kind = DEFAULTS[solver], type(opts)
+    if kind is not dict and kind is not list:
+        opts = [] if is_empty(opts) else as_struct(opts)
     if kind is dict or (kind is not list and isinstance(opts, (Struct, Mapping))):
         given = {}
         for key in opts:
-            name, value = key if key in names else _spelled(solver, key), opts[key]
-            if type(value) in _PLAIN or not is_empty(value):
+            name, value = key if key in names else _spelled(solver, key, strict), opts[key]
+            if name and (type(value) in _PLAIN or not is_empty(value)):
                 given[name] = float(value) if type(value) in _PLAIN else real_scalar(value, f"{solver}: option {name}")
         return given
     plain = kind is list and _PLAIN.issuperset(map(type, opts))
@@ -102,4 +110,4 @@ def immoptset(mlfun: Any, *pairs: Any, **keywords: Any) -> Struct:
     if len(pairs) % 2:
         raise ValueError(f"The option {pairs[-1]!r} has no value")
     given = dict(zip(pairs[::2], pairs[1::2], strict=True)) | keywords
-    return Struct(**DEFAULTS[solver] | _given(solver, given))
+    return Struct(**DEFAULTS[solver] | _given(solver, given, True))

@@ -8,6 +8,8 @@ that in `s.xnew`, and returns `status(s)`.
 import math
 from typing import ClassVar
 
+from numba.extending import register_jitable
+
 from immopt.linalg import lapack
 from immopt.linalg.cholesky import TILE
 from immopt.compiler.jit import Array, inner
@@ -26,6 +28,12 @@ BAD_X, BAD_VALUE, BAD_DERIVATIVE, MISMATCH, OVERFLOW = -1, -2, -3, -4, -5
 NO_FAULT, SCALAR_VALUE, VECTOR_ENTRY, MATRIX_ENTRY, VECTOR_LENGTH, MATRIX_SHAPE, ASYMMETRY = range(7)
 
 LOG_VALUES = 6  # The most values that a solver logs beside an iterate.
+SIZES = ("n", "m", "n1", "tile", "log_columns", "log_rows")
+
+
+@register_jitable
+def sizes_of(n: int, m: int) -> tuple[int, ...]:
+    return n, m, n + 1, max(1, min(m, TILE)), n + LOG_VALUES, 0
 
 
 class Run(State):
@@ -58,9 +66,8 @@ class Run(State):
 
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
-        n, m = sizes["n"], sizes["m"]
-        sizes.update(n1=n + 1, tile=max(1, min(m, TILE)), log_columns=n + LOG_VALUES)
-        if n >= cls.lapack_from:
+        sizes.update(dict(zip(SIZES, sizes_of(sizes["n"], sizes["m"]), strict=True)) | sizes)
+        if sizes["n"] >= cls.lapack_from:
             lapack.load()
 
 

@@ -26,16 +26,22 @@ class _WithAttributes:
     pass
 
 
-class Record(_WithAttributes):
+class _ShowsFields(type):
+    """Gives every class the property `__dict__`, which one that is also a tuple would not inherit."""
+
+    def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any]) -> Any:
+        return super().__new__(cls, name, bases, {"__dict__": property(lambda self: self._shown()), **namespace})
+
+
+class Record(_WithAttributes, metaclass=_ShowsFields):
     """`savemat` takes an object's fields from `vars`. This puts there those that `_fields` names, with [] for None."""
 
-    _fields: Any = ()
+    _fields: Any
 
     def _attributes(self) -> dict[str, Any]:
         return vars(_WithAttributes)["__dict__"].__get__(self)
 
-    @property
-    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+    def _shown(self) -> dict[str, Any]:
         return self._attributes() | {name: _for_matlab(getattr(self, name)) for name in self._fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -134,6 +134,13 @@ def _points(tyw: Any) -> tuple[Array, Array, Array]:
     return tuple(table[used].T)  # type: ignore[return-value]
 
 
+def _is_minimum(s: Mexpfit) -> bool:
+    """Whether the undamped step from z is under a tenth of a standard error, or the fit exact."""
+    J = s.J / np.maximum(np.linalg.norm(s.J, axis=0), 1e-300)
+    gain = np.linalg.norm(J @ np.linalg.lstsq(J, s.coordinates, rcond=1e-12)[0])
+    return bool(gain <= 0.1 * math.sqrt(2 * s.f / s.m) + 1e-9 * np.linalg.norm(s.y))
+
+
 def _info(fail: bool, msg: str, vals: Any, its: Any, success: bool) -> Struct:
     if fail:
         warn(f"mexpfit: {msg}")
@@ -186,7 +193,7 @@ def mexpfit(tyw: Any, z0: Any, opts: Any = None, *, nargout: int = 3) -> Any:
         Their coefficients, and then the constant.
     info : Struct
         `fail` is 1 after a failure, `msg` tells how the run ended, `vals` is ``[f, ‖g‖∞, ‖δz‖]`` and `its`
-        ``[iterations, evaluations]``. It also has `success` and `message`.
+        ``[iterations, evaluations]``. `success` tells whether z is a minimum, however the run ended.
     perf : Struct
         `f`, `ng` and `mu` at each iterate.
 
@@ -224,7 +231,7 @@ def mexpfit(tyw: Any, z0: Any, opts: Any = None, *, nargout: int = 3) -> Any:
     s.t[:], s.y[:], s.w[:], s.x[:], s.xnew[:] = t, w * y, w, z, z
     rows = run_alone(step, s)
     vals = [s.f, s.ng, s.dx] if s.started else [np.nan] * 3
-    converged = s.stop in (SMALL_GRADIENT, SMALL_STEP)
+    converged = s.stop == SMALL_GRADIENT or (s.stop > 0 and _is_minimum(s))
     info = _info(s.stop < 0, _MESSAGES[s.stop], vals, [s.iterations, s.evaluations], converged)
     if not s.started:
         return _single_entry(z, [np.nan] * q, info, nargout)

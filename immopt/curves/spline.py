@@ -8,6 +8,7 @@ import numpy as np
 from immopt.core.inputs import is_empty, real_array, real_scalar
 from immopt.compiler.jit import Array
 from immopt.core.results import Struct
+from immopt.core.structs import as_struct
 
 
 class Spline(Struct):
@@ -39,10 +40,10 @@ class Spline(Struct):
 
 
 def _pieces(S: Any, name: str) -> Array:
-    if not isinstance(S, Struct):
+    if not isinstance(S := as_struct(S), Struct):
         raise TypeError(f"{name}: S must be what splinefit returns, not a {type(S).__name__}")
     if S.fail:
-        raise ValueError(f"{name}: there is no spline, since splinefit failed with code {S.fail}: {S.message}")
+        raise ValueError(f"{name}: there is no spline, since splinefit failed with code {S.fail}: {getattr(S, 'message', '')}")
     return S.pp
 
 
@@ -68,7 +69,7 @@ def splineval(S: Any, t: Any) -> Any:
     >>> splineval(S, [1.5]).round(6)
     array([3.375])
     """
-    if isinstance(t, Struct):
+    if isinstance(as_struct(t), Struct):
         S, t = t, S
     return _evaluate(_pieces(S, "splineval"), real_array(t, "splineval: t"), 0)
 

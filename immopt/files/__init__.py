@@ -1,1 +1,1 @@
-"""Reading tables, and the data sets."""
+"""Finding and reading the table in a file."""

@@ -1,18 +1,29 @@
-"""Splitting a line of a table into cells, and reading a cell as a number."""
+"""Splitting a line of a table into cells, and telling what a cell holds."""
 
 import csv
+import functools
 import math
 import re
 from typing import NamedTuple
 
+from immopt.files import dates
+
+# What a cell holds, as a letter, so that a row's kinds are a string. A BLANK is empty, and MISSING is a word for that.
+NUMBER, DATE, BLANK, MISSING, TEXT = "nd_mt"
+
 _NUMBER = r"[+-]?(?:[0-9]+(?:{0}[0-9]*)?|{0}[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _NUMBERS = {mark: re.compile(_NUMBER.format(re.escape(mark))) for mark in ".,"}
-_WORDS = dict.fromkeys(("", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null"), math.nan) | {
-    sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
-}
+_INFINITIES = {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
+# "Na" is sodium. Spreadsheets' errors come in many languages.
+_MISSING = re.compile(
+    r"NA|na|(?i:[+-]?nan|<na>|n/a|n\.a\.|n\.?d\.?|null|none|missing|nat|#n/a|#nv|-?1\.#(?:ind|qnan)0*)"
+    r"|#[A-ZÄÖÜÉ/0]{3,9}[!?]|[-–—]{1,4}|[.?]|\*+"
+)
+LIMIT = re.compile(r"[<>≤≥]=? ?[+-]?[.,]?[0-9][0-9.,eE+-]*")  # A value beyond what could be measured.
+_DIGITS = str.maketrans("123456789", "0" * 9)
 # A comment starts the line, follows a space, or starts with a word. 5%, "5 %;" and #N/A are cells.
 _COMMENT = re.compile(
-    r'"[^"]*"|(?P<mark>(?!#(?:N/A|NV\b|[A-Z/0]{3,6}[!?]))'
+    r'"[^"]*"|(?P<mark>(?!#(?:N/A|NV\b|[A-ZÄÖÜÉ/0]{3,9}[!?]))'
     r"(?:^[%#]|(?<=\s)[%#](?![,;\t)\]])|(?<=[0-9.])[%#](?= ?[^\W\d])))"
 )
 
@@ -33,17 +44,39 @@ class Dialect(NamedTuple):
         return [cell.strip() for cell in cells]
 
     def number(self, cell: str) -> float | None:
-        """The cell's value, NaN if it is empty, or None if it is not a number that float64 can hold."""
+        """The cell's value, NaN if it is missing, or None if it is not a number that float64 can hold."""
         if not _NUMBERS[self.decimal].fullmatch(cell):
-            return _WORDS.get(cell.lower())
+            return math.nan if kind_of(cell, self.decimal) in (BLANK, MISSING) else _INFINITIES.get(cell.lower())
         try:
             value = float(cell.replace(",", "."))
         except ValueError:
             value = float(cell.replace(",", ".").lower().replace("d", "e"))
         return None if math.isinf(value) else value
 
-    def is_numeric(self, cells: list[str]) -> bool:
-        return any(cells) and all(self.number(cell) is not None for cell in cells)
+    def kinds(self, line: str) -> str:
+        """Those of the line's cells. Lines that differ in their digits alone have the same."""
+        return _kinds(self, line.translate(_DIGITS))
+
+
+@functools.lru_cache(maxsize=4096)
+def _kinds(dialect: Dialect, shape: str) -> str:
+    return "".join(kind_of(cell, dialect.decimal) for cell in dialect.split(shape))
+
+
+def kind_of(cell: str, decimal: str) -> str:
+    if not cell:
+        return BLANK
+    if _NUMBERS[decimal].fullmatch(cell) or cell.lower() in _INFINITIES:
+        return NUMBER
+    if _MISSING.fullmatch(cell.replace("0.#", "1.#")) or LIMIT.fullmatch(cell):
+        return MISSING
+    return DATE if dates.looks_like(cell) else TEXT
+
+
+def is_damaged(cell: str) -> bool:
+    """Whether a text is more like a mistyped number than like a word."""
+    digits, letters = sum(map(str.isdigit, cell)), sum(map(str.isalpha, cell))
+    return digits > letters or (digits > 0 and bool(re.fullmatch(r"[+-]?(?:\d.{0,3}|[lIoO]?[.,]?\d*[.,]\d*[lIoO]?)", cell)))
 
 
 def split_comment(line: str) -> tuple[str, str]:

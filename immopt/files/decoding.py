@@ -13,16 +13,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it",
-    b"\x93NUMPY": "a NumPy file; read it with numpy.load",
+    b"\x89HDF": "an HDF5 file; read it with h5py",
+    b"%PDF": "a PDF file",
 }
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 # What word processors and spreadsheets put in place of plain characters.
 _PLAIN = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u3000": " ", "\ufeff": "", "\u200b": "", "\x0c": ""}
+_PLAIN |= dict(zip("０１２３４５６７８９．－＋", "0123456789.-+", strict=True))
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -38,7 +39,7 @@ def lines_of(data: bytes) -> list[str]:
     for start, kind in _FOREIGN.items():
         if data.startswith(start):
             raise ValueError(f"not a text file: it is {kind}")
-    encoding = _encoding(data)
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -51,9 +52,11 @@ def lines_of(data: bytes) -> list[str]:
         for odd, plain in _PLAIN.items():
             text = text.replace(odd, plain)
     lines = re.split(r"\r{0,2}\n|[\r\u2028\x85]", text)
-    for number, line in enumerate(lines, 1):
-        if "\0" in line:
-            raise ValueError(f"line {number}: not a text file, since it holds a zero byte")
+    for number, line in enumerate(lines if "\0" in text or len(text) > MAX_LINE else (), 1):
+        if "\0" in line:  # Instruments pad their titles with them.
+            lines[number - 1] = line.rstrip("\0").replace("\0", " ")
+            if _CONTROL.search(line) or re.match(r"[\s\0\d.,;+-]*\0[\s\0]*\d", line):
+                raise ValueError(f"line {number}: not a text file, since it holds a zero byte")
         if len(line) > MAX_LINE:
             raise ValueError(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
     return lines

@@ -1,41 +1,137 @@
-"""MATLAB's `load`, for tables."""
+"""`read`, and MATLAB's `load`."""
 
+import numbers
 import os
+import sys
+from pathlib import Path
+from typing import Any
 
 from immopt.compiler.jit import Array
-from immopt.files import matfile
-from immopt.files.datasets import locate
-from immopt.files.decoding import lines_of
-from immopt.files.table import Table, parse
+from immopt.core.results import warn
+from immopt.files import archives, arrays, text
+from immopt.files.cells import Dialect
+from immopt.files.columns import Reading, without
+from immopt.datasets.catalog import locate
+from immopt.files.table import Table
 
 MAX_BYTES = 2**29
 
+_ZIP, _OLD_EXCEL, _NUMPY = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY"
 
-def read_table(
-    name: str | os.PathLike[str],
+
+def _checked(reading: Reading) -> Reading:
+    if reading.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {reading.decimal!r}")
+    if reading.delimiter is not None and (len(reading.delimiter) != 1 or reading.delimiter in '"\r\n'):
+        raise ValueError(f"delimiter must be one character, not {reading.delimiter!r}")
+    if reading.header is not None and not (isinstance(reading.header, numbers.Integral) and reading.header >= 0):
+        raise ValueError(f"header must be the number of a line, from 1, or 0 for none; not {reading.header!r}")
+    codes: Any = () if reading.missing is None else reading.missing
+    codes = (codes,) if isinstance(codes, str | numbers.Real) else codes
+    return reading._replace(missing=tuple(code.strip() if isinstance(code, str) else float(code) for code in codes))
+
+
+def _of_arrays(name: str, data: bytes, reading: Reading) -> Table | None:
+    if data.startswith(_NUMPY):
+        return arrays.of_npy(data)
+    if data.startswith(_ZIP) and any(name.endswith(".npy") for name in archives.checked_archive(data).namelist()):
+        return arrays.of_npz(data, reading.variable)
+    return arrays.of_mat(data, reading.variable) if arrays.is_mat(name, data) else None
+
+
+def _of_bytes(name: str, data: bytes, reading: Reading) -> text.Found:
+    if (table := _of_arrays(name, data, reading)) is not None:
+        if given := [option for option in ("section", "sheet", "header") if getattr(reading, option) is not None]:
+            raise ValueError(f"{given[0]}= does not apply to a file of arrays; choose one with variable=")
+        for column in table._columns:
+            if not column.fault:
+                without(column.values, reading.missing, Dialect(" ", "."))
+        return table, []
+    if reading.variable is not None:
+        raise ValueError("variable= applies to binary MAT-files and NumPy's archives")
+    if data.startswith((_ZIP, _OLD_EXCEL)):
+        return archives.of_workbook(data, reading)
+    if reading.sheet is not None:
+        raise ValueError("sheet= applies to workbooks, and this is text; a part of it is chosen with section=")
+    return text.parse(data, reading)
+
+
+def _found(path: Any, reading: Reading) -> text.Found:
+    size = path.stat().st_size if isinstance(path, Path) else 0  # Zero for a pipe, whose length shows only in the reading.
+    plain = reading.variable is None and reading.sheet is None and text.LARGE < size <= MAX_BYTES
+    if plain and (found := text.in_bulk(path, reading)):
+        return found
+    if path is None:
+        data = sys.stdin.buffer.read(MAX_BYTES + 1) if hasattr(sys.stdin, "buffer") else sys.stdin.read(MAX_BYTES + 1).encode()
+    else:
+        with path.open("rb") as file:
+            data = file.read((size or MAX_BYTES) + 1) if size <= MAX_BYTES else b""
+    if max(size, len(data)) > MAX_BYTES:
+        raise ValueError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB")
+    return _of_bytes(path.name if path else "", data, reading)
+
+
+def read(
+    name_or_path: str | os.PathLike[str],
+    *,
     delimiter: str | None = None,
     decimal: str | None = None,
     variable: str | None = None,
+    section: str | int | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    missing: Any = None,
+    dayfirst: bool | None = None,
 ) -> Table:
-    """As `load`, with the names of the columns."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"delimiter must be one character, not {delimiter!r}")
-    path = locate(name)
+    """Find the table in a text file, a workbook, a MAT-file, a NumPy file or a named data set.
+
+    Parameters
+    ----------
+    name_or_path : str or path
+        A bare name, with or without ``.dat``, is looked for in the working folder, the folder named by
+        ``IMMOPT_DATA``, the user's cache and the bundled data sets, in that order. ``"-"`` is standard input.
+    delimiter, decimal : str, optional
+        The character between cells (a space for any blanks) and the decimal mark. Both are detected.
+    variable : str, optional
+        Which array of a MAT-file or an ``.npz`` file.
+    section, sheet : str or int, optional
+        Which table of several, and which sheet: by its title, or counted from 1. By default the longest.
+    header : int, optional
+        The line that holds the names, counted from 1, or 0 for none.
+    missing : number, str or a list of them, optional
+        Codes that stand for a missing value, beside the usual words.
+    dayfirst : bool, optional
+        For dates such as 01/02/2024.
+
+    Returns
+    -------
+    Table
+        With `names`, and columns by name or position. What was guessed or passed over raises an ImmoptWarning.
+
+    Raises
+    ------
+    ValueError
+        With the line's number, if the file is ragged or ambiguous. A wrong cell raises when its column is used.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from immopt import read
+    >>> _ = Path("cases.csv").write_text("date,ward,cases\\n2021-05-10,A,27\\n2021-05-14,B,9\\n")
+    >>> table = read("cases.csv")
+    >>> table.names, table["date"], table.units
+    (['date', 'ward', 'cases'], array([0., 4.]), {'date': 'days since 2021-05-10'})
+    """
+    reading = _checked(Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst))
+    source = "standard input" if name_or_path == "-" else os.fspath(name_or_path)
     try:
-        size = path.stat().st_size  # Zero for a pipe, whose length shows only in the reading.
-        with path.open("rb") as file:
-            data = file.read((size or MAX_BYTES) + 1) if size <= MAX_BYTES else b""
-        if max(size, len(data)) > MAX_BYTES:
-            raise ValueError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB")
-        if matfile.is_binary(path.name, data):
-            return Table(matfile.read(data, variable), [])
-        if variable is not None:
-            raise ValueError("variable= applies to binary MAT-files, and this is text")
-        return parse(lines_of(data), delimiter, decimal)
+        table, notes = _found(None if name_or_path == "-" else locate(name_or_path), reading)
     except ValueError as error:
-        raise ValueError(f"{os.fspath(name)}: {error}") from None
+        raise ValueError(f"{source}: {error}") from None
+    table._source = source
+    for note in notes:
+        warn(f"{source}: {note}")
+    return table
 
 
 def load(
@@ -44,29 +140,17 @@ def load(
     delimiter: str | None = None,
     decimal: str | None = None,
     variable: str | None = None,
+    columns: Any = None,
+    section: str | int | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    missing: Any = None,
+    dayfirst: bool | None = None,
 ) -> Array:
-    """Read a table of numbers from a text file, a MAT-file or a named data set.
+    """The numbers of a table as a 2-D float64 array, with NaN where one is missing.
 
-    Parameters
-    ----------
-    name_or_path : str or path
-        A bare name, with or without ``.dat``, is looked for in the working folder, the folder named by
-        ``IMMOPT_DATA``, the user's cache and the bundled data sets, in that order.
-    delimiter, decimal : str, optional
-        The character between cells (a space for any blanks) and the decimal mark. Both are detected.
-    variable : str, optional
-        Which variable to take from a MAT-file that has several.
-
-    Returns
-    -------
-    ndarray
-        2-D, float64. An empty cell is NaN.
-
-    Raises
-    ------
-    ValueError
-        With the line's number, if the file is ragged or ambiguous. Also if it is past the limits: 512 MiB,
-        2²⁴ characters in a line, 2²⁸ numbers in a MAT variable.
+    `columns` chooses by name, or by position from 0. By default all but those of text are taken. The other arguments
+    are those of `read`.
 
     Examples
     --------
@@ -74,4 +158,5 @@ def load(
     >>> load("efit1").shape
     (45, 2)
     """
-    return read_table(name_or_path, delimiter, decimal, variable).values
+    options = Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst)
+    return read(name_or_path, **options._asdict())._as_matrix(columns)

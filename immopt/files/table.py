@@ -1,173 +1,129 @@
-"""Reading a table of numbers from lines of text. What could be read in two ways is refused."""
+"""A table: columns by name. A fault in a column is raised only when that column is used."""
 
-import array
 import re
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.files.cells import Dialect, split_comment
+from immopt.core.results import warn
+from immopt.core.storage import Record, stored
 
-Line = tuple[int, str]  # With its number in the file.
-
-_DIALECTS = [Dialect(*pair) for pair in (";.", ";,", "\t.", ",.", "\t,", " .", " ,", ",,", "|.", "|,")]
-_SAMPLE = 200  # Lines from each end of the file that decide its dialect.
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}") for mark in ".,"}
-_UNIT = re.compile(r"[\[(].*[\])]|[pnµumckM]?(?:[smglLAJKNVW]|Hz|Pa|eV|mol)|h|min|%|°C?|a\.u\.|counts|-|")
-_LOOKS_NUMERIC = re.compile(r"[+-]?[.,]?[0-9]")
+_ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|nr\.?|#|rows?|row ?names?|obs|point|\.\.\.1", re.I)
 
 
-class Table(NamedTuple):
-    values: Array
-    names: list[str]  # Empty if the file has no header.
+class Column(NamedTuple):
+    name: str
+    values: Any  # Numbers, or strings.
+    fault: str = ""  # Why it is not numbers, where it is text or has a wrong cell.
+    is_text: bool = False
+    unit: str = ""  # For dates and clock times.
+    note: str = ""  # A warning for whoever uses it.
 
 
-def _content(lines: list[str]) -> tuple[list[Line], list[Line]]:
-    """The lines that hold something, and the comments that have a line to themselves."""
-    content, comments = [], []
-    for number, line in enumerate(lines, 1):
-        text, comment = split_comment(line)
-        if text.strip(' \t,;"'):
-            content.append((number, text))
-        elif comment:
-            comments.append((number, comment))
-    rows = [text.rstrip() for _, text in content[-_SAMPLE:] if _LOOKS_NUMERIC.match(text.lstrip())]
-    if rows and all(row.find(";") == len(row) - 1 for row in rows):  # MATLAB's rows, "1 2 3;".
-        content = [(number, text.rstrip().removesuffix(";")) for number, text in content]
-    return content, comments
+class Table(Record):
+    """What `read` returns. ``table["name"]`` or ``table[0]`` is a column: of float64, or of strings.
+
+    Attributes
+    ----------
+    names : list of str
+        With an empty string for a column that has none.
+    units : dict
+        For each column of dates or clock times, the unit and origin of its numbers.
+    """
+
+    _fields = ("names",)
+
+    def __init__(self, columns: Sequence[Any], source: str = "", lines: Any = None) -> None:
+        self._columns, self._source, self._lines = [Column(*column) for column in columns], source, lines
+        self._matrix: Array | None = None  # Of which the columns are views, if there is one.
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self._columns]
+
+    @property
+    def units(self) -> dict[str | int, str]:
+        return {column.name or k: column.unit for k, column in enumerate(self._columns) if column.unit}
+
+    def __len__(self) -> int:
+        return len(self._columns[0].values)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def keys(self) -> list[str]:
+        """The names, so that `dict(table)` works."""
+        return self.names
+
+    def __getitem__(self, key: str | int) -> Any:
+        k = self._position(key)
+        return self._columns[k].values if self._columns[k].is_text else self._numbers(k)
+
+    def _matches(self, name: str) -> list[int]:
+        """The columns of this name, or failing that, of this name in another letter case."""
+        exact = [k for k, other in enumerate(self.names) if other == name]
+        return exact or [k for k, other in enumerate(self.names) if other.casefold() == name.casefold()]
+
+    def _position(self, key: str | int) -> int:
+        count = len(self._columns)
+        found = self._matches(key) if isinstance(key, str) else [key % count] if -count <= key < count else []
+        if len(found) > 1:
+            raise ValueError(f"{self._source}: several columns are named {key!r}; give a number")
+        if not found:
+            named = f"named {', '.join(self.names)}" if any(self.names) else "and no header"
+            raise NoColumn(f"{self._source}: there is no column {key!r}: the file has {count}, {named}")
+        return found[0]
+
+    def _numbers(self, k: int) -> Array:
+        column = self._columns[k]
+        if column.fault:
+            raise ValueError(f"{self._source}: {column.fault}")
+        if column.note:
+            warn(f"{self._source}: {column.note}")
+        return column.values
+
+    def _label(self, k: int) -> str:
+        return self.names[k] or f"column {k + 1}"
+
+    def _counts_rows(self, k: int) -> bool:
+        """Whether a column is the row numbers that R or pandas writes."""
+        name, values, fault, *_ = self._columns[k]
+        if k or fault or not any(self.names) or len(self._columns) < 3 or not _ROW_NUMBERS.fullmatch(name):
+            return False
+        steps = np.diff(values)
+        return bool((values % 1 == 0).all() and ((steps == 1).all() or (not name and np.unique(values).size == values.size)))
+
+    def _as_matrix(self, keys: Any) -> Array:
+        if keys is not None:
+            positions = [self._position(key) for key in ([keys] if isinstance(keys, str | int) else keys)]
+        else:
+            positions = [k for k, column in enumerate(self._columns) if not column.is_text]
+            if texts := [self._label(k) for k, column in enumerate(self._columns) if column.is_text]:
+                warn(f"{self._source}: left out the text in {', '.join(texts)}; choose with columns=, or use read")
+            elif self._matrix is not None:
+                return self._matrix
+        if not positions:
+            raise ValueError(f"{self._source}: no column of numbers is chosen")
+        return np.column_stack([self._numbers(k) for k in positions])
+
+    def __repr__(self) -> str:
+        kinds = (column.unit or ("text" if column.is_text else column.fault or "numbers") for column in self._columns)
+        return "\n".join([f"{len(self):,} rows of {self._source}", *(f"{self._label(k)}: {kind}" for k, kind in enumerate(kinds))])
+
+    def _shown(self) -> dict[str, Any]:
+        return {re.sub(r"\W|^(?=\d)", "x", self._label(k)): column.values for k, column in enumerate(self._columns)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(Table, (list(map(tuple, self._columns)), self._source, self._lines))
 
 
-def _choose_dialect(content: list[Line], delimiter: str | None, decimal: str | None) -> Dialect:
-    """The dialect under which most lines are rows of numbers, and then most of one length."""
-    sample = [text for _, text in content[:_SAMPLE] + content[_SAMPLE:][-_SAMPLE:]]
-    if decimal is None:  # Whole numbers at both ends say nothing of the decimal mark.
-        sample += [text for _, text in content[_SAMPLE:-_SAMPLE] if "," in text][:1]
-    options = [Dialect(delimiter, mark) for mark in ".,"] if delimiter else _DIALECTS
-    if delimiter is None and not any('"' in text for text in sample):  # Only quotes let a comma be both.
-        options = [dialect for dialect in options if dialect != (",", ",")]
-
-    def score(dialect: Dialect) -> tuple[float, ...]:
-        rows = [dialect.split(text[:10_000]) for text in sample]
-        rows = [cells[:-1] if len(text) > 10_000 else cells for cells, text in zip(rows, sample, strict=True)]
-        widths = [len(cells) for cells in rows if dialect.is_numeric(cells)]
-        numbers = sum(bool(cell) and dialect.number(cell) is not None for cells in rows for cell in cells)
-        several = [width for width in widths if width > 1]
-        return len(several), len(widths), 0 if widths else numbers, len(set(widths)) == 1
-
-    return max((d for d in options if decimal in (None, d.decimal)), key=score)
+class NoColumn(KeyError, ValueError):
+    __str__ = ValueError.__str__
 
 
-def _refuse_damaged_row(preamble: list[Line], dialect: Dialect, width: int) -> None:
-    """A first row with a typing error must not pass for a header."""
-    headers = 0
-    for number, text in preamble:
-        cells = dialect.split(text)
-        numbers = [cell for cell in cells if cell and dialect.number(cell) is not None]
-        damaged = len(numbers) > 1 and cells[0] in numbers and len(numbers) >= len(cells) - 1
-        last, whole = number == preamble[-1][0], all(map(str.isdigit, numbers))
-        damaged |= last and not whole and len(numbers) >= max(2, width - 1) and 2 * len(numbers) > len(cells)
-        if len(cells) == width:
-            damaged |= cells[0] in numbers or all(_LOOKS_NUMERIC.match(cell) for cell in cells)
-            damaged |= last and bool(numbers) and (headers > 0 or not whole)
-            headers += not numbers
-        if damaged:
-            raise _not_a_number(number, cells, dialect)
-
-
-def _not_a_number(number: int, cells: list[str], dialect: Dialect, advice: str = "") -> ValueError:
-    column, cell = next((k, cell) for k, cell in enumerate(cells, 1) if dialect.number(cell) is None)
-    advice = advice or "correct it, or start the line with # to leave it out"
-    if Dialect(" ", "," if dialect.decimal == "." else ".").number(cell) is not None:
-        advice = f"the other rows have {dialect.decimal!r} as their decimal mark"
-    return ValueError(f"line {number}, column {column}: {cell[:40]!r} is not a number; {advice}")
-
-
-def _refuse_thousands(rows: list[Line], dialect: Dialect) -> None:
-    """1,234 may be just over one, or over a thousand, unless another cell or the delimiter tells."""
-    mark = dialect.decimal
-    if (mark == ",") == (dialect.delimiter == ";"):
-        return
-    found: dict[int, tuple[int, str]] = {}
-    hundreds = set()
-    for number, text in rows:
-        for column, cell in enumerate(dialect.split(text)):
-            if _GROUPED[mark].fullmatch(cell):
-                found.setdefault(column, (number, cell))
-            elif mark in cell:
-                return
-            elif cell.isdigit() and len(cell) == 3:
-                hundreds.add(column)
-    for column, (number, cell) in found.items():
-        if mark == "," or column in hundreds:
-            raise ValueError(
-                f"line {number}: {cell!r} is ambiguous. If {mark!r} is the decimal mark, say so with "
-                f"decimal={mark!r}; if it groups thousands, save the file without it"
-            )
-
-
-def _refuse_split_decimals(rows: list[Line], header: list[str]) -> None:
-    """Whole numbers between commas may really be the halves of numbers with decimal commas."""
-    if not all(re.fullmatch(r"[+-]?[0-9]+,[0-9]+(?:,[+-]?[0-9]+,[0-9]+)*", text.strip()) for _, text in rows):
-        return
-    halved = 2 * len(header) == rows[0][1].count(",") + 1 and " " not in header[0]
-    for number, text in rows:
-        if halved or re.search(r",0[0-9]|(?:^|,)-0,", text):
-            raise ValueError(
-                f"line {number}: {text.strip()[:40]!r} is ambiguous. Say delimiter=',' if commas separate the "
-                "columns, or decimal=',' if they are decimal marks"
-            )
-
-
-def _values(rows: list[Line], dialect: Dialect, width: int) -> tuple[Array, list[bool]]:
-    """The numbers, and for each column whether any of its cells is filled."""
-    values, filled = array.array("d"), [False] * width
-    for number, text in rows:
-        cells = dialect.split(text)
-        numbers = list(map(dialect.number, cells))
-        if None in numbers:
-            raise _not_a_number(number, cells, dialect)
-        if len(cells) != width:
-            raise ValueError(f"line {number} has {len(cells)} columns, but line {rows[0][0]} has {width}")
-        values.extend(numbers)  # type: ignore[arg-type]
-        if not all(filled):
-            filled = [before or bool(cell) for before, cell in zip(filled, cells, strict=True)]
-    return np.array(values).reshape(-1, width), filled
-
-
-def _names(above: list[Line], dialect: Dialect, width: int) -> list[str]:
-    """The header: the last line with a cell for each column, unless that holds units and follows another."""
-    headers = [cells for _, text in above if len(cells := dialect.split(text)) == width]
-    if len(headers) > 1 and all(map(_UNIT.fullmatch, headers[-1])):
-        headers.pop()
-    return headers[-1] if headers else []
-
-
-def parse(lines: list[str], delimiter: str | None = None, decimal: str | None = None) -> Table:
-    """The table in these lines. Raises ValueError, with the line's number, rather than guess."""
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's hint.
-        delimiter, lines = delimiter or declared[1], ["", *lines[1:]]
-    content, comments = _content(lines)
-    if not content:
-        raise ValueError("the file holds no rows of numbers")
-    dialect = _choose_dialect(content, delimiter, decimal)
-    first = next((k for k, (_, text) in enumerate(content) if dialect.is_numeric(dialect.split(text))), None)
-    if first is None:
-        for number, text in content[1:] + content[:1]:
-            if re.search("[0-9]", text):
-                raise _not_a_number(number, dialect.split(text), dialect, "every column must hold numbers only")
-        raise ValueError("the file holds no rows of numbers")
-    preamble, rows = content[:first], content[first:]
-    width = len(dialect.split(rows[0][1]))
-    _refuse_damaged_row(preamble, dialect, width)
-    if decimal is None:
-        _refuse_thousands(rows, dialect)
-        if delimiter is None and dialect.delimiter == ",":
-            _refuse_split_decimals(rows, dialect.split(preamble[-1][1]) if preamble else [])
-    values, filled = _values(rows, dialect, width)
-
-    names = _names([line for line in comments if line[0] < rows[0][0]][-1:] + preamble[-2:], dialect, width)
-    # Spreadsheets pad a table with unnamed, empty columns.
-    used = [k for k in range(width) if filled[k] or (names and names[k])]
-    kept = slice(used[0], used[-1] + 1)
-    return Table(np.ascontiguousarray(values[:, kept]), names[kept])
+def of_matrix(matrix: Array, names: Sequence[str] = (), lines: Any = None) -> Table:
+    table = Table([Column(name, values) for name, values in zip(names or [""] * matrix.shape[1], matrix.T, strict=True)], "", lines)
+    table._matrix = matrix
+    return table

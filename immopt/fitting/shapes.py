@@ -77,6 +77,12 @@ def _is_ragged(value: Any) -> bool:
     return len({np.shape(part) for part in value}) > 1
 
 
+def _has_rows_for_each(t: Any, Y: Any) -> bool:
+    """Whether these are lists of curves, each with several predictors, which happen to be of one length."""
+    lists = type(t) is list and type(Y) is list and len(t) == len(Y) > 0
+    return lists and np.ndim(Y[0]) == 1 and np.ndim(t[0]) == 2
+
+
 def _padded(parts: Any, lengths: list[int], name: str) -> Any:
     """A list with an entry for each curve, as one masked array. An entry may be a number, or rows of numbers."""
     if parts is None or np.isscalar(parts):
@@ -163,7 +169,7 @@ def many(t: Any, Y: Any, p0: Any, sigma: Any, sigma_t: Any, nan_policy: Any, axi
     """A batch, and p0 arranged to match it."""
     sigma = None if sigma is None else in_unit(sigma, unit_of(Y), "sigma", "Y")
     sigma_t = None if sigma_t is None else in_unit(sigma_t, unit_of(t), "sigma_t", "t")
-    if _is_ragged(Y):
+    if _is_ragged(Y) or _has_rows_for_each(t, Y):
         if axis not in (-1, 1) or any(np.ndim(y) != 1 for y in Y):
             raise ValueError("curves of unequal length must be a list of vectors, and take no axis")
         lengths = [len(y) for y in Y]

@@ -236,13 +236,13 @@ class FitResult(Record):
 
         return plot.fit(self, level, log=log)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What ``immopt fit --json`` prints. NaN and infinity are None."""
+    def to_dict(self, method: str = "linear") -> dict[str, Any]:
+        """What ``immopt fit --json`` prints, with the intervals by this method. NaN and infinity are None."""
         scalars = "rss dof aic bic r_squared residual_std chi2_pvalue success stop message searched"
         document = {
             "params": self.values,
             "stderr": self.errors,
-            "confidence_intervals": dict(zip(self.names, self.confidence_intervals(), strict=True)),
+            "confidence_intervals": dict(zip(self.names, self.confidence_intervals(0.95, method), strict=True)),
             "cov": self.cov,
             "points": self.y.size,
             **{name: getattr(self, name) for name in scalars.split()},
@@ -263,9 +263,8 @@ class FitResult(Record):
     def _repr_html_(self) -> str:
         return report.html(self)
 
-    @property
-    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
-        return super().__dict__ | ({"t": self.t} if type(self.t) is np.ndarray else {})
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | ({"t": self.t} if type(self.t) is np.ndarray else {})
 
     def _added(self) -> dict[str, Any]:
         """The attributes that the user has set."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from immopt.linalg import qr
 from immopt.core.driver import Session, Solver
+from immopt.core.embedded import embed
 from immopt.core.function import JACOBIAN
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.core.results import Info
@@ -145,3 +146,6 @@ def dogleg(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargo
     session = Session(_SOLVER, fun, x0, opts, args, nargout)
     session.run()
     return session.results()
+
+
+embed(dogleg, _SOLVER)

@@ -18,6 +18,7 @@ from immopt.core.inputs import is_empty, real_array
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import copy
 from immopt.core.storage import Record
+from immopt.core.structs import as_struct
 from immopt.core.results import Info, Struct, check_nargout, outputs, warn
 from immopt.core.run import (
     MAXEVAL,
@@ -141,7 +142,7 @@ _SOLVERS = {
 
 
 def _settings(options: Any) -> dict[str, Any]:
-    if isinstance(options, Mapping | Struct):
+    if isinstance(options := as_struct(options), Mapping | Struct):
         pairs = [(name, options[name]) for name in options]
     elif is_empty(options):
         pairs = []

@@ -20,6 +20,7 @@ from immopt.core.damping import (
     start_damping,
 )
 from immopt.core.driver import Session, Solver
+from immopt.core.embedded import embed
 from immopt.core.function import JACOBIAN
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.core.run import MAXEVAL, MORE_ROWS, accept, finish, residual_fault, status
@@ -108,3 +109,6 @@ def marquardt(
         set_rule(session.s, damping)
     session.run()
     return session.results()
+
+
+embed(marquardt, _SOLVER)

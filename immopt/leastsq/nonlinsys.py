@@ -8,6 +8,7 @@ import numpy as np
 
 from immopt.linalg import qr
 from immopt.core.driver import Session, Solver
+from immopt.core.embedded import embed
 from immopt.core.function import RESIDUALS
 from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.compiler.primitives import axpy, clear, dot, flat, scale
@@ -37,6 +38,7 @@ from immopt.leastsq.secant import (
     broyden,
     difference,
     set_first_jacobian,
+    take_first_jacobian,
     wants_probe,
 )
 
@@ -182,6 +184,11 @@ _SOLVER = Solver(
 )
 
 
+@inner
+def _prepare(s: Nonlinsys, B0: Array) -> None:
+    take_first_jacobian(s, B0, _MISMATCH)
+
+
 def nonlinsys(
     fun: Callable[..., Any],
     x0: Any,
@@ -236,3 +243,6 @@ def nonlinsys(
     x, perf = session.history()
     rows = None if perf is None else np.array([perf.nr, perf.Delta])
     return outputs(_SOLVER.outputs, (x, session.info(), rows), nargout)
+
+
+embed(nonlinsys, _SOLVER, _prepare)

@@ -1,14 +1,15 @@
 """A Jacobian B kept up without derivatives: by forward differences, and by Broyden's update."""
 
+import math
 from typing import Any
 
 from immopt.core.driver import Session
 from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import axpy, copy, dot
-from immopt.core.run import Run
+from immopt.core.run import Run, finish
 from immopt.compiler.state import matrix, vector
-from immopt.linalg.vectors import norm
+from immopt.linalg.vectors import largest, norm
 
 # What the evaluation under way is for.
 START, DIFFERENCE, TRIAL, PROBE = range(4)
@@ -39,6 +40,17 @@ def set_first_jacobian(session: Session[Any], B0: Any, stop: int) -> None:
         session.refuse(stop, f"{error}. (Arguments for the function go after B0, which may be None.)")
         return
     s.B[:], s.given = B.T, True
+
+
+@inner
+def take_first_jacobian(s: Secant, entries: Array, stop: int) -> None:
+    """The same for a call from compiled code, with B0's entries by rows."""
+    s.given = entries.size > 0
+    if s.given and not (entries.size == s.m * s.n and largest(entries) < math.inf):
+        s.evaluations = 1
+        finish(s, stop)
+    for k in range(0 if s.finished else entries.size):
+        s.B[k % s.n, k // s.n] = entries[k]
 
 
 @inner

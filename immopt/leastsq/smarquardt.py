@@ -17,9 +17,11 @@ from immopt.core.damping import (
     start_damping,
 )
 from immopt.core.driver import Session, Solver
+from immopt.core.embedded import embed
 from immopt.core.function import RESIDUALS
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import copy
+from immopt.core.results import warn
 from immopt.core.run import MAXEVAL, MISMATCH, accept, finish, status, vector_fault
 from immopt.compiler.state import vector
 from immopt.linalg.vectors import gather, half_square
@@ -33,10 +35,12 @@ from immopt.leastsq.secant import (
     broyden,
     difference,
     set_first_jacobian,
+    take_first_jacobian,
     wants_probe,
 )
 
 _BAD_DIFFERENCE = -6
+_SAFETY = 10_000  # Evaluations for each unknown and one more. The original never stops on its default limit.
 
 
 class SecantMarquardt(Secant, Damped):
@@ -67,7 +71,7 @@ def _end_round(s: SecantMarquardt) -> None:
     if accepted:
         log_damped(s)
     s.phase = TRIAL
-    if s.evaluations > s.maxeval:
+    if s.evaluations > (s.maxeval or _SAFETY * (s.n + 1)):
         finish(s, MAXEVAL)
     else:
         propose(s)
@@ -109,6 +113,11 @@ _SOLVER = Solver(
 )
 
 
+@inner
+def _prepare(s: SecantMarquardt, B0: Array) -> None:
+    take_first_jacobian(s, B0, MISMATCH)
+
+
 def smarquardt(
     fun: Callable[..., Any],
     x0: Any,
@@ -126,7 +135,7 @@ def smarquardt(
         ``r = fun(x, *args)``.
     x0 : array_like
     opts : vector, dict or Struct, optional
-        ``[tau, tolg, tolx, maxeval, relstep]``, by default 1e-3, 1e-4, 1e-8, 100 + 10n and 1e-7.
+        ``[tau, tolg, tolx, maxeval, relstep]``, by default 1e-3, 1e-4, 1e-8, 10,000(n + 1) and 1e-7.
     B0 : array_like, optional
         The Jacobian at x0, or an approximation. By default forward differences.
     nargout : int
@@ -149,9 +158,13 @@ def smarquardt(
     """
     session = Session(_SOLVER, fun, x0, opts, args, nargout)
     s = session.s
-    s.maxeval = s.maxeval or 100 + 10 * s.n
     if damping != "smooth":
         set_rule(s, damping)
     set_first_jacobian(session, B0, MISMATCH)
     session.run()
+    if s.stop == MAXEVAL and s.maxeval:
+        warn(f"smarquardt: stopped by maxeval = {s.maxeval:g}, where immoptibox, which ignores it, would have gone on")
     return session.results(s.B.T.copy() if nargout == 4 else None)
+
+
+embed(smarquardt, _SOLVER, _prepare)

@@ -1,5 +1,6 @@
 """`ucminf` and `dampnewton` as methods of `scipy.optimize.minimize`."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from immopt.core.inputs import is_empty
 from immopt.compiler.jit import Array
+from immopt.core.options import DEFAULTS
 from immopt.minimize.dampnewton import dampnewton
 from immopt.minimize.ucminf import ucminf
 
 
 def _options(name: str, derivatives: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The solver's options from `minimize`'s keywords. What the solver cannot honour is refused."""
+    """The solver's options from `minimize`'s keywords. Unknown ones are ignored, as SciPy's methods do."""
     for label, function in derivatives.items():
         if not callable(function):
             raise TypeError(f"{name} needs {label}= to be a function")
@@ -23,7 +25,14 @@ def _options(name: str, derivatives: dict[str, Any], given: dict[str, Any]) -> d
     if "tol" in given:
         given.setdefault("gtol", given.pop("tol"))
     aliases = {"gtol": "tolg", "xtol": "tolx", "maxfev": "maxeval", "maxiter": "maxeval"}
-    return {aliases.get(key, key): value for key, value in given.items()}
+    options = {aliases.get(key, key): value for key, value in given.items()}
+    known = {option.lower() for option in DEFAULTS[name]}
+    unknown = [key for key in options if key.lower() not in known]
+    if meant := [key for key in unknown if key != "disp" and options[key] is not None and options[key] is not False]:
+        from scipy.optimize import OptimizeWarning
+
+        warnings.warn(f"{name} ignores the options {', '.join(meant)}", OptimizeWarning, stacklevel=4)
+    return {key: value for key, value in options.items() if key not in unknown}
 
 
 def _result(x: Array, info: Any, gradient: Array, **more: Any) -> Any:

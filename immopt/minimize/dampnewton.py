@@ -15,6 +15,7 @@ from immopt.core.damping import (
     start_damping,
 )
 from immopt.core.driver import Session, Solver
+from immopt.core.embedded import embed
 from immopt.core.function import HESSIAN
 from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.core.run import (
@@ -134,3 +135,6 @@ def dampnewton(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, n
     session = Session(_SOLVER, fun, x0, opts, args, nargout)
     session.run()
     return session.results()
+
+
+embed(dampnewton, _SOLVER)

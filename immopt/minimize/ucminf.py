@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from immopt.core.driver import Session, Solver
+from immopt.core.embedded import embed
 from immopt.core.function import GRADIENT
 from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
-from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.compiler.jit import EPS, Array, allocating, inner, kernel
+from immopt.linalg.cholesky import factorize
 from immopt.linalg.lapack import UPPER, dsymv, dsyr2
 from immopt.compiler.primitives import axpy, copy, dot, scale
 from immopt.core.run import (
@@ -175,6 +177,20 @@ def _checked(D0: Any, n: int) -> Array:
     return 0.5 * D + 0.5 * D.T
 
 
+@allocating
+def _prepare(s: Ucminf, D0: Array) -> None:
+    """`_checked`, for a call from compiled code, with D0's entries by rows."""
+    n, s.given = s.n, D0.size > 0
+    sound, top = D0.size == n * n, largest(D0)
+    for i in range(n if sound else 0):
+        for j in range(n):
+            s.D[i, j] = 0.5 * D0[i * n + j] + 0.5 * D0[j * n + i]
+            sound = sound and abs(D0[i * n + j] - D0[j * n + i]) <= 10 * EPS * top
+    if s.given and not (sound and factorize(s.D.copy())):
+        s.evaluations = 1
+        finish(s, _BAD_D0)
+
+
 def ucminf(fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *args: Any, nargout: int = 2) -> Any:
     """Minimize f(x) by a quasi-Newton method with BFGS updates.
 
@@ -217,3 +233,6 @@ def ucminf(fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *
             session.refuse(_BAD_D0, str(error))
     session.run()
     return session.results(np.tril(s.D) + np.tril(s.D, -1).T if nargout == 4 else None)
+
+
+embed(ucminf, _SOLVER, _prepare)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.files.datasets import BUNDLED
+from immopt.datasets.catalog import BUNDLED
 from immopt.files.loading import load
 
 Residuals = tuple[Array, Array, Callable[[Array], Array]]

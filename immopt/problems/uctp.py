@@ -8,6 +8,7 @@ import numpy as np
 from immopt.compiler import memory
 from immopt.core.inputs import is_empty, real_vector
 from immopt.compiler.jit import Array
+from immopt.core.structs import as_struct
 from immopt.core.results import Struct, check_nargout, outputs
 from immopt.problems.catalog import PROBLEMS, Point
 
@@ -99,6 +100,8 @@ def uctpval(x: Any, par: Struct, *, nargout: int = 2) -> Any:
     array([10.,  0.])
     """
     check_nargout("uctpval", nargout, 3)
+    if not isinstance(par, Struct) and isinstance(par := as_struct(par), Struct):
+        par.p, par.m, par.n = int(par.p), int(par.m), int(par.n)
     if not isinstance(par, Struct):
         raise TypeError(f"uctpval: par must be the first output of uctpget, not a {type(par).__name__}")
     x, function, names = real_vector(x, "x"), PROBLEMS[par.p].function, ("f", "Df", "D2f")

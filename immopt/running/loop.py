@@ -11,7 +11,7 @@ from immopt.engine.residuals import weigh
 from immopt.engine.resting import forget_steps, go, settle
 from immopt.engine.state import (
     ABORTED, ALONG_ROOT, AT_KINK, AT_ROUNDING, BAD_DATA, BAD_START, CALLBACK, CONVERGED, DEFICIENT, DIFFERENCES, DONE,
-    FORMULA, JACOBIAN, MERGED, NOISY, PREPARE, RAISED, REDUCED, TO_DIFFERENCES, TO_LOSS, TO_SEARCH, TOO_FEW,
+    FORMULA, JACOBIAN, MAXEVAL, MERGED, NOISY, PREPARE, RAISED, REDUCED, TO_DIFFERENCES, TO_LOSS, TO_SEARCH, TOO_FEW,
 )
 from immopt.engine.residuals import has_finite_derivatives
 from immopt.linalg.vectors import norm
@@ -129,6 +129,10 @@ def _is_success(stop: int) -> bool:
 def _solve(s: Batch, local: bool) -> int:
     """Descend from the start if `local`, and call the search where that is wanted."""
     s.forgiving = False
+    if s.trials == 0.0:  # Only the errors are wanted.
+        s.central = True
+        stop = go(s, s.start, 0.0, False)
+        return MAXEVAL if s.started else stop
     if local:
         s.stop = stop = settle(s, s.start, s.trials)
         failed = not _is_success(stop) and stop != NOISY

@@ -1,11 +1,12 @@
 """The data sets, and where they are kept."""
 
+import importlib.resources
 import os
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE: Any = importlib.resources.files("immopt")  # Perhaps inside a zip file.
 # A wheel has the folder inside the package, and a checkout beside it.
 BUNDLED = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent / "data"
 
@@ -51,7 +52,7 @@ def cache_folder() -> Path:
 
 
 def bundled_names() -> list[str]:
-    return sorted(path.stem for path in BUNDLED.glob("*.dat"))
+    return sorted(path.stem for path in BUNDLED.iterdir() if path.suffix == ".dat") if BUNDLED.is_dir() else []
 
 
 def describe() -> list[tuple[str, int, str, str, str]]:
@@ -71,17 +72,17 @@ def describe() -> list[tuple[str, int, str, str, str]]:
     return listed
 
 
-def locate(name: str | os.PathLike[str]) -> Path:
+def locate(name: str | os.PathLike[str]) -> Any:
     """The file that a path or the name of a data set stands for."""
     text = os.fspath(name)
     path = Path(os.path.expanduser(text))
     folders = [Path()]
     if not os.path.dirname(text):
-        folders += [Path(folder) for folder in (os.environ.get("IMMOPT_DATA"), cache_folder(), BUNDLED) if folder]
+        folders += [Path(folder) for folder in (os.environ.get("IMMOPT_DATA"), cache_folder()) if folder] + [BUNDLED]
     for folder in folders:
         for ending in ("",) if path.suffix else ("", ".dat", ".mat"):
             candidate = folder / f"{path}{ending}"
-            if os.path.exists(candidate) and not os.path.isdir(candidate):
+            if (os.path.exists(candidate) and not os.path.isdir(candidate)) if isinstance(candidate, Path) else candidate.is_file():
                 return candidate
     stem = text.removesuffix(".dat")
     if stem in TOOLBOX:

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from immopt.files.datasets import TOOLBOX, cache_folder
+from immopt.datasets.catalog import TOOLBOX, cache_folder
 
 ADDRESS = "https://raw.githubusercontent.com/hcarlsso/immoptibox/20afc4809ab55352b12fe268f49417d20ec454a1"
 

@@ -1,0 +1,1 @@
+"""The named data sets: where they are, and fetching those of the toolbox."""

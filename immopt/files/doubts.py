@@ -1,0 +1,79 @@
+"""Signs that a table, though read as it stands, does not mean what it seems to."""
+
+import bisect
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from immopt.compiler.jit import Array
+from immopt.files.cells import TEXT
+from immopt.files.dialects import Row
+from immopt.files.sections import ABOVE, Section
+from immopt.files.table import Table
+
+_STEP = re.compile(r"delta[ _]?[xt]\b|\bincrement\b|\bx[ _]?incr|sampl\w*[ _]?(?:interval|period|rate|freq)|\bdt\b|time[ _]?step", re.I)
+_PACKED = re.compile(r"\(\w\+\+\(\w\.\.\w\)\)")  # JCAMP's notation.
+_NUMBER = re.compile(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?")
+_LOOKED_AT = 2000  # Rows.
+
+
+def _runs_one_way(values: Array) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return bool(steps.size and ((steps >= 0).all() or (steps <= 0).all()) and steps.any())
+
+
+def _is_axis(values: Array) -> bool:
+    """Whether a column could be the times of evenly spaced samples, and is not just their numbers."""
+    steps = np.diff(values)
+    return _runs_one_way(values) and not (steps == 1).all() and bool(np.ptp(steps) <= 0.5 * abs(steps).max())
+
+
+def _wraps(matrix: Array) -> bool:
+    """Whether the rows, one after the other, are a smoother curve than the columns are."""
+    if min(matrix.shape) < 3 or not np.isfinite(matrix).all():
+        return False
+    down, along = abs(np.diff(matrix, axis=0)).mean(), abs(np.diff(matrix, axis=1)).mean()
+    return bool(max(along, abs(matrix[1:, 0] - matrix[:-1, -1]).mean()) < 0.6 * down)
+
+
+def _announces(text: str, count: int) -> bool:
+    """Whether a line gives the start, step and end of so many points."""
+    numbers = list(map(float, _NUMBER.findall(text)[:3]))
+    if len(numbers) < 3:
+        return False
+    start, *others = numbers
+    return any(step and abs((end - start) / step + 1 - count) < 0.01 for step, end in (others, others[::-1]))
+
+
+@np.errstate(all="ignore")
+def about(table: Table, section: Section, rows: list[Row]) -> Iterator[str]:
+    columns = [column.values[:_LOOKED_AT] for column in table._columns if not column.fault]
+    if not columns or len(table) < 2:
+        return
+    first_row, width = section.rows[0], section.width
+    preamble = rows[: bisect.bisect_left(rows, first_row)][-ABOVE:]
+    above, matrix, unnamed = "\n".join(row.text[:1000] for row in preamble), np.column_stack(columns), not any(table.names)
+    announced = width > 2 and (
+        any(_announces(row.text[:1000], len(table) * width) for row in preamble[-3:])
+        or (TEXT in first_row.kinds and _announces(first_row.text[:1000], (len(table) - 1) * width))
+    )
+    if _PACKED.search(above) or announced or (unnamed and len(columns) > 3 and (_wraps(matrix) or _wraps(matrix[:, 1:]))):
+        yield (
+            "the rows seem packed: each line holds several values of one curve, so the columns are not t and y. "
+            "Join them with load(...).ravel(), leaving out a leading x, and make t from the header"
+        )
+    elif (empty := len(table) > 2 and np.isnan(columns[0]).all()) or ((step := _STEP.search(above)) and not any(map(_is_axis, columns[:2]))):
+        hint = "its first column is empty" if empty else f"its header gives a step ({step[0]})"  # type: ignore[index]
+        yield (
+            f"the time axis seems only implied: {hint}, and no column holds the times. "
+            "Make t as start + step·row; a formula on the command line can use `row`, which counts from 0"
+        )
+    first, rest = matrix[0], matrix[1:]
+    labels = first[1:] if np.isnan(first[0]) else first
+    counting = np.array_equal(labels, np.arange(labels.size)) and labels.size > 1 and (rest % 1 > 0).any(axis=0)[-1]
+    corner = np.isnan(first[0]) and not np.isnan(rest[:, 0]).any() and first.size > 2 and _runs_one_way(labels)
+    sizes = first[:2].tolist() == [len(rest), first.size] and (rest[:, 0] % 1 > 0).any()
+    if unnamed and (counting or corner or sizes) and len(rest) > 1:
+        line = first_row.line
+        yield f"line {line} is taken as data, but may be a header of numbers; say header={line} if it is, or header=0"

@@ -1,0 +1,72 @@
+"""The names of a table's columns, from the right one of the lines above it."""
+
+import re
+
+from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect
+from immopt.files.dialects import Row
+
+_BASE = r"(?:[fpnµμumckMG]?(?:[smglLAJKMNSTVWFCHΩ]|Hz|Pa|eV|mol|bar|[Oo]hms?|rad|sec|[Vv]olts?)|h|hr|min|d|yr|dB|deg|°[CF]?|Å)"
+_FACTOR = rf"(?:{_BASE}|1)(?:\^?-?[0-9²³⁻¹]+)?"
+_UNIT = re.compile(
+    rf"[\[(].*[\])]|{_FACTOR}(?:[/·*. ]{_FACTOR})*|[%‰-]|--|a\.? ?u\.?|arb\..*|AU|OD|RFU|ppm|ppb|rpm|cps|"
+    r"(?i:counts?(?:/\w+)?|seconds?|minutes?|hours?|days?|years?|degrees?|celsius|kelvin|amperes?|percent|units?)|"
+)
+_BRACKETED = re.compile(r"\S+(?:\s+(?:[\[(][^\])]*[\])]|/\s*\S+))*")
+_LOOKED_AT = 4  # Lines above the table.
+
+
+def split(row: Row, width: int, dialect: Dialect) -> list[str]:
+    """A line as names. Between blanks, names may hold blanks themselves, so several ways are tried."""
+    cells = dialect.split(row.text)
+    if dialect.delimiter != " " and (len(cells) > 1 or row.kinds):
+        return cells
+    text = row.text.strip()
+    unlabelled = re.sub(r"^[\w ]+:\s", "", text).strip()  # As in "Data:  y  x".
+    ways = [dialect.split(unlabelled), cells, re.split(r"\s{2,}|\t", unlabelled), _BRACKETED.findall(unlabelled)]
+    ways += [re.split(r"\s*[,;]\s*", unlabelled), re.findall(r"\S.*?[\])]", unlabelled)]
+    return next((way for way in ways if len(way) == width), cells)
+
+
+def fitted(names: list[str], rows: list[Row], width: int, dialect: Dialect) -> list[str] | None:
+    """A name for each column, and perhaps for further ones, if these can be the table's."""
+    kinds = rows[-1].kinds
+    used = len(kinds.rstrip(BLANK))
+    if len(names) == width - 1 and names:
+        clock = kinds.find(DATE * 2)
+        if dialect.delimiter == " " and clock >= 0:  # One name for a date and its time.
+            return [*names[:clock], "", *names[clock:]]
+        if used == width and rows[0].text.lstrip().startswith(('"', "1 ", "1\t")) and len(names) > 1:
+            return ["", *names]  # R's row names.
+    remarks = len(names) == width + 1 and any(row.kinds[width : width + 1] == TEXT for row in rows)
+    if len(names) == width or remarks or (len(names) >= max(used, 2) and dialect.delimiter != " "):
+        return names + [""] * (width - len(names))
+    return None
+
+
+def _is_units(names: list[str]) -> bool:
+    return sum(bool(_UNIT.fullmatch(name)) for name in names) > 0.6 * len(names)
+
+
+def find(above: list[Row], rows: list[Row], width: int, dialect: Dialect) -> tuple[list[str], Row | None]:
+    """The last line that has a name for each column, unless that holds units or numbers and follows another."""
+    filled = [k for k, kind in enumerate(rows[-1].kinds[:width]) if kind != BLANK]
+    found: list[tuple[list[str], Row]] = []
+    for row in reversed(above[-_LOOKED_AT:]):
+        names = fitted(split(row, width, dialect), rows, width, dialect)
+        if names is None or (not row.kinds and found and found[0][1].kinds and not _is_units(found[0][0][:width])):
+            if found or row.kinds.count(TEXT) > 1:
+                break
+            continue
+        if any(names[:width]) and (not row.kinds or TEXT in row.kinds):
+            found.append((names, row))
+    if len(found) > 1 and found[0][1].kinds == found[1][1].kinds and NUMBER in found[0][1].kinds[:width]:
+        return [], None  # Names beside numbers, line after line, are settings.
+    complete = [entry for entry in found if all(entry[0][k] for k in filled[1:])]
+    wordy = [entry for entry in complete if NUMBER not in entry[1].kinds[:width]]
+    for k, (names, row) in enumerate(found):
+        beneath = k > 0 and _is_units([found[k - 1][0][j] for j in filled])
+        if beneath and (names, row) in wordy and not _is_units([names[j] for j in filled]):
+            return names, row
+    if complete and complete[0] not in wordy and wordy and wordy[0][1].line == complete[0][1].line - 1:
+        return wordy[0]
+    return (complete or found or [([], None)])[0]  # type: ignore[return-value]

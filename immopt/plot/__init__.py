@@ -1,0 +1,6 @@
+"""Pictures of fits and iterations. Each function returns its Matplotlib figure, to show or to save."""
+
+from immopt.plot.fits import fit, periodogram, profiles
+from immopt.plot.toolbox import history, huber, linesearch, path, spline
+
+__all__ = ["fit", "history", "huber", "linesearch", "path", "periodogram", "profiles", "spline"]
