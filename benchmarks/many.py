@@ -95,7 +95,9 @@ def compare(model: Any, t: Any, p0: Any, scatter: float) -> None:
 
     @numba.njit
     def branching(t: Any, *parameters: Any) -> Any:
-        return compiled(t, *parameters) if parameters[0] < 1e9 else t
+        if parameters[0] > 1e300:  # A model that may raise is no formula.
+            raise ValueError
+        return compiled(t, *parameters)
 
     contenders = {
         "ours": (CURVES, lambda: immopt.fit_many(compiled, t, Y, p0, progress=False).params),

@@ -76,15 +76,19 @@ def _scalar_property(slot: int, kind: type) -> property:
     return property(read_float if kind is float else read, write)
 
 
-def _array_property(name: str, field: _ArrayField) -> property:
-    def read_vector(self: "State") -> Any:
-        return self.block[self.places[name][0]]
+class _ArrayView:
+    """An array of a state. It is made when first read, and then found in the instance."""
 
-    def read(self: "State") -> Any:
-        place, shape = self.places[name]
-        return self.block[place].view(np.int64 if field.integer else np.float64).reshape(shape)
+    def __init__(self, name: str, field: _ArrayField) -> None:
+        self.name, self.is_plain, self.dtype = name, field == (field.dims[:1], False), np.int64 if field.integer else float
 
-    return property(read_vector if len(field.dims) == 1 and not field.integer else read)
+    def __get__(self, state: Any, owner: type) -> Any:
+        if state is None:
+            return self
+        place, shape = state.places[self.name]
+        view = state.block[place] if self.is_plain else state.block[place].view(self.dtype).reshape(shape)
+        state.__dict__[self.name] = view
+        return view
 
 
 class State:
@@ -106,7 +110,7 @@ class State:
             if isinstance(field, _ArrayField):
                 item = types.int64 if field.integer else types.float64
                 layout.append((name, slot, types.Array(item, len(field.dims), "C")))
-                setattr(cls, name, _array_property(name, field))
+                setattr(cls, name, _ArrayView(name, field))
                 slot += 3
             else:
                 layout.append((name, slot, _SCALARS[field]))

@@ -8,11 +8,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numba import types
 from numba.core.errors import NumbaError
-from numba.extending import is_jitted
 
 from immopt.core import options, run
 from immopt.core.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop
-from immopt.core.function import NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
+from immopt.core.function import NO_VECTOR, READY, Evaluation, Protocol, bind, is_compiled, normalize
 from immopt.core.inputs import BadValue, finite_vector
 from immopt.compiler.jit import Array, Entry
 from immopt.core.results import Info, Struct, check_nargout, outputs, warn
@@ -118,7 +117,7 @@ class Session(Generic[S]):
             return
         status = self.solver.step.call(self.s, *self.first)
         del self.first
-        if status != FINISHED and is_jitted(self.fun):
+        if status != FINISHED and is_compiled(self.fun):
             status = self._run_compiled()
         while status != FINISHED:
             status = self._run_interpreted()

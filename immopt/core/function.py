@@ -43,6 +43,11 @@ def check_callable(solver: str, fun: Any) -> None:
         raise TypeError(f"{solver}: the first argument must be a function, not {type(fun).__name__}")
 
 
+def is_compiled(fun: Any) -> bool:
+    """Whether this is an @njit function. Numba's own test imports a module on every call."""
+    return hasattr(type(fun), "inspect_llvm")
+
+
 def takes_nargout(fun: Any) -> bool:
     """Whether `fun` has a parameter named nargout."""
     plain = getattr(fun, "py_func", fun)

@@ -51,7 +51,9 @@ def lines_of(data: bytes) -> list[str]:
     if not text.isascii() or "\x0c" in text:
         for odd, plain in _PLAIN.items():
             text = text.replace(odd, plain)
-    lines = re.split(r"\r{0,2}\n|[\r\u2028\x85]", text)
+    for end in ("\r\r\n", "\r\n", "\r", "\u2028", "\x85"):
+        text = text.replace(end, "\n")
+    lines = text.split("\n")
     for number, line in enumerate(lines if "\0" in text or len(text) > MAX_LINE else (), 1):
         if "\0" in line:  # Instruments pad their titles with them.
             lines[number - 1] = line.rstrip("\0").replace("\0", " ")

@@ -4,6 +4,7 @@ A point that is left out keeps its place, with an infinite sigma, so the model s
 itself missing is taken away.
 """
 
+import cmath
 import dataclasses
 import math
 from typing import Any
@@ -65,7 +66,7 @@ class Curves:
 
     def _find_gaps(self) -> None:
         t, m = self.shared_t, self.Y.shape[-1]
-        if type(t) is np.ndarray and (t.dtype.kind not in "fc" or not t.size or not np.isnan(t.max())):
+        if type(t) is np.ndarray and (t.dtype.kind not in "fc" or not cmath.isnan(np.vdot(t, t))):
             return
         masked = np.ma.getmaskarray(t) if np.ma.isMaskedArray(t) and t.dtype.names is None else None
         t = self.shared_t = t if masked is None else t.filled(np.nan)
@@ -119,6 +120,8 @@ class Curves:
 
     @property
     def masks(self) -> list[Any]:
+        if type(self.Y) is np.ndarray and self.sigma is None and not self.own_t:
+            return []
         arrays = (self.Y, self.sigma, *self.own_t, *self.sigma_t)
         return [a.mask for a in arrays if a is not None and type(a) is not np.ndarray and np.ma.isMaskedArray(a)]
 

@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.core.inputs import real_matrix
+from immopt.core.inputs import FLOAT, real_matrix
 from immopt.fitting.data import Curves
 from immopt.fitting.inputs import bare, fresh, in_unit, unit_of
 from immopt.fitting.options import Options, check_combination
 from immopt.fitting.pointwise import for_arrays
 from immopt.fitting.unknowns import Unknowns
+from immopt.formulas.program import Program
+from immopt.formulas.recall import recalled
 from immopt.formulas.symbols import Untraceable
-from immopt.formulas.tracing import Trace, record
+from immopt.formulas.tracing import record
+
+Traced = tuple[Program, list[float], list[Array]]  # With its scalar inputs and its rows.
 
 
 class ShapeError(ValueError):
@@ -88,13 +92,18 @@ class Problem(NamedTuple):
             raise ShapeError(f"jac returned shape {J.shape}, not {(points, parameters.size)}: a row for each point")
         return J
 
-    def trace(self, curves: Curves) -> Trace | str:
+    def trace(self, curves: Curves) -> Traced | str:
         """The model as a program, or else the reason that it is none."""
         if self.options.jac is not None or curves.is_correlated:
             return "it comes with jac" if self.options.jac is not None else "sigma is a covariance matrix"
-        t = curves.t_from if curves.own_t else curves.shared_t
+        t, points, is_complex = curves.shared_t, curves.points, curves.parts == 2
         constants, free = self.unknowns.constants.tolist(), self.unknowns.free.tolist()
+        if type(t) is np.ndarray and t.shape == (points,) and t.dtype is FLOAT and not is_complex:
+            if trace := recalled(self.model, constants, free, points):
+                return trace.program, trace.scalars, [t]
         try:
-            return record(self.model, t, constants, free, curves.points, len(curves.own_t), curves.parts == 2)
+            t = curves.t_from if curves.own_t else t
+            trace = record(self.model, t, constants, free, points, len(curves.own_t), is_complex)
         except Untraceable as error:
             return str(error)
+        return trace.program, trace.scalars, trace.rows

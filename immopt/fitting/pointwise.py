@@ -7,7 +7,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.errors import NumbaError
-from numba.extending import is_jitted
+
+from immopt.core.function import is_compiled
 
 from immopt.compiler.jit import Array
 
@@ -28,7 +29,7 @@ def _over_points(model: Any) -> Any:
 
 def for_arrays(model: Any, t: Any, parameters: Array) -> Any:
     """The model itself, or if it is an @njit function of a single point, a compiled loop over the points."""
-    if not is_jitted(model) or type(t) is not np.ndarray or t.ndim != 1:
+    if not is_compiled(model) or type(t) is not np.ndarray or t.ndim != 1:
         return model
     if model not in _TAKES_ARRAYS and t.size > 1:
         _TAKES_ARRAYS[model] = _takes_arrays(model, t, parameters)

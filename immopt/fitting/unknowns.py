@@ -27,7 +27,7 @@ class Unknowns(NamedTuple):
     @property
     def constants(self) -> Array:
         """A value for every parameter, which is its final one if it is fixed."""
-        return self.start[(0,) * (self.start.ndim - 1)]
+        return self.start if self.start.ndim == 1 else self.start[(0,) * (self.start.ndim - 1)]
 
 
 class _ByName:
@@ -155,6 +155,14 @@ def _inside(lower: float, upper: float) -> float:
     return lower + 1 if math.isinf(upper) else (lower + upper) / 2
 
 
+@functools.lru_cache(maxsize=64)
+def _unconstrained(count: int) -> tuple[Indices, Array, Array]:
+    arrays = np.arange(count), np.full(count, -math.inf), np.full(count, math.inf)
+    for array in arrays:
+        array.flags.writeable = False
+    return arrays
+
+
 def _listed(names: Any) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
@@ -174,6 +182,11 @@ def resolve(
 ) -> Unknowns:
     """Check and combine what the user said about the parameters. With `many`, p0 may differ by curve."""
     names, trailing, rest = _signature(model)
+    if bounds is None and fixed is None and not many and type(p0) in (list, tuple, np.ndarray) and not is_empty(p0):
+        names, start = _from_vector(p0, names, len(names) - len(trailing), rest, many)
+        if math.isfinite(sum(start.tolist())):  # The usual call, for which all that follows changes nothing.
+            return Unknowns(tuple(names), start, *_unconstrained(len(names)))
+        names, trailing, rest = _signature(model)
     defaults = dict(zip(reversed(names), reversed(trailing), strict=False)) if trailing else {}
     held, common = _listed(fixed), _listed(shared)
     values = dict(fixed) if held and isinstance(fixed, Mapping) else {}

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.core.function import is_compiled
 from immopt.formulas import library
 from immopt.formulas.symbols import Untraceable
 
@@ -35,7 +36,7 @@ class Pure:
 
 
 @functools.lru_cache(maxsize=256)
-def _inspected(code: types.CodeType) -> tuple[str, ...] | str:
+def inspected(code: types.CodeType) -> tuple[str, ...] | str:
     """The global names that this code reads, or in words the effect that it may have."""
     names: list[str] = []
     instructions = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
@@ -53,7 +54,7 @@ def _inspected(code: types.CodeType) -> tuple[str, ...] | str:
             names.append(name)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            more = _inspected(constant)
+            more = inspected(constant)
             if isinstance(more, str):
                 return more
             names += more
@@ -140,7 +141,7 @@ def _stand_in(value: Any, depth: int) -> Any:
     if kind is functools.partial:
         keywords = _Entries(value.keywords, depth)
         return functools.partial(_stand_in(value.func, depth + 1), *_stand_in(value.args, depth), **keywords)
-    if kind is types.FunctionType or hasattr(kind, "inspect_llvm"):
+    if kind is types.FunctionType or is_compiled(value):
         return _lazily(value, depth + 1)
     return value if isinstance(value, Pure) else _Attributes(value, depth)
 
@@ -152,10 +153,10 @@ def _lazily(function: Any, depth: int) -> Callable[..., Any]:
 
 def traceable(model: Any, depth: int = 0) -> Any:
     """The model as a function that takes symbols, @njit helpers included. Raises Untraceable if it is none."""
-    function = model.py_func if hasattr(type(model), "inspect_llvm") else model
+    function = model.py_func if is_compiled(model) else model
     if type(function) is not types.FunctionType:
         return _stand_in(model, depth + 1)
-    names = _inspected(function.__code__)
+    names = inspected(function.__code__)
     if isinstance(names, str):
         raise Untraceable(f"{'it' if depth == 0 else function.__name__} {names}")
     scope, namespace = function.__globals__, {"__builtins__": builtins}  # NumPy's methods import through these.

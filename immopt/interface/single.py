@@ -1,5 +1,7 @@
 """`fit`: one model, one data set, and an answer with error bars."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -56,8 +58,10 @@ def _residuals(worker: Worker, y: Any, sigma: Any) -> tuple[Any, Array, Any]:
     return s.w[: curves.points] != 0, weighted, curves.whitening.undo(residuals) if curves.whitening else residuals
 
 
-def _solution(model: Any, job: Job, worker: Worker, covariance: Array | None, t_unit: Any) -> Solution:
+def _solution(model: Any, job: Job, covariance: Array | None, t_unit: Any, worker: Worker) -> Solution:
     s, curves, (_, known, settings, y_unit, y_shape) = worker.s, job.curves, job.problem
+    if not s.started or s.stop == state.RAISED:
+        raise _why_not_started(job.problem, curves, worker)
     Y, sigma, T = curves.chunk(0, 1)
     sigma = None if curves.sigma is None else curves.rows(curves.sigma, 0, 1)[0].copy()
     kept, weighted, residuals = _residuals(worker, Y[0], sigma)
@@ -85,7 +89,7 @@ def _solution(model: Any, job: Job, worker: Worker, covariance: Array | None, t_
     return solution
 
 
-def _solve(problem: Problem, curves: Curves, callback: Any) -> tuple[Job, Worker]:
+def _solve(model: Any, problem: Problem, curves: Curves, covariance: Any, t_unit: Any, callback: Any) -> Solution:
     problem.check_against(curves)
     job, bars = Job(problem, curves), []
 
@@ -103,14 +107,11 @@ def _solve(problem: Problem, curves: Curves, callback: Any) -> tuple[Job, Worker
 
     job.configure = configure
     try:
-        worker = job.solve_one()
+        return job.solve_one(functools.partial(_solution, model, job, covariance, t_unit))
     finally:
         job.configure = None
         for bar in bars:
             bar.close()
-    if not worker.s.started or worker.s.stop == state.RAISED:
-        raise _why_not_started(problem, curves, worker)
-    return job, worker
 
 
 def fit(
@@ -192,19 +193,18 @@ def fit(
     curves, covariance = shapes.one(t, y, sigma, sigma_t, nan_policy)
     function = unknowns.positional(model)
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False)
-    problem = Problem(function, known, settings, unit_of(y), np.shape(y))
+    problem = Problem(function, known, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
     with np.errstate(all="ignore"):
-        if np.size(curves.Y) == 1 and (size := problem.values(curves.shared_t, known.constants).size if not curves.own_t else 1) > 1:
+        if curves.Y.size == 1 and not curves.own_t and (size := problem.values(curves.shared_t, known.constants).size) > 1:
             curves, covariance = shapes.one(t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy)  # y is one level.
         try:
-            job, worker = _solve(problem, curves, callback)
-        except AttributeError:
+            solution = _solve(model, problem, curves, covariance, unit_of(t), callback)
+        except AttributeError:  # Perhaps the model wants its Series or its quantity as it is.
             if type(t) is np.ndarray or is_table(t) or not hasattr(t, "__array__"):
                 raise
             curves, covariance = shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False)
-            job, worker = _solve(problem, curves, callback)  # The model wants its Series or its quantity as it is.
-        result = FitResult(_solution(model, job, worker, covariance, unit_of(t)))
-    s = worker.s
-    if not (result.success or result.stop == state.CALLBACK) or s.has_rival or any(s.undetermined.tolist()):
+            solution = _solve(model, problem, curves, covariance, unit_of(t), callback)
+    result, stop = FitResult(solution), solution.stop
+    if not (stop in state.SUCCESSES or stop == state.CALLBACK) or solution.rival is not None or math.inf in solution.stderr.tolist():
         warn(f"fit: {result.message}")
     return result

@@ -6,7 +6,8 @@ from typing import Any
 
 import numba
 from numba.core.errors import NumbaError
-from numba.extending import is_jitted
+
+from immopt.core.function import is_compiled
 
 from immopt.compiler.jit import Array, allocating, inner
 from immopt.compiler.primitives import copy
@@ -102,4 +103,4 @@ def adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
 
 
 def are_compiled(*functions: Any) -> bool:
-    return all(function is None or is_jitted(function) for function in functions)
+    return all(function is None or is_compiled(function) for function in functions)

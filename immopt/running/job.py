@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,8 +22,11 @@ from immopt.linalg import lapack
 from immopt.running import adapters, loop, sampling, tiles
 from immopt.running.loop import SUMMARY
 from immopt.running.progress import Halt, Progress
+from immopt.running.spares import Loan
 from immopt.running.totals import about_the_mean
 from immopt.running.worker import Evaluator, Worker
+
+T = TypeVar("T")
 
 COLUMNS = (*SUMMARY, "total")  # Of the table, after the parameters and their errors.
 FEW = 32  # Up to so many curves are each searched as thoroughly as a single one.
@@ -46,17 +49,17 @@ def check_workers(workers: Any) -> int | None:
     return None if workers == -1 else workers
 
 
-def agrees(ours: Array, theirs: Array, counted: Any, noise: float = 0.0) -> bool:
+def agrees(ours: Array, theirs: Array, counted: Any, noise: Callable[[], float] = float) -> bool:
     """Whether the machine's values are the model's own, to rounding, at the points that count."""
     if counted is not None:
         ours, theirs = ours[counted], theirs[counted]
     gap = ours - theirs
-    if gap @ gap <= 1e-20 * (ours @ ours) < np.inf and ours.any():
+    if gap.dot(gap) < 1e-20 * ours.dot(ours) < np.inf:
         return True
     finite = np.isfinite(theirs)
     if (finite != np.isfinite(ours)).any():
         return False
-    return bool(abs(gap[finite]).max(initial=0) <= 1e-10 * abs(ours[finite]).max(initial=0) + noise)
+    return bool(abs(gap[finite]).max(initial=0) <= 1e-10 * abs(ours[finite]).max(initial=0) + noise())
 
 
 class Job:
@@ -72,7 +75,7 @@ class Job:
         if isinstance(traced, str):
             self._distrust(traced)
         else:
-            self.evaluator, self.untraced = Evaluator(traced.program, traced.scalars, traced.rows), None
+            self.evaluator, self.untraced = Evaluator(*traced), None
 
     def _distrust(self, reason: str) -> None:
         """Run the model as it is: for a batch through an adapter if it is compiled, and else in Python."""
@@ -85,51 +88,59 @@ class Job:
                 model, several = for_arrays(problem.model, t, start), len(t) * (t.ndim == 2)
                 self.evaluator = Evaluator(adapter=adapters.adapter(model, problem.options.jac, start.size, several))
 
-    def worker(self, size: int = 1, may_tile: bool = False) -> Worker:
-        problem, curves = self.problem, self.curves
-        plain = not (curves.own_t or curves.whitening or problem.options.poisson or problem.options.gamma < np.inf)
-        if may_tile and curves.points >= tiles.LONG and self.evaluator.program and plain:
-            worker: Worker = tiles.Long(problem, curves, self.evaluator, cores())
-        else:
-            worker = Worker(problem, curves, self.evaluator, size, self.thorough)
+    def _is_long(self) -> bool:
+        """Whether a single fit is worked in tiles."""
+        options, curves = self.problem.options, self.curves
+        plain = not (curves.own_t or curves.whitening or options.poisson or options.gamma < np.inf)
+        return curves.points >= tiles.LONG and self.evaluator.program is not None and plain
+
+    def _equipped(self, worker: Worker) -> Worker:
         worker.sample = sampling.delegate_for
         if self.configure:
             self.configure(worker)
         return worker
 
+    def worker(self, size: int = 1, may_tile: bool = False) -> Worker:
+        if may_tile and self._is_long():
+            return self._equipped(tiles.Long(self.problem, self.curves, self.evaluator, cores()))
+        return self._equipped(Worker(self.problem, self.curves, self.evaluator, size, self.thorough))
+
     def _confirms(self, worker: Worker, parameters: Array, ours: Array) -> bool:
         """Whether the model itself has these values, on the curve that the worker has loaded."""
         s, curves = worker.s, self.curves
-        own = (s.fitted_t if s.started and curves.sigma_t else s.t)[:, : worker.points] if curves.own_t else None
-        present = slice(None) if own is None else ~np.isnan(own).any(axis=0)
         try:
-            t = curves.t_from(None if own is None else own[:, present])
-            theirs = self.problem.values(t, parameters, worker.points if own is None else np.count_nonzero(present))
+            if curves.own_t:
+                own = (s.fitted_t if s.started and curves.sigma_t else s.t)[:, : worker.points]
+                theirs = worker.at_present(own, lambda t, count: self.problem.values(t, parameters, count))
+            else:
+                theirs = self.problem.values(curves.shared_t, parameters, worker.points)
         except Exception:
             return False
-        if theirs.dtype.kind == "c" and not curves.whitening:
+        if curves.whitening:
+            theirs = curves.whitening(theirs)
+        elif theirs.dtype.kind == "c":
             return False
-        if own is not None:
-            theirs, there = np.zeros(worker.points, theirs.dtype), theirs
-            theirs[present] = there
-        theirs = curves.whitening(theirs) if curves.whitening else theirs
         counted = None if s.points == ours.size else s.w[: s.m] != 0 if s.m else np.isfinite(worker.y)  # type: ignore[attr-defined]
-        return agrees(ours, theirs, counted, 100 * s.noise / s.w.max() if s.started and s.m else 0.0)
+        return agrees(ours, theirs, counted, lambda: 100 * s.noise / s.w.max() if s.started and s.m else 0.0)
 
-    def solve_one(self) -> Worker:
-        """Fit a single curve. A trace's answer stands only if the model confirms it."""
+    def _stands(self, worker: Worker) -> bool:
+        """A trace's answer stands only if the model confirms it."""
+        s = worker.s
+        if self.untraced or s.stop in (state.BAD_DATA, state.TOO_FEW):
+            return True
+        if not s.started:
+            return not s.given and self._confirmed_at([(0, self.problem.unknowns.constants)])
+        ours = worker.values if isinstance(worker, tiles.Long) else s.values[: s.m]
+        return self._confirms(worker, worker.all_parameters(s.x), ours)
+
+    def solve_one(self, harvest: Callable[[Worker], T]) -> T:
+        """Fit a single curve, and return what `harvest` makes of the finished worker."""
         while True:
-            with self.worker(may_tile=True) as worker:
-                worker.load(0, 1)
+            with self.worker(may_tile=True) if self._is_long() else Loan(self.problem, self.curves, self.evaluator) as worker:
+                self._equipped(worker).load(0, 1)
                 worker.run()
-                s = worker.s
-                if self.untraced or s.stop in (state.BAD_DATA, state.TOO_FEW):
-                    return worker
-                ours = worker.values if isinstance(worker, tiles.Long) else s.values[: s.m]
-                if s.started and self._confirms(worker, worker.all_parameters(s.x), ours):
-                    return worker
-                if not s.started and not s.given and self._confirmed_at([(0, self.problem.unknowns.constants)]):
-                    return worker
+                if self._stands(worker):
+                    return harvest(worker)
             self._distrust(_UNCONFIRMED)
 
     def _confirmed_at(self, places: list[tuple[int, Array]]) -> bool:

@@ -68,11 +68,11 @@ class Worker:
     error: Exception | None = None  # and the first exception of the model.
     first = 0  # The curve that the chunk begins with.
     _shaped = False  # Whether the model has ever returned the right shape.
+    _evaluate: Callable[[bool], None] | None = None
     state_class: type[Batch] = Batch
 
     def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True):
-        self.problem, self.curves, self.evaluator = problem, curves, evaluator
-        self.points = curves.points
+        self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
         self.s = s = self._allocate(size)
         unknowns, options, program = problem.unknowns, problem.options, evaluator.program
         self.loss = "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" * (options.gamma < math.inf)
@@ -86,11 +86,31 @@ class Worker:
             source, options.gamma, options.absolute_sigma, options.poisson, options.tol, options.maxeval,
             curves.nan_policy == "omit", mode, given, thorough, trials, bool(self.loss), EPS, work,
         )  # fmt: skip
-        self._work, self._attended = work, perf_counter()
         s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free
-        s.parameters[:] = constants = unknowns.constants
-        s.starts[:], s.sigma[:] = constants[free], 1.0
+        s.sigma[:], self._work = 1.0, work
         self._install()
+        self.turn_to(problem, curves, evaluator)
+
+    def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
+        """Take the start and the inputs of a problem that has the state's shape."""
+        self.problem, self.curves, self.evaluator, self._attended = problem, curves, evaluator, perf_counter()
+        s, (program, scalars, rows, adapter) = self.s, evaluator
+        s.parameters[:] = constants = problem.unknowns.constants
+        s.starts[:] = constants[problem.unknowns.free]
+        if program:
+            cells, first = s.cells, 2 * problem.unknowns.free.size + 1
+            if scalars:
+                cells[first : first + len(scalars), :WIDTH].T[:] = scalars
+            for k, row in enumerate(rows, first + len(scalars) + len(curves.own_t)):
+                cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
+        elif adapter and not curves.own_t:
+            s.T[0] = curves.shared_t.reshape(-1)
+
+    def forget(self) -> None:
+        """Let go of the user's model and data. The program stays, since its identity is part of the state's shape."""
+        self.evaluator, self._shaped = Evaluator(self.evaluator.program), False
+        self.attend = self.watch = self.delegate = self.error = self._evaluate = None
+        del self.problem, self.curves
 
     def _allocate(self, size: int) -> Batch:
         curves, unknowns, (program, _, _, adapter) = self.curves, self.problem.unknowns, self.evaluator
@@ -114,22 +134,13 @@ class Worker:
 
     def _install(self) -> None:
         """Give the state its model."""
-        s, (program, scalars, rows, adapter) = self.s, self.evaluator
+        s, (program, scalars, _, adapter) = self.s, self.evaluator
         n = self.problem.unknowns.free.size
         if program:
-            cells, first = s.cells, 2 * n + 1 + len(scalars)
-            s.program[:], s.block[_STAGES] = program.instructions, (*program.ends, first)
-            cells[program.literal_cells, :WIDTH] = program.literals
-            if scalars:
-                cells[2 * n + 1 : first, :WIDTH].T[:] = scalars
-            for k, row in enumerate(rows, first + len(self.curves.own_t)):
-                cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
+            s.program[:], s.block[_STAGES] = program.instructions, (*program.ends, 2 * n + 1 + len(scalars))
+            s.cells[program.literal_cells, :WIDTH] = program.literals
         else:
-            s.first_row = n + 1
-        if adapter:
-            s.adapter = adapter.address
-            if not self.curves.own_t:
-                s.T[0] = self.curves.shared_t.reshape(-1)
+            s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
 
     def __enter__(self) -> Any:
         self._answers = self._answer()
@@ -142,6 +153,7 @@ class Worker:
     def __exit__(self, *exception: Any) -> None:
         self._answers.close()
         del self._answers, self._pointer
+        self._evaluate = None
 
     def load(self, first: int, last: int) -> Any:
         """Put a chunk into the state. Returns its Y and sigma."""
@@ -180,7 +192,7 @@ class Worker:
     def _answer(self) -> Generator[int, Any, None]:
         """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
         s, answer = self.s, state.DONE
-        request, evaluate = s.block.item, None
+        request = s.block.item
         try:
             while True:
                 yield answer
@@ -189,7 +201,7 @@ class Worker:
                     self._serve(int(asked))
                     continue
                 try:
-                    evaluate = evaluate or self._evaluation()
+                    self._evaluate = evaluate = self._evaluate or self._evaluation()
                     evaluate(asked == state.JACOBIAN)
                 except Exception as error:
                     answer = self._forgive(error)
@@ -220,23 +232,30 @@ class Worker:
         derivatives, row, own = s.cells[:n, : s.m], s.cells[n, : s.m], s.t[:, :points] if curves.own_t else None
         shared_t, values_at = curves.shared_t, problem.values
 
+        def derivatives_at(t: Any, count: int) -> Any:
+            return problem.jacobian(t, parameters.copy(), count, is_complex).T[problem.unknowns.free]
+
         def evaluate(jacobian: bool) -> None:
-            t, count, present = shared_t, points, None
-            if own is not None:
-                present = ~np.isnan(own).any(axis=0)
-                t, count = curves.t_from(own[:, present]), np.count_nonzero(present)
-            if jacobian:
-                values = problem.jacobian(t, parameters.copy(), count, is_complex).T[problem.unknowns.free]
-            else:
-                values, self._shaped = values_at(t, parameters, count), True
+            function = derivatives_at if jacobian else lambda t, count: values_at(t, parameters, count)
+            values, self._shaped = function(shared_t, points) if own is None else self.at_present(own, function), True
             if values.dtype is not FLOAT:
                 values = self._as_data(values)
-            if count < points:
-                values, there = np.zeros((*values.shape[:-1], points), values.dtype), values
-                values[..., present] = there
             (derivatives if jacobian else row)[...] = whiten(values) if whiten else values
 
-        return evaluate
+        def evaluate_plainly(jacobian: bool) -> None:
+            """The usual case, which is called so often that every step counts."""
+            values, self._shaped = values_at(shared_t, parameters, points), True
+            row[...] = values if values.dtype is FLOAT else self._as_data(values)
+
+        return evaluate if own is not None or whiten or problem.options.jac else evaluate_plainly
+
+    def at_present(self, own: Array, function: Callable[[Any, int], Any]) -> Any:
+        """`function(t, count)` at the points whose predictors are not missing, and 0 at the others."""
+        present = ~np.isnan(own).any(axis=0)
+        found = function(self.curves.t_from(own[:, present]), np.count_nonzero(present))
+        values = np.zeros((*found.shape[:-1], self.points), found.dtype)
+        values[..., present] = found
+        return values
 
     def _as_data(self, values: Any) -> Any:
         if values.dtype.kind in "fc":

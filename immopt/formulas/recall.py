@@ -1,0 +1,65 @@
+"""Tracing a plain function once, for all data of one length.
+
+With t as a symbol, a trace depends on nothing but the function's code and the values that it refers to. If those
+cannot change without being replaced, they are its fingerprint. A changed global gives another one.
+"""
+
+import builtins
+import operator
+import sys
+import types
+from typing import Any
+
+import numpy as np
+
+from immopt.formulas.purity import inspected
+from immopt.formulas.symbols import Untraceable
+from immopt.formulas.tracing import Trace, record
+
+_LIBRARIES = frozenset({"numpy", "math", "scipy", "scipy.special", "scipy.constants"})
+_BY_VALUE = frozenset({float, int, bool, str, complex, type(None), np.float64, np.ufunc, types.BuiltinFunctionType})
+_DEEPEST, _KEPT = 4, 256
+_TRACES: dict[Any, Trace | None] = {}
+
+
+def _fingerprint(value: Any, depth: int) -> Any:
+    """Raises Untraceable for what can change in place, such as an array or an object."""
+    kind = type(value)
+    if kind in _BY_VALUE or (kind is types.ModuleType and value.__name__ in _LIBRARIES):
+        return kind, value
+    if kind is types.FunctionType and depth < _DEEPEST and type(names := inspected(value.__code__)) is tuple:
+        scope = value.__globals__
+        values = [scope[name] if name in scope else getattr(builtins, name, None) for name in names]
+        values += [cell.cell_contents for cell in value.__closure__ or ()]
+        values += (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
+        return value.__code__, *[_fingerprint(entry, depth + 1) for entry in values]
+    if kind is tuple and depth < _DEEPEST:
+        return kind, *[_fingerprint(entry, depth + 1) for entry in value]
+    if _is_librarys(value):
+        return kind, value
+    raise Untraceable
+
+
+def _is_librarys(value: Any) -> bool:
+    """Whether this is one of NumPy's or Python's own functions or types."""
+    home = getattr(value, "__module__", None) if callable(value) else None
+    return home in ("numpy", "builtins") and getattr(sys.modules[home], getattr(value, "__name__", ""), None) is value
+
+
+def recalled(model: Any, constants: list[float], free: list[int], points: int) -> Trace | None:
+    """The model's trace with t as its one open row, or None if it has none that can be kept."""
+    fixed = () if len(free) == len(constants) else tuple(c for j, c in enumerate(constants) if j not in free)
+    try:
+        key = _fingerprint(model, 0), points, tuple(free), fixed, len(constants)
+    except (Untraceable, ValueError):
+        return None
+    trace = _TRACES.get(key, _TRACES)
+    if trace is _TRACES:
+        try:
+            trace = record(model, operator.itemgetter(0), constants, free, points, 1, False)
+        except Untraceable:
+            trace = None
+        if len(_TRACES) >= _KEPT:
+            _TRACES.clear()
+        _TRACES[key] = trace = trace if trace is None or not trace.rows else None  # Rows may be large.
+    return trace  # type: ignore[return-value]
