@@ -169,3 +169,13 @@ def opaque(model: Any) -> Any:
 
     wrapper.__wrapped__ = model  # type: ignore[attr-defined]
     return wrapper
+
+
+def poor_starts(problems: Iterator[Case], seed: int) -> Iterator[tuple[Case, Any]]:
+    """Four for each problem: off by about 40%, threefold, tenfold with some wrong signs, and all ones."""
+    random = np.random.default_rng(seed)
+    for case in problems:
+        for decades, wrong in ((0.15, 0), (0.5, 0), (1, 0.15)):
+            signs = random.choice([1, -1], case.best.size, p=[1 - wrong, wrong])
+            yield case, case.best * signs * 10 ** random.normal(0, decades, case.best.size)
+        yield case, np.ones(case.best.size)

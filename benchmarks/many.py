@@ -15,6 +15,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from families import opaque
 from scipy.optimize import curve_fit
 from timing import footprint, print_footprint, race, shown, versions
 
@@ -90,9 +91,6 @@ def minpack(model: Any, t: Any, p0: Any) -> Callable[[Any], Any]:
 def compare(model: Any, t: Any, p0: Any, scatter: float) -> None:
     Y, compiled, peer = simulate(model, t, p0, scatter, CURVES), numba.njit(model), minpack(model, t, p0)
 
-    def opaque(t: Any, *parameters: Any) -> Any:
-        return model.__call__(t, *parameters)
-
     @numba.njit
     def branching(t: Any, *parameters: Any) -> Any:
         if parameters[0] > 1e300:  # A model that may raise is no formula.
@@ -107,7 +105,7 @@ def compare(model: Any, t: Any, p0: Any, scatter: float) -> None:
             CURVES // 8,
             lambda: immopt.fit_many(branching, t, Y[: CURVES // 8], p0, progress=False).params,
         ),
-        "python": (LOOPED, lambda: immopt.fit_many(opaque, t, Y[:LOOPED], p0, progress=False).params),
+        "python": (LOOPED, lambda: immopt.fit_many(opaque(model), t, Y[:LOOPED], p0, progress=False).params),
     }
     ours = immopt.fit_many(compiled, t, Y, p0)
     for name, (count, call) in contenders.items():

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from families import opaque
 from numpy import arctan, cos, exp, pi, sin
 
 import immopt
@@ -81,11 +82,6 @@ def digits(found: Any, certified: Any) -> float:
     """The correct digits of the worst entry, from 0 to the 11 that NIST certifies."""
     error = np.max(abs(np.asarray(found, dtype=float) / certified - 1))
     return float(np.clip(-np.log10(max(error, 1e-11)), 0, 11)) if np.isfinite(error) else 0.0
-
-
-def opaque(model: Model) -> Model:
-    """The model behind a call that `fit` cannot see through, so that it has to use differences."""
-    return lambda x, *b: model.__call__(x, *b)  # type: ignore[operator]
 
 
 def _ours(run: Run, model: Model, **keywords: Any) -> tuple[Any, Any]:

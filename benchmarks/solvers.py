@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import workloads as w
-from timing import footprint, print_footprint, race, shown, versions
+from timing import first_answer, footprint, print_footprint, race, shown, versions
 
 import immopt
 
@@ -79,20 +79,10 @@ def ratios() -> None:
         )
 
 
-def _process(code: str, cache: str) -> float:
-    began = perf_counter()
-    subprocess.run([sys.executable, "-c", FIRST_ANSWER + code], check=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-    return perf_counter() - began
-
-
 def start() -> None:
     ours = "from immopt import marquardt; marquardt(lambda x: (r(x), J(x)), [-1.2, 1])"
     peer = "from scipy.optimize import least_squares; least_squares(r, [-1.2, 1], J, method='lm')"
-    rounds = []
-    for _ in range(5):
-        with tempfile.TemporaryDirectory() as cache:
-            rounds.append([_process(code, cache) for code in (ours, ours, peer)])
-    empty, filled, theirs = np.min(rounds, axis=0)
+    empty, filled, theirs = first_answer(FIRST_ANSWER + ours, FIRST_ANSWER + peer, 5)
     print("| New process to its first answer | Time | Against `least_squares` |\n|---|---|---|")
     for label, seconds in (("cache filled", filled), ("cache empty", empty)):
         print(f"| `marquardt`, {label} | {shown(seconds)} | {seconds / theirs:.2g}× as long |")

@@ -1,8 +1,10 @@
 """Timing contenders against each other, and measuring a job's memory in a process of its own."""
 
+import os
 import platform
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
@@ -51,6 +53,21 @@ def footprint(script: str, *arguments: Any) -> tuple[float, float]:
     printed = subprocess.run([sys.executable, script, *map(str, arguments)], check=True, capture_output=True, text=True)
     seconds, mebibytes = map(float, printed.stdout.split())
     return seconds, mebibytes
+
+
+def _process(code: str, cache: str) -> float:
+    began = perf_counter()
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+    return perf_counter() - began
+
+
+def first_answer(ours: str, peer: str, rounds: int) -> list[float]:
+    """The seconds that a new process takes for our code with an empty cache and a filled one, and for the peer's."""
+    found = []
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            found.append([_process(code, cache) for code in (ours, ours, peer)])
+    return list(map(min, *found))
 
 
 def versions() -> str:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from families import opaque
 from scipy import optimize
 from scipy.interpolate import make_lsq_spline
 
@@ -245,7 +246,7 @@ def fitting(peer: str, formula: bool) -> Pair:
 
     p, wrapped = Decay.of(40), lmfit.Model(model)
     given, start = (
-        model if formula else lambda t, *x: model.__call__(t, *x),
+        model if formula else opaque(model),
         wrapped.make_params(a=2, k=3, b=2, q=1),
     )
     calls = optimize.curve_fit(model, p.t, p.y, p.x0, full_output=True)[2]["nfev"]

@@ -9,6 +9,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from families import opaque as opaque
 
 ROOT = Path(__file__).parent.parent
 
@@ -74,15 +75,13 @@ def decay(t, a, k, c):
     return a * np.exp(-k * t) + c
 
 
-def opaque(model):
-    """The model behind a call that makes it more than a formula, so that differences are used."""
-
-    def wrapper(t, *parameters):
-        return model.__call__(t, *parameters)
-
-    wrapper.__wrapped__ = model
-    return wrapper
-
-
 def spiral(t, a, k, omega):
     return a * np.exp((1j * omega - k) * t)
+
+
+def line(t, a, b):
+    return a + b * t
+
+
+def peak(t, a, centre, width, c):
+    return a * np.exp(-0.5 * ((t - centre) / width) ** 2) + c

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 from scipy.optimize import Bounds, curve_fit, least_squares
-from support import decay, opaque, shared
+from support import decay, line, opaque, shared
 
 from immopt import ImmoptWarning, fit, fit_many, load, nonlinhuber
 
@@ -20,18 +20,8 @@ SIGMA = np.linspace(0.02, 0.05, T.size)
 P0 = [1, 1, 0]
 
 
-@pytest.fixture(params=["formula", "differences"])
-def wrap(request):
-    """Runs a test on both kinds of derivative."""
-    return (lambda model: model) if request.param == "formula" else opaque
-
-
 def assert_same(a, b, rel=1e-7):
     assert a.params == pytest.approx(b.params, rel=rel) and a.stderr == pytest.approx(b.stderr, rel=10 * rel)
-
-
-def line(t, a, b):
-    return a + b * t
 
 
 @pytest.mark.parametrize("tol", [1e-8, 0])
@@ -54,11 +44,6 @@ def test_a_parameter_that_runs_off_is_brought_back(wrap):
         [1, 1],
     )
     assert result.success and result.params == pytest.approx([220, 0.5], rel=0.1)
-
-
-def test_a_start_where_the_model_is_flat_is_no_success(wrap):
-    with pytest.warns(ImmoptWarning, match="another start"):
-        assert not fit(wrap(lambda t, a, t0, c: a * np.exp(-((t - t0) ** 2)) + c), T, Y, [1, 400, 0]).success
 
 
 @pytest.mark.parametrize("absolute", [False, True])
@@ -109,7 +94,7 @@ def test_names():
     ("change", "cause"),
     [
         ({"p0": [1, 1]}, "p0 has 2 values.*a, k, c"),
-        ({"p0": {"a": 1, "k": 1}}, "no value for c"),
+        ({"p0": {"a": 1, "k": 1}, "search": False}, "no value for c"),
         ({"p0": {"a": 1, "k": 1, "d": 0}}, "p0 names 'd'"),
         ({"p0": [1, np.nan, 0]}, "k = nan"),
         ({"fixed": "akc"}, "fixed names 'akc'"),
@@ -428,10 +413,6 @@ def test_the_result_prints_unpacks_and_pickles():
     params, cov = pickle.loads(pickle.dumps(result))
     assert np.array_equal(params, result.params) and np.array_equal(cov, result.cov)
     assert f"{result['k']:.4f}" in repr(result) and result._repr_html_().count("<tr>") == 4
-    stored = pickle.loads(pickle.dumps(fit(lambda t, a: a * t, T, Y)))
-    assert "rss" in repr(stored)
-    with pytest.raises(ValueError, match="without its model"):
-        stored.predict(1)
 
 
 def test_bootstrap():

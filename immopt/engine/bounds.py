@@ -14,11 +14,6 @@ _INDEPENDENT = 1e-4  # And if so, no error of rounding or of differences is the 
 
 
 @inner
-def on_bound(s: Fit, j: int) -> bool:
-    return s.x[j] <= s.lower[j] or s.x[j] >= s.upper[j]
-
-
-@inner
 def _points_out(s: Fit, j: int, direction: float) -> bool:
     return (direction < 0.0 and s.x[j] <= s.lower[j]) or (direction > 0.0 and s.x[j] >= s.upper[j])
 
@@ -44,7 +39,7 @@ def factorize_free(s: Fit) -> None:
 def gauss_newton(s: Fit) -> None:
     """Freeze what the gradient holds on a bound, and leave the Gauss-Newton step of the rest in p."""
     for j in range(s.n):
-        s.frozen[j] = s.held[j] or _points_out(s, j, -s.g[j])
+        s.frozen[j] = s.held[j] or (s.bounded and _points_out(s, j, -s.g[j]))
     factorize_free(s)
     trust.solve(s, 0.0)
 
@@ -68,6 +63,7 @@ def _confine(s: Fit) -> None:
         s.q[j] = s.xnew[j] - s.x[j]
         if s.xnew[j] != s.x[j] + s.h[j] and s.q[j] / s.h[j] < share:
             share, blocker = s.q[j] / s.h[j], j
+    s.confined = s.confined or blocker >= 0
     if blocker < 0:
         linear, damped = trust.model_terms(s)
         s.predicted, s.descent = linear + 2.0 * damped, linear + damped
@@ -86,17 +82,18 @@ def _confine(s: Fit) -> None:
 @inner
 def constrained_step(s: Fit) -> None:
     """From the Gauss-Newton step in p, make the trial point within the trust region and the bounds."""
+    s.confined = False
     while True:
         trust.constrain(s)
         outward = -1
         for j in range(s.n):
             if s.frozen[j]:
                 s.h[j] = 0.0
-            elif _points_out(s, j, s.h[j]):
+            elif s.bounded and _points_out(s, j, s.h[j]):
                 outward = j
         if outward < 0:
             break
-        s.frozen[outward] = 1
+        s.frozen[outward], s.confined = 1, True
         factorize_free(s)
         trust.solve(s, 0.0)
     _confine(s)

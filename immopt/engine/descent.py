@@ -23,6 +23,7 @@ RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
 ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
 _NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
 _ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
+_FASTEST = 0.02  # No faster shrinking of the steps is counted on, since it slows down at the end.
 _MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
 _LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
 
@@ -39,7 +40,6 @@ def _differentiate(s: Fit) -> bool:
     s.differenced = False
     if s.source == REDUCED:
         return norm(flat(s.S)) < math.inf
-    copy(s.cells[s.n], s.base)
     if s.source == FORMULA:
         model.run(s, s.values_end, s.program.shape[0])
         if residuals.triangularize(s):
@@ -77,17 +77,29 @@ def _rescale(s: Fit) -> None:
 
 
 @inner
-def _accept(s: Fit) -> bool:
-    """Go to the point just evaluated, unless its Jacobian is not finite."""
-    if not (s.cost < math.inf and _differentiate(s)):
-        return False
+def _move(s: Fit) -> None:
     copy(s.xnew, s.x)
     copy(s.rnew, s.r)
     copy(s.base, s.values)
     if s.fitted_t.size:
         copy(s.t, s.fitted_t)
+    s.nr = s.cost
+
+
+@inner
+def _measure(s: Fit) -> None:
+    residuals.measure(s)
+    copy(s.cells[s.n], s.base)
+
+
+@inner
+def _accept(s: Fit) -> bool:
+    """Go to the point just evaluated, unless its Jacobian is not finite."""
+    if not (s.cost < math.inf and _differentiate(s)):
+        return False
+    _move(s)
     copy(s.S, s.whole)
-    s.nr, s.rough = s.cost, s.differenced and not s.central
+    s.rough = s.differenced and not s.central
     qr.column_norms(s.whole, 0, s.lengths)
     qr.gradient(s.whole, s.g)
     _rescale(s)
@@ -98,24 +110,24 @@ def _accept(s: Fit) -> bool:
 def _begin(s: Fit) -> bool:
     """Start at xnew, with a new radius."""
     s.Delta = 0.0
-    residuals.measure(s)
+    _measure(s)
     if s.size == 0.0 and s.cost < math.inf:  # Data that are all zero have no scale but the start's.
         s.size = s.cost
     return _accept(s)
 
 
 @inner
-def _is_converged(s: Fit) -> bool:
-    """Whether the Gauss-Newton step is small beside each parameter, and beside the standard errors."""
+def _is_converged(s: Fit, share: float) -> bool:
+    """Whether this share of the Gauss-Newton step is small beside each parameter, and beside the standard errors."""
     if s.nr <= EPS * s.noise:  # On data that are all zero, r could shrink until it underflows.
         return True
     if s.coarse:
-        return s.newton <= _NEAR * s.nr
+        return share * s.newton <= _NEAR * s.nr
     unit = scatter(s)
-    small = s.newton <= math.sqrt(s.tolx) * unit
+    small = share * s.newton <= math.sqrt(s.tolx) * unit
     for k in range(s.rank if small else 0):
         j = s.order[k]
-        small = small and abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
+        small = small and share * abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
     return small
 
 
@@ -142,14 +154,14 @@ def _improves(s: Fit) -> bool:
 @inner
 def _iterate(s: Fit) -> int:
     """Step until there is a reason to stop, and return that."""
-    polishing, rejected = False, False
+    polishing, rejected, s.newton = False, False, 0.0
     while True:
         bounds.gauss_newton(s)
         before, s.newton = s.newton, s.nJp
         polished, polishing = polishing, _is_noise(s, (s.newton / s.nr) ** 2)
         if s.halt:
             return s.halt
-        if _is_converged(s):
+        if _is_converged(s, 1.0):
             return CONVERGED
         if polished and polishing and not s.newton < before:
             return AT_ROUNDING
@@ -163,13 +175,21 @@ def _iterate(s: Fit) -> int:
         s.most_trials -= 1
         sharper = s.rough and not s.coarse and s.newton <= _NEAR * s.nr
         s.central = s.central or sharper
-        residuals.measure(s)
-        rejected = not (_improves(s) and _accept(s))
+        # If steps go on shrinking as they have, this one is the last, and its Jacobian would serve only to show that.
+        shrinking = max(2.0 * s.newton / before, _FASTEST) if before > 0.0 and not (rejected or s.rough) else 1.0
+        last = shrinking < 1.0 and s.lam == 0.0 and not s.confined and _is_converged(s, shrinking)
+        _measure(s)
+        rejected = not (_improves(s) and (last or _accept(s)))
         if not rejected:
+            if last:
+                _move(s)
             s.iterations += 1
             polishing = polishing and not sharper  # Better derivatives start it afresh.
             if s.watch:
                 model.ask(s, ITERATION)
+            if last:
+                s.newton *= shrinking
+                return s.halt or CONVERGED
         elif polishing and not s.halt:
             return AT_ROUNDING
         else:

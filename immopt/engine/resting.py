@@ -2,6 +2,8 @@
 
 import math
 
+from numba.extending import register_jitable
+
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.engine import model, residuals
@@ -16,6 +18,12 @@ ROOM = 0.03  # In standard errors, how far the model must be defined on each sid
 _SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
 _EXACT = 100.0  # A residual within so many numerical errors is none,
 _CANCELLATION = 1e3  # as long as those are no more than this many times the data's own.
+
+
+@register_jitable
+def breadth(n: int) -> int:
+    """What limits on trials are multiples of. Steps do not grow in number with many parameters, only in cost."""
+    return min(n + 1, 12)
 
 
 @inner
@@ -87,7 +95,7 @@ def is_plain(s: Fit, stop: int) -> bool:
         return False
     if s.source == DIFFERENCES:
         return model.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED
-    return s.source == REDUCED or _has_room(s)
+    return s.source == REDUCED or s.has_no_edges or _has_room(s)
 
 
 @inner

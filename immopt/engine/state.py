@@ -52,6 +52,7 @@ class Points(State):
     t = matrix("rows", "padded")  # The predictors, unless they are part of the formula or Python's alone.
     spread = matrix("uncertain", "padded")  # For errors in t: their standard deviations,
     given_t = matrix("uncertain", "padded")  # the measured t,
+    nudges = matrix("uncertain", "padded")  # the steps of differences in it,
     fitted_t = matrix("uncertain", "padded")  # and the best estimate at x.
 
 
@@ -70,6 +71,7 @@ class Model(State):
     setup_end: int  # Of the stages of the formula's program.
     values_end: int
     linear_end: int
+    has_no_edges: bool  # The formula is defined for all values of its parameters.
     first_row: int  # The cell of the first row of t.
     links = indices("links")
     program = indices("instructions", "six")
@@ -91,9 +93,11 @@ class Loss(State):
 
 
 class Box(State):
+    bounded: bool  # Whether any of the limits is finite.
     lower = vector("n")
     upper = vector("n")
     held = indices("n")  # Kept where they start.
+    confined: bool  # The trial point is not x + h, since a bound was in the way.
     frozen = indices("n")  # Held, or pressed against a bound.
 
 

@@ -11,7 +11,7 @@ from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import copy
 from immopt.engine import bounds, model, residuals
 from immopt.engine.descent import RANK_TOLERANCE, ROUNDINGS, scatter
-from immopt.engine.resting import ROOM, go, is_exact, is_plain, is_stationary, moving
+from immopt.engine.resting import ROOM, breadth, go, is_exact, is_plain, is_stationary, moving
 from immopt.engine.state import (
     AT_KINK, AT_ROUNDING, CONVERGED, DEFICIENT, DIFFERENCES, GAUGE, HEMMED_IN, MAXEVAL, MERGED, NOISY, RAN_OFF, STALLED,
     TO_DIFFERENCES, Fit,
@@ -169,7 +169,7 @@ def examine(s: Fit) -> int:
             elif stationary or found == _FLAT or not _falls_when_held(s):
                 verdict = _name(s, stop, found)
                 break
-        stop = go(s, s.rest, _TRIALS * (s.n + 1.0), False)
+        stop = go(s, s.rest, 1.0 * _TRIALS * breadth(s.n), False)
         if not s.started:
             _return_to_rest(s)
             verdict = HEMMED_IN

@@ -4,7 +4,6 @@ A point that is left out keeps its place, with an infinite sigma, so the model s
 itself missing is taken away.
 """
 
-import cmath
 import dataclasses
 import math
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.core.inputs import FLOAT, real_array
-from immopt.fitting.inputs import at_points, by_point, point_axis
+from immopt.fitting.inputs import at_points, by_point, point_axis, squares
 from immopt.fitting.whitening import Whitening, cholesky_factor
 
 _OMIT = "; pass nan_policy='omit' to leave such points out"
@@ -28,6 +27,8 @@ def rows(array: Any, shape: tuple[int, ...], first: int, last: int) -> Any:
     """Curves `first` to `last` of an array that broadcasts to this shape, in double precision, NaN if masked."""
     if type(array) is np.ndarray and array.shape == shape and len(shape) == 1 and array.dtype is FLOAT:
         return array[None]
+    if type(array) is np.ndarray and array.size == 1 and len(shape) == 1 and array.dtype is FLOAT:
+        return array.reshape(1, 1).repeat(shape[0], 1)
     if np.ma.isMaskedArray(array):
         return np.where(rows(array.mask, shape, first, last), np.nan, rows(array.data, shape, first, last))
     array = np.broadcast_to(array, shape)
@@ -51,6 +52,12 @@ class Curves:
     columns: Any = None  # A mask of the points that are there for the model, if not all are.
     gaps: Any = None  # One of those whose shared t is NaN, and which spoil every curve.
 
+    def __post_init__(self) -> None:
+        shape = self.Y.shape
+        self.count = math.prod(shape[:-1])
+        self.points = shape[-1] if self.columns is None else int(self.columns.sum())
+        self.parts = 2 if self.Y.dtype.kind == "c" else 1  # The real numbers in a point.
+
     @classmethod
     def of(cls, Y: Any, sigma: Any, covariance: Array | None, nan_policy: Any, **t: Any) -> "Curves":
         """From arrays in their final shapes."""
@@ -66,7 +73,7 @@ class Curves:
 
     def _find_gaps(self) -> None:
         t, m = self.shared_t, self.Y.shape[-1]
-        if type(t) is np.ndarray and (t.dtype.kind not in "fc" or not cmath.isnan(np.vdot(t, t))):
+        if type(t) is np.ndarray and (t.dtype.kind not in "fc" or not math.isnan(squares(t))):
             return
         masked = np.ma.getmaskarray(t) if np.ma.isMaskedArray(t) and t.dtype.names is None else None
         t = self.shared_t = t if masked is None else t.filled(np.nan)
@@ -78,6 +85,7 @@ class Curves:
         dropped = gaps if self.nan_policy == "omit" else np.zeros(m, bool) if masked is None else by_point(masked, m, axis)
         if dropped.any():
             self.columns, self.shared_t, gaps = ~dropped, at_points(t, ~dropped), gaps[~dropped]
+            self.points = gaps.size
         self.gaps = gaps if gaps.any() else None
 
     def _correlate(self, covariance: Array) -> None:
@@ -94,19 +102,6 @@ class Curves:
         self.whitening = Whitening(self.Y.dtype.kind == "c", factor, slice(None) if kept.all() else kept)
 
     @property
-    def count(self) -> int:
-        return math.prod(self.Y.shape[:-1])
-
-    @property
-    def points(self) -> int:
-        return self.Y.shape[-1] if self.columns is None else int(self.columns.sum())
-
-    @property
-    def parts(self) -> int:
-        """The real numbers in a point."""
-        return 2 if self.Y.dtype.kind == "c" else 1
-
-    @property
     def is_correlated(self) -> bool:
         return self.whitening is not None and self.whitening.factor is not None
 
@@ -116,7 +111,10 @@ class Curves:
 
     def side_by_side(self, arrays: tuple[Any, ...], first: int, last: int) -> Array:
         """An array for each predictor, with an axis over curves, one over predictors and one over points."""
-        return np.stack([real_array(self.rows(part, first, last), "t") for part in arrays], axis=1)
+        together = np.empty((last - first, len(arrays), self.points))
+        for k, part in enumerate(arrays):
+            together[:, k] = real_array(self.rows(part, first, last), "t")
+        return together
 
     @property
     def masks(self) -> list[Any]:

@@ -98,6 +98,11 @@ def predictors(t: Any) -> Any:
         return t
 
 
+def squares(a: Any) -> float:
+    """Σ|a|². A long array stays away from BLAS, whose threads would go on spinning while the fit needs the cores."""
+    return np.vdot(a, a).real if a.size < 5000 else np.einsum("i,i", a.reshape(-1), a.reshape(-1).conj()).real
+
+
 def fresh(t: Any) -> Any:
     """t for a model to use, and perhaps to overwrite."""
     return t.copy() if type(t) is np.ndarray else copy.copy(t)

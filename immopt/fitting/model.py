@@ -101,6 +101,9 @@ class Problem(NamedTuple):
         if type(t) is np.ndarray and t.shape == (points,) and t.dtype is FLOAT and not is_complex:
             if trace := recalled(self.model, constants, free, points):
                 return trace.program, trace.scalars, [t]
+        if len(curves.own_t) == 1 and not (curves.several or is_complex):
+            if trace := recalled(self.model, constants, free, points):
+                return trace.program, trace.scalars, []
         try:
             t = curves.t_from if curves.own_t else t
             trace = record(self.model, t, constants, free, points, len(curves.own_t), is_complex)

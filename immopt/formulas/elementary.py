@@ -22,7 +22,8 @@ _F = tuple(1.0 / math.factorial(k) for k in range(18))
 @inner
 def exp(x: Any) -> Any:
     """exp(x) = 2ᵏ·exp(r), with |r| ≤ ½ln 2 and Taylor's series for exp(r)."""
-    x = where(x < -746.0, -746.0, where(x > 710.0, 710.0, x))
+    vanishes = x < -746.0  # Computing an underflow would take a hundred cycles, in every point of a peak's tails.
+    x = where(vanishes, 0.0, where(x > 710.0, 710.0, x))
     k = fma(x, 1.4426950408889634, _ROUND) - _ROUND
     r = fma(k, -_LN2[1], fma(k, -_LN2[0], x))
     r2 = r * r
@@ -32,7 +33,8 @@ def exp(x: Any) -> Any:
     high = fma(r2, fma(r, _F[13], _F[12]), fma(r, _F[11], _F[10]))
     series = 1.0 + fma(r2, fma(r4, fma(r4, high, middle), low), r)
     half = fma(k, 0.5, _ROUND + 1023.0)  # 2ᵏ in two halves, so that each is a normal number.
-    return series * low_bits_as_exponent(half) * low_bits_as_exponent(k + (_ROUND - half) + (_ROUND + 2046.0))
+    value = series * low_bits_as_exponent(half) * low_bits_as_exponent(k + (_ROUND - half) + (_ROUND + 2046.0))
+    return where(vanishes, 0.0, value)
 
 
 @inner

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from immopt.compiler.jit import Array, Indices
+from immopt.formulas import machine as op
 from immopt.formulas.graph import NUMBER, PARAMETER, ROW, SCALAR, Graph, Node
-from immopt.formulas.machine import COPY
+
+_PARTIAL = (op.SQRT, op.POW, op.LOG, op.LOG1P, op.ASIN, op.ACOS)
 
 
 class Program(NamedTuple):
@@ -26,6 +28,7 @@ class Program(NamedTuple):
     nodes: tuple[Node, ...]  # Those that the value needs are the keys of `cell`,
     cell: dict[int, int]  # and for those that do not depend on the parameters, this is their lasting row.
     result: int
+    has_edges: bool  # Whether it applies to a parameter a function that is not defined everywhere.
 
 
 class _Step(NamedTuple):
@@ -97,7 +100,7 @@ def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: i
         sections[stages[k]].append(instruction(kind, cell[k], wide, operands))
         spare += [cell[j] for j in set(operands) if last.get(j) == k and steps[j].varies and steps[j].kind >= 0]
     for section, wanted in zip(sections, rows_by_stage, strict=True):
-        section += [instruction(COPY, row, True, (results[row],)) for row in wanted if cell[results[row]] != row]
+        section += [instruction(op.COPY, row, True, (results[row],)) for row in wanted if cell[results[row]] != row]
     a, b, c, _ = np.cumsum(list(map(len, sections))).tolist()
     return Program(
         np.array(sum(sections, []), dtype=np.int64),
@@ -109,4 +112,5 @@ def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: i
         nodes,
         {k: cell[k] for k in sorted(of_value)},
         result,
+        any(steps[k].varies and (steps[k].kind in _PARTIAL or steps[k].kind >= op.CALL_ONE) for k in of_value),
     )

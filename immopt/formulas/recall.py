@@ -32,7 +32,7 @@ def _fingerprint(value: Any, depth: int) -> Any:
         values = [scope[name] if name in scope else getattr(builtins, name, None) for name in names]
         values += [cell.cell_contents for cell in value.__closure__ or ()]
         values += (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
-        return value.__code__, *[_fingerprint(entry, depth + 1) for entry in values]
+        return value.__code__, *[entry if entry is np else _fingerprint(entry, depth + 1) for entry in values]
     if kind is tuple and depth < _DEEPEST:
         return kind, *[_fingerprint(entry, depth + 1) for entry in value]
     if _is_librarys(value):

@@ -62,7 +62,7 @@ def _solution(model: Any, job: Job, covariance: Array | None, t_unit: Any, worke
     s, curves, (_, known, settings, y_unit, y_shape) = worker.s, job.curves, job.problem
     if not s.started or s.stop == state.RAISED:
         raise _why_not_started(job.problem, curves, worker)
-    Y, sigma, T = curves.chunk(0, 1)
+    Y, T = curves.rows(curves.Y, 0, 1), curves.chunk(0, 1)[2] if curves.own_t else None
     sigma = None if curves.sigma is None else curves.rows(curves.sigma, 0, 1)[0].copy()
     kept, weighted, residuals = _residuals(worker, Y[0], sigma)
     used, n, rank = kept, known.free.size, s.rank
@@ -91,7 +91,7 @@ def _solution(model: Any, job: Job, covariance: Array | None, t_unit: Any, worke
 
 def _solve(model: Any, problem: Problem, curves: Curves, covariance: Any, t_unit: Any, callback: Any) -> Solution:
     problem.check_against(curves)
-    job, bars = Job(problem, curves), []
+    job, bars = Job(problem, curves, True), []
 
     def attend(worker: Worker) -> None:
         """A search that calls a slow model shows how much of its allowance is spent."""
@@ -105,7 +105,7 @@ def _solve(model: Any, problem: Problem, curves: Curves, covariance: Any, t_unit
         if callback is not None:
             worker.s.watch, worker.watch = True, lambda parameters: wants_to_stop(callback, parameters)
 
-    job.configure = configure
+    job.configure = configure if job.untraced or callback is not None else None
     try:
         return job.solve_one(functools.partial(_solution, model, job, covariance, t_unit))
     finally:

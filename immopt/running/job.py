@@ -15,6 +15,7 @@ from immopt.compiler import memory
 from immopt.compiler.jit import Array
 from immopt.engine import state
 from immopt.fitting.data import Curves
+from immopt.fitting.inputs import squares
 from immopt.fitting.model import Problem, ShapeError
 from immopt.fitting.pointwise import for_arrays
 from immopt.fitting.unknowns import Unknowns
@@ -54,7 +55,7 @@ def agrees(ours: Array, theirs: Array, counted: Any, noise: Callable[[], float] 
     if counted is not None:
         ours, theirs = ours[counted], theirs[counted]
     gap = ours - theirs
-    if gap.dot(gap) < 1e-20 * ours.dot(ours) < np.inf:
+    if squares(gap) < 1e-20 * squares(ours) < np.inf:
         return True
     finite = np.isfinite(theirs)
     if (finite != np.isfinite(ours)).any():
@@ -160,11 +161,9 @@ class Job:
         fitted = np.flatnonzero(~np.isnan(table[:, 2 * count]))
         if not fitted.size:
             return [(0, self.problem.unknowns.constants)]
-        picks = {*fitted[np.linspace(0, fitted.size - 1, _CONFIRMED).astype(int)]}
-        for j in self.problem.unknowns.free:
-            column = table[fitted, j]
-            picks |= {fitted[column.argmin()], fitted[column.argmax()]}
-        return [(int(k), table[k, :count]) for k in sorted(picks)]
+        values = table[:, :count].T.copy() if fitted.size == len(table) else table[fitted, :count].T.copy()
+        picks = np.concatenate([np.linspace(0, fitted.size - 1, _CONFIRMED).astype(int), values.argmin(1), values.argmax(1)])
+        return [(int(k), table[k, :count]) for k in np.unique(fitted[picks])]
 
     def solve_many(self, workers: int | None, progress: Progress, confirm: bool = True) -> Array:
         """A row for each curve: the parameters, their errors, `COLUMNS`, and what shared parameters need."""
@@ -217,12 +216,14 @@ class _Run:
                 if "is NaN" in curves.fault(first + k, False):
                     curve = tuple(map(int, np.unravel_index(first + k, curves.Y.shape[:-1])))
                     raise ValueError(f"curve {curve} holds NaN, and nan_policy is 'raise'")
-        if n < count:
+        if n == count and not unknowns.shared:
+            table[:, : 2 * n + known] = out
+        else:
             table[:, :count] = unknowns.constants
-        table[:, unknowns.free], table[:, count + unknowns.free] = out[:, :n], out[:, n : 2 * n]
-        table[:, 2 * count : 2 * count + known] = out[:, 2 * n : 2 * n + known]
+            table[:, unknowns.free], table[:, count + unknowns.free] = out[:, :n], out[:, n : 2 * n]
+            table[:, 2 * count : 2 * count + known] = out[:, 2 * n : 2 * n + known]
+            table[:, 2 * count + known + 1 :] = out[:, 2 * n + known :]
         table[:, 2 * count + known] = about_the_mean(Y, sigma, curves.whitening, self.job.problem.options.poisson)
-        table[:, 2 * count + known + 1 :] = out[:, 2 * n + known :]
 
     def _work(self, firsts: Iterator[int], size: int, number: int, shows: bool) -> None:
         job, finished = self.job, 0

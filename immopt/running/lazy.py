@@ -57,7 +57,7 @@ def table(problem: Problem, curves: Curves, workers: int | None, configure: Any 
     sigma = None if curves.sigma is None else blocked(curves.sigma, m)
     fitter = _BlockFitter(
         problem._replace(unknowns=unknowns._replace(start=np.empty(0) if starts is not None else unknowns.start)),
-        dataclasses.replace(curves, Y=None, sigma=None, own_t=(), sigma_t=()),
+        dataclasses.replace(curves, Y=np.empty(0), sigma=None, own_t=(), sigma_t=()),
         len(curves.own_t),
         curves.count <= FEW,
         workers or 1,

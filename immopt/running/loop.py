@@ -3,6 +3,7 @@
 import math
 
 from immopt.compiler.jit import Routine, inner
+from immopt.compiler.lanes import WIDTH, load, store, total, where, zeros
 from immopt.compiler.primitives import clear, copy
 from immopt.compiler.state import matrix, vector
 from immopt.engine import covariance, model
@@ -87,13 +88,18 @@ def load_points(s: Batch) -> bool:
     """Set t, y and the weights, and say whether the data are usable."""
     if s.curve == 0 or s.t.size:
         _load_t(s)
-    y, w, sigma, good, least = s.y, s.w, s.sigma[min(s.curve, s.sigma.shape[0] - 1)], 0, 0.0 if s.counts else -1e308
+    y, w, good, least = s.y, s.w, zeros(), 0.0 if s.counts else -1.7e308
     copy(s.Y[s.curve], y)
-    for i in range(sigma.size):
-        w[i] = 1.0 / sigma[i]
-        good += (least <= y[i]) & (y[i] < math.inf) & (0.0 < w[i]) & (w[i] < math.inf)
+    copy(s.sigma[min(s.curve, s.sigma.shape[0] - 1)], w)
+    for i in range(s.m, w.size):
+        w[i] = math.inf
+    for i in range(0, w.size, WIDTH):
+        values, weights = load(y, i), 1.0 / load(w, i)
+        store(w, i, weights)
+        wrong = ~(least <= values) | ~(values < math.inf) | ~(0.0 < weights) | ~(weights < math.inf)
+        good = good + where(wrong, zeros(), 1.0)
     s.points = s.m
-    usable = (good == s.m and not s.t.size) or _sift(s)
+    usable = (total(good) == s.m and not s.t.size) or _sift(s)
     weigh(y, w, s.r)
     s.size = norm(s.r)
     return usable
@@ -114,7 +120,7 @@ def _load(s: Batch) -> int:
         model.call(s, TO_LOSS, PREPARE)
     wanted = 0
     for j in range(s.n):
-        wanted += not s.held[j]
+        wanted, s.bounded = wanted + (not s.held[j]), s.bounded or s.lower[j] > -math.inf or s.upper[j] < math.inf
         if not (s.lower[j] <= s.start[j] <= s.upper[j] and math.isfinite(s.start[j])):
             return BAD_START
     return TOO_FEW if s.points < max(wanted, 1) and s.purpose == FIT else 0

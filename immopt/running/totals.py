@@ -14,7 +14,7 @@ def _squares(Y: Array) -> Array:
 
 def about_the_mean(Y: Any, sigma: Array | None, whitening: Whitening | None, poisson: bool) -> Array:
     """For each row, the weighted sum of squares about its weighted mean, or for counts the deviance from their mean."""
-    if sigma is None and whitening is None and not np.isnan(mean := Y @ np.full(Y.shape[1], 1 / Y.shape[1])).any():
+    if sigma is None and whitening is None and not np.isnan(mean := np.einsum("ij->i", Y) / Y.shape[1]).any():
         w = None
     else:
         w = 1 / (np.ones((1, 1)) if sigma is None else sigma)

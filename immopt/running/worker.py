@@ -15,6 +15,7 @@ from immopt.compiler.lanes import WIDTH
 from immopt.core.driver import SLICE, interruption
 from immopt.core.inputs import FLOAT
 from immopt.engine import state
+from immopt.engine.resting import breadth
 from immopt.fitting.data import Curves, rows
 from immopt.fitting.inputs import numeric_rows
 from immopt.fitting.model import Problem, ShapeError
@@ -23,7 +24,7 @@ from immopt.running import loop
 from immopt.running.loop import Batch
 from immopt.search.state import ALWAYS, IF_NEEDED, NEVER
 
-_FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # For each parameter and one more: if a search may follow, and if none may.
+_FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `breadth`: if a search may follow, and if none may.
 _SCALE_ROWS = 3  # Predictors from which a model that is no formula gets its scales.
 _ROUTINES = {
     state.TO_DESCENT: "engine.descent.DESCEND",
@@ -38,7 +39,7 @@ _SETTINGS = Batch.positions(
         "source huber absolute counts tolx maxeval omit mode given thorough trials has_loss least_precision work".split()
     )
 )
-_STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "first_row"))
+_STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "first_row", "has_no_edges"))
 _REQUEST = Batch.slots["request"]
 
 
@@ -80,7 +81,7 @@ class Worker:
         mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
         source = state.FORMULA if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
         given = not unknowns.unstarted or (program is not None and len(program.linear) == n and not self.loss)
-        trials = (n + 1) * _FIRST_TRIALS if mode != NEVER else (n + 1) * _ONLY_TRIALS if options.maxeval == math.inf else math.inf
+        trials = breadth(n) * (_FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf)
         work = 2 + 200_000 // (1 + self.points * (n + len(program.instructions))) if program else 100
         s.block[_SETTINGS] = (
             source, options.gamma, options.absolute_sigma, options.poisson, options.tol, options.maxeval,
@@ -137,7 +138,7 @@ class Worker:
         s, (program, scalars, _, adapter) = self.s, self.evaluator
         n = self.problem.unknowns.free.size
         if program:
-            s.program[:], s.block[_STAGES] = program.instructions, (*program.ends, 2 * n + 1 + len(scalars))
+            s.program[:], s.block[_STAGES] = program.instructions, (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges)
             s.cells[program.literal_cells, :WIDTH] = program.literals
         else:
             s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
@@ -167,7 +168,7 @@ class Worker:
             shape = (*curves.Y.shape[:-1], len(unknowns.names))
             s.starts[:count] = rows(unknowns.start, shape, first, last)[:, unknowns.free]
         if T is not None:
-            s.T[:count] = np.tile(T, curves.parts).reshape(count, -1)
+            s.T[:count] = (T if curves.parts == 1 else np.tile(T, 2)).reshape(count, -1)
         if curves.sigma_t:
             s.sigma_t[:count] = curves.side_by_side(curves.sigma_t, first, last).reshape(count, -1)
         self.first, s.count = first, count
@@ -251,6 +252,8 @@ class Worker:
 
     def at_present(self, own: Array, function: Callable[[Any, int], Any]) -> Any:
         """`function(t, count)` at the points whose predictors are not missing, and 0 at the others."""
+        if self.s.points == self.s.m:
+            return function(self.curves.t_from(own), self.points)
         present = ~np.isnan(own).any(axis=0)
         found = function(self.curves.t_from(own[:, present]), np.count_nonzero(present))
         values = np.zeros((*found.shape[:-1], self.points), found.dtype)

@@ -22,8 +22,9 @@ _MODULUS, _MULTIPLIER = 2**31 - 1, 48271
 
 @inner
 def begin(s: Search) -> None:
-    s.seed, s.spot_axis = 20260101, -1
+    s.seed, s.spot_axis, s.may_oscillate = 20260101, -1, False
     for j in range(s.n):
+        s.may_oscillate = s.may_oscillate or s.kind[j] in (HINTED, ANGULAR_FREQUENCY, ANGLE)
         for kind in range(KINDS):
             s.favour[j, kind] = _ODDS[kind] if kind != HINTED or s.kind[j] != HINTED else 0.0
 
@@ -88,7 +89,7 @@ def _length(s: Search, axis: int) -> float:
 
 @inner
 def _angular_frequency(s: Search, axis: int) -> float:
-    if chance(s, 0.6) and (s.peaks_axis == axis or s.peaks_axis < 0 or chance(s, 0.1)):
+    if s.may_oscillate and chance(s, 0.6) and (s.peaks_axis == axis or s.peaks_axis < 0 or chance(s, 0.1)):
         if s.peaks_axis != axis:
             scales.periodogram(s, axis)
         peak = s.peaks[int(PEAKS * uniform(s, 0.0, 1.0) ** 2)]

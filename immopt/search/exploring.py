@@ -10,7 +10,7 @@ import math
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import copy, dot
 from immopt.engine.descent import scatter
-from immopt.engine.resting import forget_steps, go
+from immopt.engine.resting import breadth, forget_steps, go
 from immopt.engine.state import FORMULA, MAXEVAL
 from immopt.search import draws, pool
 from immopt.search.screening import is_solved, screen
@@ -20,8 +20,10 @@ _GROUPS = (16, 8, 3, 24, 1, 8)  # Candidates for each value that is drawn, in tu
 _TRIALS, _MORE_TRIALS = 25, 60  # Of a descent, and further ones for each parameter if it is the best and unfinished.
 _REWARD = 5.0  # Added to the odds of a kind that gave about the value that the best fit has,
 _FELT = 10.0  # if doubling that value would move the curve by so many residuals.
-_TREND = 3.0  # In standard deviations, a correlation of neighbouring residuals that shows something unexplained.
-_SIGNAL = 100.0  # In variances of one point, what a fit must explain to be more than a fit to noise.
+TREND = 3.0  # In standard deviations, a correlation of neighbouring residuals that shows something unexplained.
+# In variances of one point: what a fit to noise may explain, and what a convincing fit must.
+_NOISE, _SIGNAL = 25.0, 100.0
+_MOST_FRESH = 12  # More values than this are never all right in one draw.
 _LOST_CAUSE = 12  # Attempts without one finite candidate, after which there will be none.
 
 
@@ -77,11 +79,11 @@ def descend_from_winner(s: Search) -> bool:
     forget_steps(s)
     s.iterations = 0
     stop = go(s, s.winner, _TRIALS if s.source == FORMULA else 0.4 * _TRIALS, True)
-    if stop == MAXEVAL and s.started and (not s.members or s.nr < s.costs[0]):
+    if stop == MAXEVAL and s.started and (not s.members or s.nr < s.costs[0]) and (s.thorough or s.is_patterned):
         copy(s.x, s.candidate)  # Solving for the linear parameters cuts across a curved valley.
         if not screen(s) < s.nr:
             copy(s.x, s.candidate)
-        stop = go(s, s.candidate, _MORE_TRIALS * (s.n if s.source == FORMULA else 0.3), True)
+        stop = go(s, s.candidate, _MORE_TRIALS * (breadth(s.n) if s.source == FORMULA else 0.3), True)
     return pool.record(s, stop)
 
 
@@ -104,10 +106,11 @@ def _reward(s: Search, j: int) -> None:
 
 @inner
 def _attempt(s: Search, number: int, trusting: bool) -> None:
-    fresh = not s.members or number < 2 or number % 3 == 0 or open_count(s, trusting) == 1
+    count = open_count(s, trusting)
+    fresh = not s.members or count == 1 or (count <= _MOST_FRESH and (number < 2 or number % 3 == 0))
     copy(s.start if fresh else s.ends[int(s.members * draws.uniform(s, 0.0, 1.0) ** 4)], s.rest)
-    size = max(1, choose(s, trusting, fresh) * _GROUPS[(number + number // 6) % len(_GROUPS)])
-    if not tournament(s, size * (1 + s.thorough)):
+    size = max(1, min(choose(s, trusting, fresh), _MOST_FRESH) * _GROUPS[(number + number // 6) % len(_GROUPS)])
+    if not tournament(s, 2 * size if s.thorough else size - size // 4):
         s.idle += 1
     elif descend_from_winner(s):
         for j in range(s.n):
@@ -117,25 +120,46 @@ def _attempt(s: Search, number: int, trusting: bool) -> None:
 
 
 @inner
-def _patience(s: Search, count: int, spread: float) -> int:
-    """How many attempts without a gain end the search. `spread` is the sum of squares about the mean."""
-    if not s.members:
-        return _LOST_CAUSE
-    r, cost = s.unexplained, s.costs[0]
-    if cost <= 1e-12 * s.size:
-        return 0 if s.reached > 1 or not s.thorough else 2
-    squares = dot(r, r)
-    white = abs(dot(r[1:], r)) * math.sqrt(s.points) <= _TREND * squares
-    explains = s.points * (spread - squares) > _SIGNAL * squares
-    if white and explains and s.sound[0] and s.reached > 1:
-        return (10 + 10 * count if s.source == FORMULA else 4 + 3 * count) if s.thorough else 3 * max(count - 2, 0)
-    if white:
-        return 20 + 15 * count if s.thorough else 2 + 3 * count
-    return 30 + 25 * count if s.thorough else 10 + 10 * count
+def trend(s: Search) -> float:
+    """The correlation of neighbours in what is unexplained, in standard deviations."""
+    r = s.unexplained
+    return abs(dot(r[1:], r)) * math.sqrt(s.points) / dot(r, r)
 
 
 @inner
-def explore(s: Search, spread: float) -> None:
+def _explained(s: Search) -> float:
+    """By the best fit, in variances of one point."""
+    return s.points * (s.variation / dot(s.unexplained, s.unexplained) - 1.0)
+
+
+@inner
+def is_hopeless(s: Search) -> bool:
+    """Whether the data look like noise, and no fit has made more of them."""
+    return s.members > 0 and not s.is_patterned and _explained(s) < _NOISE
+
+
+@inner
+def _is_done(s: Search, count: int, attempts: int) -> bool:
+    """The fewer the signs of a right fit, the more attempts without a gain it takes. A large batch is less patient."""
+    if not s.members:
+        return attempts >= _LOST_CAUSE
+    if s.costs[0] <= 1e-12 * s.size:
+        return s.reached > 1 or not s.thorough or s.idle >= 2
+    white = trend(s) <= TREND
+    convincing = white and s.sound[0] and _explained(s) > _SIGNAL
+    if s.thorough:
+        if convincing and s.reached > 1:
+            return s.idle >= (10 + 10 * count if s.source == FORMULA else 4 + 3 * count)
+        return s.idle >= (20 + 15 * count if white else 30 + 25 * count)
+    if is_hopeless(s):
+        return attempts >= max(count, 2)
+    if convincing and (s.reached > 1 or (count <= 2 and s.is_patterned and trend(s) <= 0.5 * TREND)):
+        return s.idle >= 3 * max(count - 2, 0)
+    return s.idle >= (2 + 3 * count if white else 10 + 10 * count)
+
+
+@inner
+def explore(s: Search) -> None:
     """Fill the pool. The starts that the user gave are kept at first, and drawn too if that gives no sound fit."""
     for trusting in (True, False):
         count, number, s.idle = open_count(s, trusting), 0, 0
@@ -144,7 +168,7 @@ def explore(s: Search, spread: float) -> None:
         while not s.halt and s.evaluations < s.allowance:
             _attempt(s, number, trusting)
             number += 1
-            if not count or s.idle >= _patience(s, count, spread):
+            if not count or _is_done(s, count, number):
                 break
         if (s.members and s.sound[0]) or count == open_count(s, False):
             break

@@ -6,17 +6,19 @@ from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import axpy, copy, dot
 from immopt.engine import bounds, model, residuals
 from immopt.engine.descent import scatter
-from immopt.engine.resting import forget_steps, go, moving, settle
+from immopt.engine.resting import breadth, forget_steps, go, moving, settle
 from immopt.engine.state import (
     AT_ROUNDING, BAD_MODEL, CALLBACK, CONVERGED, DEFICIENT, DELEGATE, DONE, FORMULA, MAXEVAL, MERGED, RAN_OFF, REDUCED,
 )
 from immopt.search import draws, exploring, plain, pool, scales, screening
 from immopt.search.state import ALWAYS, CONCLUDE, EXPLORE, NEVER, REVIEW, Search
 
-_TRIALS, _LAST_TRIALS = 100.0, 500.0  # For each parameter and one more. A `maxeval` replaces the second.
+_TRIALS, _LAST_TRIALS = 100.0, 500.0  # Each times the `breadth`. A `maxeval` replaces the second.
 _RESTARTS = ((0.1, 1.0), (0.01, 0.0))  # The first radius, and whether steps are relative to x.
+_HOPELESS_TRIALS = 30.0  # For the last descent on a curve of a large batch that is all noise.
 _FROM_ONES = 15.0  # Trials from the default start, which is seldom worth more.
 _EVALUATIONS, _CALLS = 300_000, 4_500  # For exploring, with a compiled formula and with any other model.
+_WORK = 5e9  # A large formula gets fewer: about so many operations, which take seconds.
 _LAST_CALLS = 500  # About as many are left for the last descent of such a model.
 _EXPLORING = 0.8  # The share of a `maxeval` that it may use.
 _REVIEWS, _REVIEW_TOLERANCE = 8, 1e-10  # Points at which the rank is sought, and what surely counts there.
@@ -28,20 +30,20 @@ _AS_GOOD, _DIFFERENT = 4.0, 9.0
 
 @inner
 def _allow(s: Search) -> None:
-    s.allowance = min(s.evaluations + (_EVALUATIONS if s.source == FORMULA else _CALLS), _EXPLORING * s.maxeval)
+    most = min(max(_WORK / (1 + s.m * (s.program.shape[0] + s.n * s.n)), 1000.0), _EVALUATIONS)
+    s.allowance = min(s.evaluations + (most if s.source == FORMULA else _CALLS), _EXPLORING * s.maxeval)
 
 
 @inner
-def _prepare(s: Search) -> float:
-    """Take the data's scales. Returns their sum of squares about the mean."""
+def _prepare(s: Search) -> None:
     draws.begin(s)
     scales.measure(s)
+    s.variation, s.is_patterned = dot(s.unexplained, s.unexplained), exploring.trend(s) > exploring.TREND
     _allow(s)
     if s.source != FORMULA and not s.sampled:
         precision, s.precision = s.precision, s.least_precision
         screening.find_linear(s)
         s.precision = max(s.precision, precision)
-    return dot(s.unexplained, s.unexplained)
 
 
 @inner
@@ -106,13 +108,15 @@ def _last_word(s: Search, stop: int, searched: bool) -> int:
     for j in range(s.n):
         pressed += s.frozen[j] and not s.held[j]
     copy(s.x, s.rival)
+    if s.was_regular and not pressed:
+        return AT_ROUNDING if coalesced else RAN_OFF
     seen = s.generic_rank
     _review(s)
     forget_steps(s)
     s.central = central
     go(s, s.rival, 0.0, False)
     s.tolerance, s.started = tolerance, True
-    s.generic_rank = max(s.generic_rank, 0 if pressed else s.n if s.was_regular else seen)
+    s.generic_rank = max(s.generic_rank, 0 if pressed else seen)
     everywhere = s.generic_rank <= rank and (searched or not s.stepwise) and (rank > 0 or pressed > 0)
     # An amplitude on its bound explains the loss, but another place might have suited its term. And without a formula's
     # hints, the points of the review may all have missed the region where the model is alive.
@@ -127,11 +131,11 @@ def _restart(s: Search) -> None:
         if not (s.halt or s.sound[0]):
             forget_steps(s)
             s.first_radius, s.relative, s.central = radius, relative != 0.0, True
-            pool.record(s, go(s, s.start, _TRIALS * (s.n + 1), True))
+            pool.record(s, go(s, s.start, _TRIALS * breadth(s.n), True))
 
 
 @inner
-def _explore(s: Search, spread: float) -> None:
+def _explore(s: Search) -> None:
     """A long curve is explored on a sample, and one with errors in t as if it had none."""
     before = s.members
     copy(s.ends[0], s.rival)
@@ -143,7 +147,7 @@ def _explore(s: Search, spread: float) -> None:
             s.has_loss, s.members = False, 0
             copy(s.given_t, s.t)
             model.place_t(s)
-        exploring.explore(s, spread)
+        exploring.explore(s)
         if s.members and not s.halt and not (s.given and _is_unchanged(s)):  # The user's own answer stays as it is.
             plain.simplify(s)
     if s.sampled or s.spread.size:
@@ -190,7 +194,7 @@ def _find_rival(s: Search) -> None:
 def _conclude(s: Search) -> int:
     """Go on from the verdict in `stop` on the user's start, or begin if there is none."""
     stop, s.forgiving = s.stop, True
-    spread = _prepare(s)
+    _prepare(s)
     if s.given or s.mode == NEVER:
         stop = _last_word(s, stop, False)
         if s.halt or s.mode == NEVER or (stop == CONVERGED and s.mode != ALWAYS):
@@ -202,7 +206,7 @@ def _conclude(s: Search) -> int:
         _allow(s)
     elif not s.sampled:
         pool.record(s, go(s, s.start, _FROM_ONES, True))
-    _explore(s, spread)
+    _explore(s)
     if not s.members:
         s.started = False
         return s.halt or BAD_MODEL
@@ -212,7 +216,9 @@ def _conclude(s: Search) -> int:
         s.halt, s.watch = 0, False
         go(s, s.ends[0], 0.0, False)
         return CALLBACK
-    trials = _LAST_TRIALS * (s.n + 1) if s.given or s.source == FORMULA else _LAST_CALLS / (s.n + 1)
+    trials = _LAST_TRIALS * breadth(s.n) if s.given or s.source == FORMULA else _LAST_CALLS / (s.n + 1)
+    if not s.thorough and exploring.is_hopeless(s):
+        trials = _HOPELESS_TRIALS
     stop = _last_word(s, settle(s, s.ends[0], trials if s.maxeval == math.inf else math.inf), True)
     if s.started and not s.halt:
         _find_rival(s)
@@ -226,14 +232,14 @@ def serve(s: Search) -> int:
         stop = _conclude(s)
         return s.halt or stop
     s.forgiving = True
-    spread = _prepare(s)
+    _prepare(s)
     if task == REVIEW:
         copy(s.frozen, s.winning)
         go(s, s.x, 0.0, True)
         copy(s.winning, s.frozen)
         _review(s)
     else:
-        _explore(s, spread)
+        _explore(s)
     return DONE
 
 

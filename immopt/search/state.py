@@ -36,6 +36,7 @@ class Draws(State):
     full_size: int  # The points of the curve of which this is a sample.
     spot: int  # The point that the last position was drawn at,
     spot_axis: int  # and its axis.
+    may_oscillate: bool  # Only then is a periodogram worth its cost.
     peaks_axis: int  # Of the periodogram, or −1 if that is out of date.
     scales = matrix("most_axes", "four")  # The lowest and the highest value, the least and the usual spacing.
     salience = vector("padded")  # The running sum of the squares of `unexplained`.
@@ -67,6 +68,8 @@ class Search(Pool, Draws, Roles, Fit):
     thorough: bool
     sampled: bool  # Python explores on a sample of the points.
     allowance: float  # Evaluations for exploring.
+    variation: float  # The data's sum of squares about their mean.
+    is_patterned: bool  # Neighbouring points are alike, so a poor fit would leave a trend.
     generic_rank: int  # The highest rank seen anywhere.
     stepwise: bool  # A parameter without slope has an effect all the same.
     tried: int  # Descents,
