@@ -146,7 +146,9 @@ class Case(NamedTuple):
         """SciPy's result from a start, in units of that start and of the data's range."""
         unit, size = np.where(start == 0, self.best, start), np.ptp(self.y)
         with np.errstate(all="ignore"):
-            found = least_squares(lambda p: (self.model(self.t, *(p * unit)) - self.y) / size, start / unit, x_scale="jac", gtol=1e-13)
+            found = least_squares(
+                lambda p: (self.model(self.t, *(p * unit)) - self.y) / size, start / unit, x_scale="jac", gtol=1e-13
+            )
         return self._replace(best=found.x * unit, rss=2 * found.cost * size**2)
 
 

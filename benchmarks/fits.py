@@ -112,7 +112,9 @@ def _sparse(t: Any, Y: Any, p0: Any) -> Any:
     count = len(Y)
     own = scipy.sparse.kron(scipy.sparse.eye(count), np.ones((t.size, 2)))
     pattern, start = scipy.sparse.hstack([own, np.ones((Y.size, 1))]), np.append(np.tile(p0[::2], count), p0[1])
-    found = least_squares(lambda x: (decay(t, x[:-1:2, None], x[-1], x[1::2, None]) - Y).ravel(), start, jac_sparsity=pattern)
+    found = least_squares(
+        lambda x: (decay(t, x[:-1:2, None], x[-1], x[1::2, None]) - Y).ravel(), start, jac_sparsity=pattern
+    )
     return found.x[-1]
 
 
@@ -146,11 +148,23 @@ def kinds() -> None:
     own = random.uniform(0.7, 1.3, (2, 50_000, 1))
     Y = decay(t, 2 * own[0], 1.4, 0.5 * own[1]) + random.normal(0, 0.03, (50_000, t.size))
     label = '`fit_many(shared="k")`'
-    _row(f"{label}, 50,000 × 50", "fitting them apart", lambda: many(decay, t, Y, p0, shared="k"), lambda: many(decay, t, Y, p0), 3)
+    _row(
+        f"{label}, 50,000 × 50",
+        "fitting them apart",
+        lambda: many(decay, t, Y, p0, shared="k"),
+        lambda: many(decay, t, Y, p0),
+        3,
+    )
     some = many(decay, t, Y[:2000], p0, shared="k")
     _agree(some["k"][0], _sparse(t, Y[:2000], p0), some.stderr[0, 1])
     peer_name = "`least_squares` with `jac_sparsity`"
-    _row(f"{label}, 2,000 × 50", peer_name, lambda: many(decay, t, Y[:2000], p0, shared="k"), lambda: _sparse(t, Y[:2000], p0), 3)
+    _row(
+        f"{label}, 2,000 × 50",
+        peer_name,
+        lambda: many(decay, t, Y[:2000], p0, shared="k"),
+        lambda: _sparse(t, Y[:2000], p0),
+        3,
+    )
 
 
 def _peak_memory(call: Callable[[], Any]) -> int:
@@ -169,8 +183,15 @@ def long() -> None:
     y = model(t, 3, 4, 1, 0.5) + np.random.default_rng(0).normal(0, 0.01, t.size)
     result = immopt.fit(model, t, y, p0)
     _agree(result.params, curve_fit(model, t, y, p0)[0], result.stderr)
-    _row("`fit`, formula, m = 10⁶", "`curve_fit`", lambda: immopt.fit(model, t, y, p0), lambda: curve_fit(model, t, y, p0))
-    print(f"Its added memory is {_peak_memory(lambda: immopt.fit(model, t, y, p0)) / (t.nbytes + y.nbytes):.1f}× t and y")
+    _row(
+        "`fit`, formula, m = 10⁶",
+        "`curve_fit`",
+        lambda: immopt.fit(model, t, y, p0),
+        lambda: curve_fit(model, t, y, p0),
+    )
+    print(
+        f"Its added memory is {_peak_memory(lambda: immopt.fit(model, t, y, p0)) / (t.nbytes + y.nbytes):.1f}× t and y"
+    )
 
 
 def peaks() -> None:
@@ -187,7 +208,9 @@ def peaks() -> None:
     t, rows = np.linspace(0, 100, 1500), {}
     for seed in range(9):
         random, even = np.random.default_rng(seed), np.linspace(4, 96, 30)
-        truth = np.column_stack([random.uniform(1, 5, 30), even + random.uniform(-0.7, 0.7, 30), random.uniform(0.7, 1.3, 30)])
+        truth = np.column_stack(
+            [random.uniform(1, 5, 30), even + random.uniform(-0.7, 0.7, 30), random.uniform(0.7, 1.3, 30)]
+        )
         y = model(t, *truth.flat) + random.normal(0, 0.02, t.size)
         p0 = np.column_stack([np.full(30, 2), truth[:, 1] + random.normal(0, 0.6, 30), np.ones(30)]).ravel()
 
@@ -217,13 +240,22 @@ def shapes() -> None:
         shape = getattr(lineshapes, name)
         listed = list(inspect.signature(shape).parameters.values())[1:]
         if name == "gaussian2d":
-            model, x, p0 = lambda t, a, c, w, shape=shape: shape(*t, a, c, c, w, w), np.array([t, t[::-1] ** 2]), [1, 1, 1]
+            model, x, p0 = (
+                lambda t, a, c, w, shape=shape: shape(*t, a, c, c, w, w),
+                np.array([t, t[::-1] ** 2]),
+                [1, 1, 1],
+            )
         else:
             model, x = shape, t
-            p0 = [1.2 if p.default in (None, 1, 0) else p.default + 0.2 for p in listed if not isinstance(p.default, str)]
+            p0 = [
+                1.2 if p.default in (None, 1, 0) else p.default + 0.2 for p in listed if not isinstance(p.default, str)
+            ]
         result = immopt.fit(model, x, model(x.copy(), *p0), p0, search=False)
         untraced |= {name: result.untraced} if result.untraced else {}
-    print(f"{len(lineshapes.functions) - len(untraced)} of lmfit's {len(lineshapes.functions)} line shapes run compiled", untraced)
+    print(
+        f"{len(lineshapes.functions) - len(untraced)} of lmfit's {len(lineshapes.functions)} line shapes run compiled",
+        untraced,
+    )
 
 
 def cold() -> None:

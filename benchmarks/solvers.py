@@ -5,13 +5,9 @@ usage: python benchmarks/solvers.py [ratios] [start] [overhead] [growth]
 With no argument it runs all four parts, which takes a few minutes. It needs the extra `benchmark`.
 """
 
-import os
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np

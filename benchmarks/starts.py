@@ -31,7 +31,9 @@ def _evolved(case: Case) -> Any:
         squares = np.sum((case.model(t, *(p.T * size).T) - y) ** 2, axis=0) / case.rss
         return np.where(np.isfinite(squares), np.minimum(squares, 1e100), 1e100)
 
-    found = differential_evolution(misfit, [(-1, 1)] * size.size, seed=0, vectorized=True, updating="deferred", tol=1e-3)
+    found = differential_evolution(
+        misfit, [(-1, 1)] * size.size, seed=0, vectorized=True, updating="deferred", tol=1e-3
+    )
     return case.downhill(found.x * size).best
 
 
@@ -56,8 +58,14 @@ def single(options: argparse.Namespace) -> None:
     if options.nist:
         runs = [run for run in nist.runs(options.nist) if run.name.endswith("/1")]
         squares = [max(np.sum((run.model(run.x, *run.params) - run.y) ** 2), 1e-20) for run in runs]
-        sets["NIST"] = [Case(run.name, run.model, run.x, run.y, run.params, rss) for run, rss in zip(runs, squares, strict=True)]
-    print(f"| No start | {' | '.join(sets)} | Median time | In `curve_fit` calls from the answer |\n" + "|---" * (len(sets) + 3) + "|")
+        sets["NIST"] = [
+            Case(run.name, run.model, run.x, run.y, run.params, rss) for run, rss in zip(runs, squares, strict=True)
+        ]
+    print(
+        f"| No start | {' | '.join(sets)} | Median time | In `curve_fit` calls from the answer |\n"
+        + "|---" * (len(sets) + 3)
+        + "|"
+    )
     for label, search in SEARCHES.items():
         search(sets["everyday"][0])
         cells, seconds, ratios = [], [], []
@@ -88,20 +96,36 @@ def batch(options: argparse.Namespace) -> None:
     )
     reached = np.mean(found.rss <= best.rss * (1 + 1e-6))
     print(f"{count:,} peaks at random places: {reached:.3%} reach their best fit, ", end="")
-    print(f"{count / ours:,.0f} a second, {theirs / looped / (ours / count):.1f}× a `curve_fit` loop from the true values")
+    print(
+        f"{count / ours:,.0f} a second, {theirs / looped / (ours / count):.1f}× a `curve_fit` loop from the true values"
+    )
     noise, p0 = random.normal(1, 0.1, (2000, t.size)), [2, 450, 3, 1]
     local, default, none = race(
-        *(lambda k=k: immopt.fit_many(peak, t, noise, progress=False, **k) for k in ({"p0": p0, "search": False}, {"p0": p0}, {})),
+        *(
+            lambda k=k: immopt.fit_many(peak, t, noise, progress=False, **k)
+            for k in ({"p0": p0, "search": False}, {"p0": p0}, {})
+        ),
         rounds=3,
     )
-    print(f"Pure noise, against one local fit each: {default / local:.1f}× as long from a start, {none / local:.1f}× without")
+    print(
+        f"Pure noise, against one local fit each: {default / local:.1f}× as long from a start, "
+        f"{none / local:.1f}× without"
+    )
 
 
 def verdict(options: argparse.Namespace) -> None:
     """A success is false if SciPy can go downhill from it, or if it has infinite errors away from the best fit."""
     problems = list(poor_starts(cases(EVERYDAY | FURTHER, options.seed, 4), options.seed))
-    print("| From poor starts | Fits | Best fit | Another minimum | Failure | False success | Failure at the best fit |\n" + "|---" * 7 + "|")
-    for label, wrap, search in (("formula", None, None), ("`search=False`", None, False), ("not a formula", opaque, None)):
+    print(
+        "| From poor starts | Fits | Best fit | Another minimum | Failure | False success | Failure at the best fit |\n"
+        + "|---" * 7
+        + "|"
+    )
+    for label, wrap, search in (
+        ("formula", None, None),
+        ("`search=False`", None, False),
+        ("not a formula", opaque, None),
+    ):
         counts = [0] * 5
         for case, p0 in problems:
             try:

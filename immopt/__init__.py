@@ -78,13 +78,20 @@ if TYPE_CHECKING:
     from immopt.curves.spline import splineval as splineval
     from immopt.curves.splinefit import splinefit as splinefit
     from immopt.files.loading import load as load
-    from immopt.interface.batch_result import BatchResult as BatchResult
-    from immopt.interface.many import fit_many as fit_many
-    from immopt.interface.result import FitResult as FitResult
-    from immopt.interface.single import fit as fit
+    from immopt.files.loading import read as read
     from immopt.huber.huberobj import huberobj as huberobj
     from immopt.huber.linhuber import linhuber as linhuber
     from immopt.huber.nonlinhuber import nonlinhuber as nonlinhuber
+    from immopt.inference.trends import autocorrelation_test as autocorrelation_test
+    from immopt.inference.trends import cumulative_periodogram as cumulative_periodogram
+    from immopt.inference.trends import runs_test as runs_test
+    from immopt.interface.batch_result import BatchResult as BatchResult
+    from immopt.interface.comparison import compare as compare
+    from immopt.interface.linear import covariance as covariance
+    from immopt.interface.linear import linfit as linfit
+    from immopt.interface.many import fit_many as fit_many
+    from immopt.interface.result import FitResult as FitResult
+    from immopt.interface.single import fit as fit
     from immopt.leastsq.dogleg import dogleg as dogleg
     from immopt.leastsq.gaussnewton import gaussnewton as gaussnewton
     from immopt.leastsq.levmarq import levmarq as levmarq
@@ -100,10 +107,3 @@ if TYPE_CHECKING:
     from immopt.minimize.ucminf import ucminf as ucminf
     from immopt.problems.uctp import uctpget as uctpget
     from immopt.problems.uctp import uctpval as uctpval
-    from immopt.inference.trends import autocorrelation_test as autocorrelation_test
-    from immopt.inference.trends import runs_test as runs_test
-    from immopt.inference.trends import cumulative_periodogram as cumulative_periodogram
-    from immopt.interface.comparison import compare as compare
-    from immopt.interface.linear import covariance as covariance
-    from immopt.interface.linear import linfit as linfit
-    from immopt.files.loading import read as read

@@ -50,6 +50,22 @@ def results():
     }
 
 
+def newer_results():
+    """The kinds that came with version 2."""
+    t, y = immopt.load("decay").T
+    line, curve = immopt.fit(Formula("a*exp(-k*t)"), t, y), immopt.fit(decay, t, y)
+    return {
+        "fit, poisson": immopt.fit(decay, t, np.round(10 * y), noise="poisson"),
+        "fit, sigma_t": immopt.fit(decay, t, y, sigma=0.1, sigma_t=0.02),
+        "fit_many, shared": immopt.fit_many(decay, t, [y, 2 * y], shared="k"),
+        "compare": immopt.compare(line, curve),
+        "derive": curve.derive(lambda k: 1 / k),
+        "profile": curve.profile("k"),
+        "linfit": immopt.linfit(np.vander(t, 3), y),
+        "periodogram": immopt.cumulative_periodogram(curve.residuals),
+    }
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "wb") as file:
-        pickle.dump(results(), file, 4)
+        pickle.dump(results() | newer_results(), file, 4)

@@ -1,11 +1,13 @@
 """@njit functions, the disk cache, and what can only be seen from a process of its own."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -14,6 +16,7 @@ from numba.core import event
 from support import ROOT, needs_jit, python
 
 import immopt
+from immopt.compiler import jit
 from immopt.core import driver
 
 pytestmark = needs_jit
@@ -119,6 +122,7 @@ def test_a_new_closure_compiles_nothing():
     assert not compilations.buffer
 
 
+@pytest.mark.skipif(not jit.SHORTCUTS, reason="the plain path has no inner functions")
 def test_inner_functions_refuse_a_call_from_python():
     from immopt.linalg.vectors import norm
 
@@ -152,8 +156,91 @@ def test_the_cache_serves_a_second_process_until_a_callee_changes(installed, tmp
     (compiled, fresh), (again, cached) = run(), run()
     assert "leastsq.marquardt" in compiled and "dogleg" not in compiled and str(installed) in compiled
     assert again.startswith("[]") and cached == fresh
-    os.utime(installed / "core" / "cholesky.py", (1, 1))
+    callee = installed / "linalg" / "cholesky.py"
+    os.utime(callee, (1, 1))  # As unpacking an archive does.
+    assert run() == [again, fresh]
+    callee.write_text(callee.read_text(encoding="utf-8") + "# An edit.\n", encoding="utf-8")
+    os.utime(callee, (1, 1))
     assert run() == [compiled, fresh]
+
+
+def test_import_from_a_zip_file(installed, tmp_path):
+    archive = shutil.make_archive("package", "zip", tmp_path, "immopt")
+    shutil.rmtree(installed)
+    assert "package.zip" in python("-c", SOLVE, PYTHONPATH=archive, NUMBA_CACHE_DIR=str(tmp_path / "numba"))
+
+
+def test_a_later_numba_without_the_private_names(tmp_path):
+    home = tmp_path / "later" / "numba"
+    shutil.copytree(Path(numba.__file__).parent, home, ignore=shutil.ignore_patterns("tests", "__pycache__"))
+    private = re.compile(r"\b(set_env|JITCodeLibrary|_cache_file|_load_overload|_data_layout)\b")
+    for file in home.rglob("*.py"):
+        file.write_text(private.sub(r"\1_renamed", file.read_text(encoding="utf-8")), encoding="utf-8")
+    with open(home / "__init__.py", "a") as file:
+        file.write("\n__version__ = '0.99.0'\n")
+    script = """
+import immopt, numba, numpy as np
+t = np.linspace(0, 4, 20)
+x = immopt.marquardt(lambda x: (x * x - 4, np.diag(2 * x)), [1.0]).x
+print(numba.__version__, x.round(3), immopt.fit(lambda t, a, k: a * np.exp(-k * t), t, 3 * np.exp(-t), [1, 2]).params)
+"""
+    printed = python("-c", script, PYTHONPATH=str(home.parent), NUMBA_CACHE_DIR=str(tmp_path / "numba"))
+    assert printed == "0.99.0 [2.] [3. 1.]\n"
+
+
+def test_compiling_is_announced_once_on_a_terminal(tmp_path):
+    script = """
+import sys, immopt
+sys.stderr = sys.stdout
+sys.modules["ipykernel"] = sys
+for solver in (immopt.marquardt, immopt.dogleg):
+    solver(lambda x: (x - 1, [[1.0]]), [3])
+"""
+    counts = [python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)).count("compiling") for _ in range(2)]
+    assert counts == [1, 0]
+
+
+def test_after_the_compile_command_nothing_compiles():
+    python("-m", "immopt", "compile")
+    script = """
+from numba.core import event
+import immopt, numpy as np
+t, y = immopt.load("decay").T
+with event.install_recorder("numba:compile") as recorder:
+    immopt.fit(lambda t, a, k: a * np.exp(-k * t), t, np.round(y), noise="poisson")
+    immopt.fit(lambda t, a, k: float(a) * np.exp(-k * t), t, y, huber=1).confidence_band()
+    immopt.ucminf(lambda x: (x @ x, 2 * x), [3, 4])
+print(len(recorder.buffer))
+"""
+    assert python("-c", script) == "0\n"
+
+
+@pytest.mark.parametrize("name", ["marquardt", "smarquardt", "dogleg", "nonlinsys", "dampnewton", "ucminf"])
+def test_solvers_inside_compiled_code_give_the_same_bits(name):
+    solver, starts = getattr(immopt, name), np.array([-1.2, 1.0])
+    fun = COMPILED[valley if name in ("dampnewton", "ucminf") else curved]
+
+    def plain(a):
+        return solver(fun, starts.copy(), None, a)
+
+    def with_matrix(a):
+        return solver(fun, starts.copy(), None, None, a)
+
+    solve = with_matrix if name in ("smarquardt", "nonlinsys", "ucminf") else plain
+    compiled = numba.njit(solve)
+
+    @numba.njit(parallel=True)
+    def loop(values, size):
+        X, infos = np.empty((values.size, 2)), np.empty((values.size, size))
+        for k in numba.prange(values.size):
+            x, info = compiled(values[k])
+            X[k], infos[k] = x, info
+        return X, infos
+
+    values = np.linspace(2, 9, 8)
+    expected = [solve(a) for a in values]
+    X, infos = loop(values, len(expected[0].info))
+    assert np.array_equal(X, [one.x for one in expected]) and np.array_equal(infos, [one.info for one in expected])
 
 
 def test_no_writable_cache_folder(installed, tmp_path):

@@ -38,7 +38,9 @@ def test_points_that_are_left_out_stay_in_t():
     assert fit_many(smoothed, T, [np.ma.array(y, mask=mask)] * 2)["k"] == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("given", [{"t": np.ma.array(T, mask=T == 2)}, {"t": T, "sigma": np.ma.array(1 + T, mask=T == 2)}])
+@pytest.mark.parametrize(
+    "given", [{"t": np.ma.array(T, mask=T == 2)}, {"t": T, "sigma": np.ma.array(1 + T, mask=T == 2)}]
+)
 def test_dask_keeps_masks(given):
     curves = np.array([Y, Y]) + 100 * (T == 2)
     eager, lazy = fit_many(line, Y=curves, **given), fit_many(line, Y=da.from_array(curves, (1, 7)), **given).compute()
@@ -75,7 +77,9 @@ def test_dates_tables_and_series_reach_the_model_as_they_are():
         (lambda t, a, b: line(t.to_numpy(), a, b), pd.Series(T)),
     ):
         result = fit(model, t, Y)
-        assert result.params == pytest.approx(EXPECTED.params) and result.predict(t) == pytest.approx(EXPECTED.predict())
+        assert result.params == pytest.approx(EXPECTED.params) and result.predict(t) == pytest.approx(
+            EXPECTED.predict()
+        )
     with pytest.raises(TypeError, match="t holds datetime64"):
         fit(line, dates, Y, [1, 1])
 

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 import scipy.stats
-from scipy.optimize import brentq, least_squares, minimize
+from scipy.optimize import brentq, least_squares, minimize, minimize_scalar
 from support import assert_prints, decay, line, peak, shared
 
 from immopt import ImmoptWarning, compare, fit, fit_many
@@ -68,27 +68,47 @@ def test_errors_in_t_against_the_full_problem(wrap, predictors):
     true = T if predictors == 1 else np.array([T, 2 + np.cos(3 * T)])
     random = np.random.default_rng(3)
     spread = random.uniform(0.02, 0.1, true.shape) * (np.arange(30) % 7 > 0)
-    t, y, free = true + spread * random.normal(size=true.shape), model(true, 3, 1.3, 0.5) + random.normal(0, 0.03, 30), spread > 0
+    t, y, free = (
+        true + spread * random.normal(size=true.shape),
+        model(true, 3, 1.3, 0.5) + random.normal(0, 0.03, 30),
+        spread > 0,
+    )
 
     def moved(x):
         shifted = t.copy()
         shifted[free] += spread[free] * x[3:]
         return shifted
 
-    x, errors, rss = precisely(lambda x: np.append((model(moved(x), *x[:3]) - y) / 0.03, x[3:]), np.append([3, 1, 1], np.zeros(free.sum())))
+    x, errors, rss = precisely(
+        lambda x: np.append((model(moved(x), *x[:3]) - y) / 0.03, x[3:]), np.append([3, 1, 1], np.zeros(free.sum()))
+    )
     result = fit(wrap(model), t, y, sigma=0.03, sigma_t=spread, absolute_sigma=True)
     assert result.params == pytest.approx(x[:3], rel=1e-7) and result.stderr == pytest.approx(errors[:3], rel=1e-5)
-    assert result.rss == pytest.approx(rss) and result.fitted_t == pytest.approx(moved(x), abs=1e-6) and result.dof == 27
-    batch = fit_many(wrap(model), tuple(t) if predictors > 1 else t, [y, y], sigma=0.03, sigma_t=tuple(spread) if predictors > 1 else spread)
+    assert (
+        result.rss == pytest.approx(rss) and result.fitted_t == pytest.approx(moved(x), abs=1e-6) and result.dof == 27
+    )
+    batch = fit_many(
+        wrap(model),
+        tuple(t) if predictors > 1 else t,
+        [y, y],
+        sigma=0.03,
+        sigma_t=tuple(spread) if predictors > 1 else spread,
+    )
     assert batch.params[1] == pytest.approx(result.params, rel=1e-7) and result.plot().axes
 
 
 def jointly(Y, sigma=1.0):
     count = len(Y)
     start = np.append(np.ones(2 * count), 1)
-    x, errors, rss = precisely(lambda x: ((decay(T, x[:count, None], x[-1], x[count:-1, None]) - Y) / sigma).ravel(), start)
+    x, errors, rss = precisely(
+        lambda x: ((decay(T, x[:count, None], x[-1], x[count:-1, None]) - Y) / sigma).ravel(), start
+    )
     dof = Y.size - x.size
-    return [np.column_stack([v[:count], np.full(count, v[-1]), v[count:-1]]) for v in (x, errors * np.sqrt(rss / dof))], rss, dof
+    return (
+        [np.column_stack([v[:count], np.full(count, v[-1]), v[count:-1]]) for v in (x, errors * np.sqrt(rss / dof))],
+        rss,
+        dof,
+    )
 
 
 @pytest.mark.parametrize("p0", [None, [1, 1, 0], {"k": 30}])
@@ -96,7 +116,11 @@ def test_a_shared_parameter_against_the_full_problem(wrap, p0):
     (params, errors), rss, dof = jointly(CURVES, 1 + T)
     batch = fit_many(wrap(decay), T, CURVES, p0, 1 + T, shared=["k"])
     assert batch.params == pytest.approx(params, rel=1e-6) and batch.stderr == pytest.approx(errors, rel=1e-5)
-    assert batch.success.all() and (batch.shared, batch.pooled_rss, batch.pooled_dof) == (("k",), pytest.approx(rss), dof)
+    assert batch.success.all() and (batch.shared, batch.pooled_rss, batch.pooled_dof) == (
+        ("k",),
+        pytest.approx(rss),
+        dof,
+    )
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -115,8 +139,15 @@ def test_shared_with_bounds_counts_and_errors_in_t():
         return np.concatenate([decay(t[30 * j : 30 * j + 30], own[j], k, own[3 + j]) for j in range(3)])
 
     t, start, counts = np.tile(T, 3), [1, 2, 2, 2, 1, 1, 1], np.random.default_rng(4).poisson(40 * CURVES[:3])
-    for Y, keywords in ((CURVES[:3], {"bounds": (0.9, 2.2)}), (counts, {"noise": "poisson"}), (CURVES[:3], {"sigma_t": 0.5})):
-        whole, batch = fit(joined, t, Y.ravel(), start, **keywords), fit_many(decay, T, Y, [2, 1, 1], shared="k", **keywords)
+    for Y, keywords in (
+        (CURVES[:3], {"bounds": (0.9, 2.2)}),
+        (counts, {"noise": "poisson"}),
+        (CURVES[:3], {"sigma_t": 0.5}),
+    ):
+        whole, batch = (
+            fit(joined, t, Y.ravel(), start, **keywords),
+            fit_many(decay, T, Y, [2, 1, 1], shared="k", **keywords),
+        )
         for ours, theirs in ((batch.params, whole.params), (batch.stderr, whole.stderr)):
             assert [ours[0, 1], *ours[:, 0], *ours[:, 2]] == pytest.approx(theirs, rel=1e-5), keywords
 
@@ -126,7 +157,9 @@ def test_all_parameters_shared_and_shared_intervals_cover():
     assert together.stderr[0] == pytest.approx(fit(decay, np.tile(T, 6), CURVES.ravel()).stderr)
     truth, random, hits = np.column_stack([2 * OWN[0], np.full(6, 1.3), OWN[1]]), np.random.default_rng(5), []
     for _ in range(400):
-        batch = fit_many(decay, T, decay(T, *truth.T[..., None]) + random.normal(0, 0.03, (6, 30)), [2, 1, 1], shared="k", workers=1)
+        batch = fit_many(
+            decay, T, decay(T, *truth.T[..., None]) + random.normal(0, 0.03, (6, 30)), [2, 1, 1], shared="k", workers=1
+        )
         hits.append(abs(batch.params - truth) < scipy.stats.t.ppf(0.975, batch.pooled_dof) * batch.stderr)
     assert (abs(np.mean(hits, axis=(0, 1)) - 0.95) <= 0.02).all()
 
@@ -192,7 +225,9 @@ def test_derived_values():
     result = fit(decay, T, CURVES[0], fixed={"c": 1})
     (a, k, _), half = result.params, result.derive(lambda k: np.log(2) / k)
     assert half.value == np.log(2) / k and half.stderr == pytest.approx(half.value / k * result.errors["k"])
-    assert result.derive(lambda k, a, c: a / k + c).stderr ** 2 == pytest.approx([1 / k, -a / k**2] @ result.cov[:2, :2] @ [1 / k, -a / k**2])
+    assert result.derive(lambda k, a, c: a / k + c).stderr ** 2 == pytest.approx(
+        [1 / k, -a / k**2] @ result.cov[:2, :2] @ [1 / k, -a / k**2]
+    )
     assert result.derive(lambda **p: decay(T, **p)).interval[1] == pytest.approx(result.confidence_band().upper)
     with pytest.raises(ValueError, match="takes 'tau'"):
         result.derive(lambda tau: tau)
@@ -233,11 +268,20 @@ def test_huber_chooses_its_threshold(wrap, unit):
 
 def test_summaries_and_tables():
     result, known = fit(line, T, CURVES[0]), scipy.stats.linregress(T, CURVES[0])
-    assert result.r_squared == pytest.approx(known.rvalue**2) and result.residual_std == pytest.approx(np.sqrt(result.rss / 28))
-    assert result.correlation[0, 1] == pytest.approx(-T.mean() / np.sqrt(np.mean(T**2))) and np.isnan(result.chi2_pvalue)
-    absolute, batch = fit(decay, T, CURVES[0], None, 0.03, True), fit_many(decay, T, CURVES.reshape(2, 3, -1), None, 0.03, True)
+    assert result.r_squared == pytest.approx(known.rvalue**2) and result.residual_std == pytest.approx(
+        np.sqrt(result.rss / 28)
+    )
+    assert result.correlation[0, 1] == pytest.approx(-T.mean() / np.sqrt(np.mean(T**2))) and np.isnan(
+        result.chi2_pvalue
+    )
+    absolute, batch = (
+        fit(decay, T, CURVES[0], None, 0.03, True),
+        fit_many(decay, T, CURVES.reshape(2, 3, -1), None, 0.03, True),
+    )
     assert absolute.chi2_pvalue == pytest.approx(scipy.stats.chi2.sf(absolute.rss, 27)) == batch.chi2_pvalue[0, 0]
-    assert result.to_pandas().loc["b"].tolist() == pytest.approx([known.slope, known.stderr, *result.confidence_intervals()[1]])
+    assert result.to_pandas().loc["b"].tolist() == pytest.approx(
+        [known.slope, known.stderr, *result.confidence_intervals()[1]]
+    )
     assert batch.to_pandas().loc[(1, 2), "k_stderr"] == batch.stderr[1, 2, 1]
     assert json.loads(json.dumps(batch.to_dict()))["params"]["k"] == batch["k"].tolist()
 
@@ -267,32 +311,54 @@ def test_published_dnase():
 def test_published_muscle():
     strip, t, length = published("muscle")
     groups = [strip == name for name in np.unique(strip)]
-    model, ts, ys = lambda t, alpha, beta, rho: alpha + beta * rho**t, [t[g] for g in groups], [np.log(length[g]) for g in groups]
+    model, ts, ys = (
+        lambda t, alpha, beta, rho: alpha + beta * rho**t,
+        [t[g] for g in groups],
+        [np.log(length[g]) for g in groups],
+    )
     batch = fit_many(model, ts, ys, shared=["beta", "rho"])
-    assert batch.params[0] == pytest.approx([3.08304824, -2.96015460, 0.07776401], rel=1e-5)  # R stops at about that.
+
+    def projected(rho):
+        return np.linalg.lstsq(np.column_stack([*groups, rho**t]), np.log(length), rcond=None)[1][0]
+
+    # R's iteration stopped at a rho of 0.07776401, which is 1e-6 from the minimum.
+    assert batch["rho"][0] == pytest.approx(minimize_scalar(projected, (0.07, 0.08), tol=1e-12).x, rel=1e-6)
+    assert projected(batch["rho"][0]) < projected(0.07776401)
+    assert batch.params[0, :2] == pytest.approx([3.08304824, -2.96015460], rel=1e-5)
     assert batch["alpha"][-1] == pytest.approx(3.36998872, rel=1e-6) and round(batch.pooled_rss, 3) == 1.045
 
 
 def test_published_orthogonal_distances():
     x, y, exact = published("odrpack_example1")
     result = fit(lambda x, a, b, c: a + b * (np.exp(c * x) - 1) ** 2, x, y, [1500, -50, -0.1], sigma_t=1 - exact)
-    assert result.params == pytest.approx([1264.65481, -54.0184100, -0.0878497122], rel=2e-6)  # ODRPACK stops at about that.
+    assert result.params == pytest.approx(
+        [1264.65481, -54.0184100, -0.0878497122], rel=2e-6
+    )  # ODRPACK stops at about that.
     assert result.stderr == pytest.approx([1.0349270, 1.5839978, 0.0063321989], rel=1e-5) and result.dof == 9
     assert_prints(result.rss, "21.4455017")
     x, y, wx, wy = published("pearson_york")
     result = fit(line, x, y, None, wy**-0.5, True, sigma_t=wx**-0.5)
-    assert_prints([*result.params, *result.stderr, result.rss / 8], "5.47991022 -0.48053341 0.29497074 0.05798501 1.483294149")
+    assert_prints(
+        [*result.params, *result.stderr, result.rss / 8], "5.47991022 -0.48053341 0.29497074 0.05798501 1.483294149"
+    )
 
 
 def test_published_counts():
     count, outcome, treatment = published("poisson_dobson")
     dummies = np.array([column == level for column, level in itertools.product((outcome, treatment), (2, 3))], float)
-    result = fit(lambda t, b, o2, o3, t2, t3: np.exp(b + o2 * t[0] + o3 * t[1] + t2 * t[2] + t3 * t[3]), dummies, count, noise="poisson")
+    result = fit(
+        lambda t, b, o2, o3, t2, t3: np.exp(b + o2 * t[0] + o3 * t[1] + t2 * t[2] + t3 * t[3]),
+        dummies,
+        count,
+        noise="poisson",
+    )
     assert_prints([result.rss, *result.confidence_intervals()[1]], "5.1291 -0.85050 -0.05801")
     assert result.profile("b").interval == pytest.approx([2.6958215, 3.36655581], abs=1e-4)
     result = fit(lambda x, ymax, xhalf: ymax / (1 + x / xhalf), *published("poisson_mle"), noise="poisson")
     assert result.params == pytest.approx([24.9994, 3.0558], rel=1e-4)
-    assert result.confidence_intervals(method="profile").ravel() == pytest.approx([17.8845, 34.6194, 1.6616, 6.4792], rel=1e-3)
+    assert result.confidence_intervals(method="profile").ravel() == pytest.approx(
+        [17.8845, 34.6194, 1.6616, 6.4792], rel=1e-3
+    )
 
 
 def test_published_puromycin():

@@ -4,13 +4,19 @@ All of these may grow. Nothing that is pinned here may go, or change its meaning
 """
 
 import ast
+import copy
+import gc
 import inspect
 import pickle
+import pickletools
 import re
+import weakref
 
 import numpy as np
 import pytest
-from support import ROOT, decay, python, rosenbrock, rosenbrockv, signature
+import scipy.io
+from kinds import newer_results, results
+from support import ROOT, decay, python, signature
 
 import immopt
 from immopt.cli import main
@@ -18,41 +24,24 @@ from immopt.cli import main
 CLASSES = ("BatchResult", "FitResult", "Spline")
 MEMBERS = {
     "fit": "absolute_sigma aic bic cov derivatives dof errors evaluations fixed huber iterations message names "
-    "on_bounds params residuals rss sigma stderr stop success t used values weighted_residuals y",
-    "fit_many": "dof evaluations iterations messages names params rss stderr stop success",
+    "on_bounds params residuals rss sigma stderr stop success t used values weighted_residuals y "
+    "chi2_pvalue correlation fitted_t noise r_squared reached residual_std rival searched sigma_t starts untraced",
+    "fit_many": "dof evaluations iterations messages names params rss stderr stop success "
+    "ambiguous chi2_pvalue pooled_dof pooled_rss r_squared reached residual_std shared",
     "bootstrap": "names params stderr success",
     "splinefit": "c fail message pp sdc sdy x",
 }
 FLAGS = {
-    "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y",
+    "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y "
+    "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t",
+    "compile": "help",
     "data fetch": "from help",
 }
 # A package imports from those before it only.
-LAYERS = "core files formulas problems auxiliary leastsq minimize curves huber fitting plot cli".split()
-
-
-def results():
-    """One of each kind. `tests/stored/VERSION.pickle` is `pickle.dumps(results(), 4)` of that release."""
-    table = immopt.load("decay")
-    t, y = table.T
-    fitted = immopt.fit(decay, t, y, [10, 1, 0], sigma=0.1 + t / 10, bounds={"k": (0, None)})
-    return {
-        "fit": fitted,
-        "fit_many": immopt.fit_many(decay, t, [y, 2 * y], [10, 1, 0]),
-        "bootstrap": fitted.bootstrap(5, seed=0),
-        "splinefit": immopt.splinefit(table, [0, 2, 4]),
-        "marquardt": immopt.marquardt(rosenbrockv, [0, 0], nargout=3),
-        "dogleg": immopt.dogleg(rosenbrockv, [0, 0]),
-        "tmarquardt": immopt.tmarquardt(rosenbrockv, [0, 0]),
-        "lmarquardt": immopt.lmarquardt(rosenbrockv, [0, 0]),
-        "nonlinsys": immopt.nonlinsys(lambda x: x**2 - 2, 1),
-        "levmarq": immopt.levmarq(lambda x, t, y: x - 1, [0], t, y, nargout=4),
-        "ucminf": immopt.ucminf(rosenbrock, [0, 0], nargout=4),
-        "dampnewton": immopt.dampnewton(rosenbrock, [0, 0]),
-        "linesearch": immopt.linesearch(lambda x: (x @ x, 2 * x), [3], 9, [6], [-6]),
-        "linhuber": immopt.linhuber(table, y, None, None, 0.1),
-        "checkgrad": immopt.checkgrad(rosenbrockv, [0, 0], 1e-6),
-    }
+LAYERS = (
+    "compiler linalg core files datasets formulas problems auxiliary leastsq minimize curves huber engine losses "
+    "search fitting running inference interface plot cli"
+).split()
 
 
 def test_names_and_signatures():
@@ -82,12 +71,21 @@ def test_flags(command, capsys):
 
 @pytest.mark.parametrize("file", sorted((ROOT / "tests" / "stored").glob("*.pickle")), ids=lambda file: file.stem)
 def test_stored_results_open_whole(file):
-    stored, made = pickle.loads(file.read_bytes()), results()
+    """Each file is what `python tests/kinds.py FILE` wrote in that version of the format."""
+    stored, made = pickle.loads(file.read_bytes()), results() | newer_results()
     for kind, old in stored.items():
         new = made[kind]
         assert repr(old) and all(hasattr(old, name) for name in MEMBERS.get(kind, "").split())
-        if isinstance(old, tuple):
+        assert type(old).__name__ == type(new).__name__
+        if isinstance(old, tuple) and kind != "uctpget":
             assert old._fields == new._fields and old[0] == pytest.approx(new[0], abs=1e-6)
+        if isinstance(old, immopt.FitResult):
+            assert old.params == pytest.approx(new.params, rel=1e-6) and old.dof == new.dof
+            assert old.predict([1, 2]) == pytest.approx(new.predict([1, 2]), rel=1e-6)
+            assert np.array(old.confidence_band([1, 2])) == pytest.approx(
+                np.array(new.confidence_band([1, 2])), rel=1e-4
+            )
+            assert pickle.loads(pickle.dumps(old)).cov == pytest.approx(old.cov)
         if hasattr(new, "info"):
             assert old.info.message == new.info.message
     old, new = stored["fit"], made["fit"]
@@ -97,11 +95,51 @@ def test_stored_results_open_whole(file):
     assert stored["splinefit"](1.2) == pytest.approx(made["splinefit"](1.2))
 
 
+def test_the_stored_form_names_no_inner_module():
+    words = [word for _, word, _ in pickletools.genops(pickle.dumps(results() | newer_results(), 4))]
+    assert "_restore" in words and not [word for word in words if isinstance(word, str) and "immopt." in word]
+
+
+def test_a_result_opens_in_a_script_that_lacks_its_model():
+    write = """
+import immopt, pickle, numpy as np
+def model(t, a, k):
+    return a * np.exp(-k * t)
+t = np.arange(5.0)
+pickle.dump(immopt.fit(model, t, model(t, 3, 0.5) + 1e-6 * (-1)**t), open("r.pickle", "wb"))
+"""
+    python("-c", write)
+    read = "import pickle; r = pickle.load(open('r.pickle', 'rb')); print(round(r['k'], 4), r.predict(0).round(4))"
+    assert python("-c", read) == "0.5 3.0\n"
+
+
+def test_copies_keep_the_model_and_results_are_freed_at_once():
+    t, y = immopt.load("decay").T
+    result = immopt.fit(lambda t, a, k: a * np.exp(-k * t), t, y)
+    for other in (copy.copy(result), copy.deepcopy(result)):
+        assert other.predict(1.0) == result.predict(1.0)
+    gc.disable()
+    try:
+        assert weakref.ref(immopt.fit_many(decay, t, [y, y]))() is None
+    finally:
+        gc.enable()
+
+
+def test_savemat_stores_every_result_with_its_fields():
+    made = {re.sub(r"\W+", "_", kind): value for kind, value in results().items()}
+    scipy.io.savemat("all.mat", made, long_field_names=True)
+    back = scipy.io.loadmat("all.mat", simplify_cells=True)
+    assert back["fit"]["stderr"] == pytest.approx(made["fit"].stderr)
+    assert back["fit_many"]["params"] == pytest.approx(made["fit_many"].params)
+    assert back["marquardt"]["perf"]["f"] == pytest.approx(made["marquardt"].perf.f)
+    assert back["splinefit"]["c"] == pytest.approx(made["splinefit"].c)
+
+
 def test_imports_run_one_way():
     upwards = []
     for layer, name in enumerate(LAYERS):
         home = ROOT / "immopt" / name
-        for file in home.glob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
+        for file in sorted(home.glob("*.py")) if home.is_dir() else [home.with_suffix(".py")]:
             for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("immopt"):
                     target = f"{node.module}.{node.names[0].name}".split(".")[1]

@@ -107,7 +107,9 @@ def test_weights_wild_points_and_complex_data(wrap):
     spoiled[wild] += 30
     sigma = np.where(np.isin(np.arange(T.size), wild), 1e3, 0.1)
     assert_best(fit(wrap(peak), T, spoiled, sigma=sigma), fit(peak, T, spoiled, TRUTH, sigma))
-    assert_best(fit(wrap(peak), T, Y + 3 * (T == T[90]), huber=0.15), fit(peak, T, Y + 3 * (T == T[90]), TRUTH, huber=0.15))
+    assert_best(
+        fit(wrap(peak), T, Y + 3 * (T == T[90]), huber=0.15), fit(peak, T, Y + 3 * (T == T[90]), TRUTH, huber=0.15)
+    )
     t = np.linspace(0, 1e-3, 200)
     assert fit(wrap(spiral), t, spiral(t, 5, 2e3, 9e4)).params == pytest.approx([5, 2e3, 9e4])
 
@@ -183,7 +185,9 @@ def test_a_batch_of_peaks_at_random_places():
     truth = np.random.default_rng(2).uniform([1, 508, 1.5, 0], [5, 592, 6, 2], (2000, 4))
     curves = peak(T, *truth.T[..., None]) + np.random.default_rng(3).normal(0, 0.1, (2000, T.size))
     found = fit_many(peak, T, curves, workers=1)
-    assert np.mean(found.rss <= fit_many(peak, T, curves, truth).rss * (1 + 1e-6)) >= 0.995 and (found.reached > 0).all()
+    assert (
+        np.mean(found.rss <= fit_many(peak, T, curves, truth).rss * (1 + 1e-6)) >= 0.995 and (found.reached > 0).all()
+    )
     assert np.array_equal(found.params, fit_many(peak, T, curves, workers=3).params) and (found["width"] > 0).all()
 
 

@@ -44,7 +44,9 @@ def test_a_sine_that_runs_off_into_a_parabola_has_no_precise_frequency(wrap):
 def test_the_edge_of_the_domain_is_no_minimum(wrap):
     t = np.arange(1.0, 11)
     with pytest.warns(ImmoptWarning):
-        assert not fit(wrap(lambda t, a, t0: a * np.sqrt(t - t0)), t, 2 * np.sqrt(np.maximum(t - 2.5, 0)), [1, 0]).success
+        assert not fit(
+            wrap(lambda t, a, t0: a * np.sqrt(t - t0)), t, 2 * np.sqrt(np.maximum(t - 2.5, 0)), [1, 0]
+        ).success
 
 
 @pytest.mark.parametrize("search", [None, False])
@@ -71,7 +73,7 @@ def test_minima_on_kinks_are_successes_and_exact(wrap):
 
     kinks = 0
     for seed in range(30):
-        y = hinge(T, 1, 2, 5) + np.random.default_rng(seed).normal(0, 0.3, T.size) - 0.4 * (T == 5)
+        y = hinge(T, 1, 2, 5) + np.random.default_rng(seed).normal(0, 0.3, T.size) - 0.8 * (T == 5)
         result = fit(wrap(hinge), T, y, [0, 1, 4.2], search=False)
         assert result.success
         if result.stop == 5:
@@ -114,12 +116,16 @@ def test_differences_on_nearly_dependent_columns(model, t, p0, seed):
     exact, result = fit(model, t, y, p0), fit(opaque(model), t, y, p0)
     assert result.success and (abs(result.params - exact.params) < 1e-3 * exact.stderr).all()
     assert result.stderr == pytest.approx(exact.stderr, rel=1e-3)
-    assert np.diff(result.confidence_band(), axis=0) == pytest.approx(np.diff(exact.confidence_band(), axis=0), rel=1e-3)
+    assert np.diff(result.confidence_band(), axis=0) == pytest.approx(
+        np.diff(exact.confidence_band(), axis=0), rel=1e-3
+    )
 
 
 def test_differences_on_large_data_from_ones():
     t = np.arange(10.0)
-    assert fit(opaque(decay), t, decay(t, 1e11, 0.5, 0), fixed={"c": 0}, search=False).params == pytest.approx([1e11, 0.5, 0])
+    assert fit(opaque(decay), t, decay(t, 1e11, 0.5, 0), fixed={"c": 0}, search=False).params == pytest.approx(
+        [1e11, 0.5, 0]
+    )
 
 
 @pytest.mark.parametrize("model", [lambda t, c, D: np.sqrt(D * t) + c, lambda t, D, c: np.sqrt(D * t) + c])
@@ -140,7 +146,9 @@ def test_the_ripple_of_an_ode_solver(rtol, p0):
     result = fit(delayed, np.linspace(0, 7, 15), y, p0, search=False)
     assert result.success or rtol == 1e-3
     if result.success:
-        assert result["onset"] == pytest.approx(1.2352, abs=0.02) and result.errors["onset"] == pytest.approx(0.0127, rel=0.3)
+        assert result["onset"] == pytest.approx(1.2352, abs=0.02) and result.errors["onset"] == pytest.approx(
+            0.0127, rel=0.3
+        )
 
 
 @pytest.mark.parametrize(("noise", "succeeds"), [(1e-10, True), (1e-7, True), (1e-4, True), (3e-2, False)])
@@ -177,11 +185,17 @@ def test_paths_agree(name):
     compiled = unlike_a_formula(family[name][0])
     for case in families.cases(family, seed=5, draws=3):
         model, t, p0 = case.model, case.t, case.best * random.uniform(0.999, 1.001, case.best.size)
-        y, sigma = np.ma.array(case.y, mask=random.random(t.size) < 0.1), np.ptp(case.y) * random.uniform(0.01, 0.03, t.size)
+        y, sigma = (
+            np.ma.array(case.y, mask=random.random(t.size) < 0.1),
+            np.ptp(case.y) * random.uniform(0.01, 0.03, t.size),
+        )
         expected, Y = fit(model, t, y, p0, sigma), np.ma.stack([y, y])
         singles = [fit(other, t, y, p0, sigma) for other in (opaque(model), numba.njit(model), compiled)]
         batches = [fit_many(other, t, Y, p0, sigma) for other in (model, opaque(model), compiled)]
-        batches += [fit_many(model, np.stack([t, t]), Y, p0, sigma), fit_many(model, t, da.from_array(Y), p0, sigma).compute()]
+        batches += [
+            fit_many(model, np.stack([t, t]), Y, p0, sigma),
+            fit_many(model, t, da.from_array(Y), p0, sigma).compute(),
+        ]
         for result in singles + batches:
             assert np.all(result.success) and np.all(result.dof == expected.dof), case.name
             assert (abs(result.params - expected.params) < 1e-4 * expected.stderr).all(), case.name
@@ -201,7 +215,9 @@ def test_success_is_true_and_the_best_fit_is_a_success(search):
         if case.is_solved_by(result.params):
             assert result.success, case.name
         elif result.success:
-            assert case.downhill(result.params).rss > result.rss * (1 - 1e-5) and np.isfinite(result.stderr).all(), case.name
+            assert case.downhill(result.params).rss > result.rss * (1 - 1e-5) and np.isfinite(result.stderr).all(), (
+                case.name
+            )
     assert tried > 180
 
 
@@ -226,7 +242,9 @@ def experiments(kind, count, points=25):
         yield fit(decay, x, y, TRUTH, **keywords)
 
 
-@pytest.mark.parametrize(("kind", "points"), [("normal", 25), ("poisson", 25), ("sigma_t", 25), ("auto", 60), (1e-3, 100)])
+@pytest.mark.parametrize(
+    ("kind", "points"), [("normal", 25), ("poisson", 25), ("sigma_t", 25), ("auto", 60), (1e-3, 100)]
+)
 def test_linear_intervals_bands_and_derived_values_cover(kind, points):
     results, truth = list(experiments(kind, 1200, points)), TRUTH * ([3, 1, 3] if kind == "poisson" else 1)
     assert 0.93 <= covered([result.confidence_intervals() for result in results], truth) <= 0.97

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from immopt.compiler.jit import EPS, Array
 from immopt.core.function import HESSIAN, JACOBIAN, bind, split
 from immopt.core.inputs import finite, finite_vector, real_matrix, real_vector
-from immopt.compiler.jit import EPS, Array
-from immopt.core.storage import stored
 from immopt.core.results import Outputs, check_nargout, outputs
+from immopt.core.storage import stored
 
 
 class Check(Outputs):

@@ -61,7 +61,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--poisson", action="store_true", help="the data are counts")
     fit.add_argument("--profile", action="store_true", help="give profile intervals too")
     fit.add_argument("--absolute-sigma", action="store_true", help="take sigma as it is, not just its proportions")
-    fit.add_argument("--huber", type=_threshold, metavar="GAMMA", help="make the fit robust, with this threshold or auto")
+    fit.add_argument(
+        "--huber", type=_threshold, metavar="GAMMA", help="make the fit robust, with this threshold or auto"
+    )
     fit.add_argument("--omit-nan", action="store_true", help="leave out rows with an empty cell")
     fit.add_argument("--delimiter", metavar="CHARACTER", help="between cells; detected by default")
     fit.add_argument("--decimal", metavar="CHARACTER", help="the decimal mark; detected by default")

@@ -53,7 +53,9 @@ def _only(table: Table, name: str) -> list[int]:
     return found if len(found) == 1 else []
 
 
-def _predictors(formula: Formula, unknown: list[str], table: Table, options: Namespace, data: list[int]) -> dict[str, int | None]:
+def _predictors(
+    formula: Formula, unknown: list[str], table: Table, options: Namespace, data: list[int]
+) -> dict[str, int | None]:
     """The names that are columns. None stands for the default column."""
     default = next((name for name in ("t", "x") if name in unknown), None)
     found: dict[str, int | None] = {}

@@ -40,7 +40,9 @@ def _values(table: Table, k: int, omit: bool, may_be_infinite: bool = False) -> 
         row = int(wrong.argmax())
         place = f"{table._source}: {f'row {row + 1}' if table._lines is None else f'line {table._lines[row]}'}"
         cause = "is infinite" if np.isinf(values[row]) else "has no value; use --omit-nan to leave such rows out"
-        raise ValueError(f"{place}, {choice.described(table, k)} {'is empty throughout' if np.isnan(values).all() else cause}")
+        raise ValueError(
+            f"{place}, {choice.described(table, k)} {'is empty throughout' if np.isnan(values).all() else cause}"
+        )
     return values
 
 
@@ -70,14 +72,18 @@ def _curves(table: Table, chosen: Choice, omit: bool) -> list[tuple[str, Any, An
 
 
 def _statement(table: Table, chosen: Choice, used: int) -> str:
-    roles = [(name if name != "_" else "t", k) for name, k in chosen.variables.items()] + [("y", k) for k in chosen.data]
+    roles = [(name if name != "_" else "t", k) for name, k in chosen.variables.items()] + [
+        ("y", k) for k in chosen.data
+    ]
     roles += [("sigma", k) for k in chosen.sigma] + [("sigma of t", k) for k in chosen.sigma_t]
     roles += [] if chosen.group is None else [("the group", chosen.group)]
     columns = ", ".join(f"{role} is {choice.described(table, k)}" for role, k in roles)
     return f"Used {used:,} of {len(table):,} rows: {columns}"
 
 
-def _several(model: Formula, curves: list[Any], options: Namespace, keywords: dict[str, Any], t_label: str) -> tuple[Any, str]:
+def _several(
+    model: Formula, curves: list[Any], options: Namespace, keywords: dict[str, Any], t_label: str
+) -> tuple[Any, str]:
     labels, t, y, sigma, sigma_t = map(list, zip(*curves, strict=True))
     if options.profile or (options.plot and len(model.variables) > 1):
         raise ValueError("--profile is for a single curve, and a --plot of several for a single predictor")
@@ -93,7 +99,9 @@ def _several(model: Formula, curves: list[Any], options: Namespace, keywords: di
 def _single(model: Formula, curve: Any, options: Namespace, keywords: dict[str, Any], t_label: str) -> tuple[Any, str]:
     label, t, y, sigma, sigma_t = curve
     if options.shared or (options.profile and options.csv):
-        raise ValueError("--shared needs several --y or a --group" if options.shared else "--csv has no place for --profile")
+        raise ValueError(
+            "--shared needs several --y or a --group" if options.shared else "--csv has no place for --profile"
+        )
     result = fit(model, t, y, sigma=sigma, sigma_t=sigma_t, **keywords)
     if options.plot:
         output.save_fit(options.plot, result, t_label, label)
@@ -110,7 +118,9 @@ def run(options: Namespace) -> int:
     bounds = _assignments("--bounds", options.bounds, "NAME=LOW:HIGH")
     given = [*start, *fixed]
     formula = Formula(options.formula, (), given)
-    reading = {name: getattr(options, name) for name in "decimal variable section sheet header missing dayfirst".split()}
+    reading = {
+        name: getattr(options, name) for name in "decimal variable section sheet header missing dayfirst".split()
+    }
     table = read(options.file, delimiter="\t" if options.delimiter in ("tab", "\\t") else options.delimiter, **reading)
     chosen = choice.choose(formula, given, table, options)
     model, curves = Formula(options.formula, list(chosen.variables), given), _curves(table, chosen, options.omit_nan)

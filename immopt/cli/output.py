@@ -25,9 +25,20 @@ def as_csv(labels: list[str], result: Any) -> str:
     rest = [np.atleast_1d(getattr(result, name)).tolist() for name in ("rss", "dof", "success", "stop")]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["curve", *(f"{name}{end}" for name in result.names for end in ("", "_stderr")), "rss", "dof", "success", "stop"])
+    writer.writerow(
+        [
+            "curve",
+            *(f"{name}{end}" for name in result.names for end in ("", "_stderr")),
+            "rss",
+            "dof",
+            "success",
+            "stop",
+        ]
+    )
     for k, name in enumerate(labels):
-        writer.writerow([_inert(name), *np.column_stack([params[k], stderr[k]]).ravel().tolist(), *(column[k] for column in rest)])
+        writer.writerow(
+            [_inert(name), *np.column_stack([params[k], stderr[k]]).ravel().tolist(), *(column[k] for column in rest)]
+        )
     return text.getvalue().rstrip("\n")
 
 
@@ -37,7 +48,8 @@ def as_table(labels: list[str], result: Any) -> str:
         pairs = zip(result.params[k], result.stderr[k], strict=True)
         cells = (cell for value, error in pairs for cell in (report.rounded(value, error), f"{error:.3g}"))
         rows.append([name, *cells, f"{result.rss[k]:.6g}", str(result.dof[k]), str(result.stop[k])])
-    pooled = f"Shared: {', '.join(result.shared)}. In all, rss {result.pooled_rss or 0:.6g} with {result.pooled_dof} degrees of freedom"
+    total = f"rss {result.pooled_rss or 0:.6g} with {result.pooled_dof} degrees of freedom"
+    pooled = f"Shared: {', '.join(result.shared)}. In all, {total}"
     return "\n".join([*report.aligned(rows), *[pooled] * bool(result.shared), *result.tally()])
 
 

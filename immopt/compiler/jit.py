@@ -101,6 +101,7 @@ class Entry:
             raise AttributeError(name)
         if ENABLED:
             with _COMPILING, notice.announced():
+                self.function.disable_compile(False)  # Two solvers may share a kernel.
                 call = self.function.compile(self._signature)
                 self.function.disable_compile()  # Other layouts of arrays are converted to this signature's.
             self.address = shortcuts.address_of(self.function, self._signature) if SHORTCUTS else 0

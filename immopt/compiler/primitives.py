@@ -229,7 +229,7 @@ def _call_routine(context: Any, builder: Any, sig: Any, args: Any) -> Any:
 
 @intrinsic
 def call_address(typing_context: Any, address: Any, args: Any) -> Any:
-    """Call the kernel at `address`, which only the shortcuts can tell, and which returns an integer, with a tuple of arguments.
+    """Call the kernel at `address`, which only the shortcuts can tell, with a tuple of arguments. It returns an int.
 
     The caller neither links nor recompiles the callee, so either can be cached without the other.
     """

@@ -26,7 +26,17 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import NativeValue, infer_getattr, intrinsic, lower_getattr_generic, lower_setattr_generic, models, register_model, typeof_impl, unbox
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
 
 from immopt.compiler import memory
 from immopt.compiler.jit import Array, Indices
@@ -80,7 +90,11 @@ class _ArrayView:
     """An array of a state. It is made when first read, and then found in the instance."""
 
     def __init__(self, name: str, field: _ArrayField) -> None:
-        self.name, self.is_plain, self.dtype = name, field == (field.dims[:1], False), np.int64 if field.integer else float
+        self.name, self.is_plain, self.dtype = (
+            name,
+            field == (field.dims[:1], False),
+            np.int64 if field.integer else float,
+        )
 
     def __get__(self, state: Any, owner: type) -> Any:
         if state is None:

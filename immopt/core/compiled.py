@@ -15,10 +15,10 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
-from immopt.core.function import takes_nargout
 from immopt.compiler.jit import Array, allocating
-from immopt.compiler.state import viewer
 from immopt.compiler.primitives import call_address
+from immopt.compiler.state import viewer
+from immopt.core.function import takes_nargout
 from immopt.core.run import EVALUATE, MORE_ROWS, Run
 
 # One signature serves arrays of every memory order, writable or not.
@@ -121,7 +121,9 @@ def stepper(state: Any, step: Any) -> Any:
     """A compiled `advance(address, block, f, v, M)`, which links `step`, or without one calls the address."""
     as_state = viewer(state)
     if step is None:
-        return allocating(lambda address, block, f, v, M: call_address(address, step_arguments(as_state(block), f, v, M)))
+        return allocating(
+            lambda address, block, f, v, M: call_address(address, step_arguments(as_state(block), f, v, M))
+        )
     return allocating(lambda address, block, f, v, M: step(*step_arguments(as_state(block), f, v, M)))
 
 

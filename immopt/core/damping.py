@@ -7,12 +7,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from immopt.linalg import cholesky
-from immopt.core.inputs import real_scalar
 from immopt.compiler.jit import EPS, Array, inner
 from immopt.compiler.primitives import copy, dot, flat, scale
-from immopt.core.run import Run, log, stops_at_x, try_step
 from immopt.compiler.state import matrix
+from immopt.core.inputs import real_scalar
+from immopt.core.run import Run, log, stops_at_x, try_step
+from immopt.linalg import cholesky
 from immopt.linalg.vectors import largest
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from numba import types
 from numba.core.errors import NumbaError
 
+from immopt.compiler.jit import Array, Entry
 from immopt.core import options, run
 from immopt.core.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop
 from immopt.core.function import NO_VECTOR, READY, Evaluation, Protocol, bind, is_compiled, normalize
 from immopt.core.inputs import BadValue, finite_vector
-from immopt.compiler.jit import Array, Entry
 from immopt.core.results import Info, Struct, check_nargout, outputs, warn
 from immopt.core.run import EVALUATE, FINISHED, MORE_ROWS, Run
 

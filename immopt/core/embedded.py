@@ -59,7 +59,8 @@ def _solve(solver: Solver[Any], prepare: Any) -> Any:
     defaults = np.array(list(options.DEFAULTS[solver.name].values()))
     unlimited = list(options.DEFAULTS[solver.name]).index("maxeval")
     arrays, header = state.arrays(SIZES)
-    as_state, advance, r_slot = viewer(state), stepper(state, solver.step.function), state.slots.get("r", 0)
+    layout: Any = state
+    as_state, advance, r_slot = viewer(layout), stepper(layout, solver.step.function), state.slots.get("r", 0)
 
     @allocating
     def begin(x: Array, m: int, given: Array, matrix: Array) -> Array:
@@ -133,7 +134,11 @@ def embed(front: Callable[..., Any], solver: Solver[Any], prepare: Any = None) -
         return made[0]
 
     def typed(fun: Any, x0: Any, *rest: Any) -> Any:
-        rest = tuple(rest[0]) if len(rest) == 1 and isinstance(rest[0], types.StarArgTuple | types.StarArgUniTuple) else rest
+        rest = (
+            tuple(rest[0])
+            if len(rest) == 1 and isinstance(rest[0], types.StarArgTuple | types.StarArgUniTuple)
+            else rest
+        )
         solve = solving(fun, rest[0] if rest else None)
         if not rest:
             return lambda fun, x0, *rest: solve(fun, x0, None, None, ())

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.core.inputs import FLOAT, BadValue, real_matrix, real_scalar, real_vector
 from immopt.compiler.jit import Array
+from immopt.core.inputs import FLOAT, BadValue, real_matrix, real_scalar, real_vector
 
 Evaluation = tuple[float, Array, Array]
 
@@ -78,7 +78,9 @@ def split(solver: str, protocol: Protocol, out: Any) -> Any:
     several = isinstance(out, tuple) and len(out) > 0
     if type(out) is list and 1 < len(out) <= 3 and _are_outputs(out, count):
         names = ", ".join(protocol.names if count > 1 else ("r", "J"))
-        raise TypeError(f"{solver}: the function returned a list; for several outputs write `return {names}`, without [ ]")
+        raise TypeError(
+            f"{solver}: the function returned a list; for several outputs write `return {names}`, without [ ]"
+        )
     if count == 1:
         if out is None:
             raise TypeError(f"{solver}: the function returned None; it must return r")

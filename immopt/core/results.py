@@ -69,7 +69,7 @@ class Struct:
 class Outputs(Record, tuple[Any, ...]):
     """A function's outputs: a tuple whose entries also have names."""
 
-    _fields: ClassVar[tuple[str, ...]] = ()
+    _fields: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return _listing(zip(self._fields, self, strict=True))

@@ -10,11 +10,11 @@ from typing import ClassVar
 
 from numba.extending import register_jitable
 
-from immopt.linalg import lapack
-from immopt.linalg.cholesky import TILE
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import copy, dot, unstrided
 from immopt.compiler.state import State, matrix, vector
+from immopt.linalg import lapack
+from immopt.linalg.cholesky import TILE
 from immopt.linalg.vectors import norm
 
 # What a step asks of the driver.

@@ -12,7 +12,9 @@ def _field(value: Any) -> Any:
     value = as_struct(value)
     if not isinstance(value, np.ndarray):
         return value
-    return value.item() if value.size == 1 else value.reshape(-1) if value.ndim == 2 and min(value.shape) <= 1 else value
+    return (
+        value.item() if value.size == 1 else value.reshape(-1) if value.ndim == 2 and min(value.shape) <= 1 else value
+    )
 
 
 def as_struct(value: Any) -> Any:

@@ -7,10 +7,10 @@ four diagonals and C and T have at most six columns.
 
 import math
 
-from immopt.linalg import qr
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import axpy, clear, copy, dot
 from immopt.compiler.state import State, matrix, vector
+from immopt.linalg import qr
 
 _BAND = 4
 

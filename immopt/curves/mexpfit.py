@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.compiler.primitives import copy, dot
+from immopt.compiler.state import vector
 from immopt.core import options
 from immopt.core.damping import (
     Damped,
@@ -18,8 +21,6 @@ from immopt.core.damping import (
 )
 from immopt.core.driver import LOG_ROWS, run_alone, unpack_log
 from immopt.core.inputs import BadValue, finite, finite_vector, real_array
-from immopt.compiler.jit import EPS, Array, inner, kernel
-from immopt.compiler.primitives import copy, dot
 from immopt.core.results import Struct, check_nargout, outputs, warn
 from immopt.core.run import (
     MAXEVAL,
@@ -33,9 +34,8 @@ from immopt.core.run import (
     status,
     stops_at_x,
 )
-from immopt.compiler.state import vector
-from immopt.linalg.vectors import half_square, norm
 from immopt.curves.projection import Projection, differentiate, project
+from immopt.linalg.vectors import half_square, norm
 
 _EXTREME, _STALLING, _RANK_DEFICIENT = 4, 5, -1
 _MESSAGES = {

@@ -7,11 +7,11 @@ that matrix gives r and J in orthonormal coordinates, in a few numbers each.
 
 import math
 
-from immopt.linalg import qr
 from immopt.compiler.jit import EPS, inner
 from immopt.compiler.primitives import axpy, clear, copy
-from immopt.core.run import Run
 from immopt.compiler.state import matrix, vector
+from immopt.core.run import Run
+from immopt.linalg import qr
 
 
 class Projection(Run):

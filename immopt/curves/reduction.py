@@ -3,11 +3,11 @@
 An equation is a row of five numbers: the factors of the interval's four coefficients, and the right side.
 """
 
-from immopt.linalg import qr
-from immopt.linalg.cholesky import TILE
 from immopt.compiler.jit import Array, Indices, inner, kernel
 from immopt.compiler.state import State, indices, matrix, vector
 from immopt.curves.bsplines import tabulate
+from immopt.linalg import qr
+from immopt.linalg.cholesky import TILE
 
 
 class Reduction(State):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.inputs import is_empty, real_array, real_scalar
 from immopt.compiler.jit import Array
+from immopt.core.inputs import is_empty, real_array, real_scalar
 from immopt.core.results import Struct
 from immopt.core.structs import as_struct
 
@@ -43,7 +43,9 @@ def _pieces(S: Any, name: str) -> Array:
     if not isinstance(S := as_struct(S), Struct):
         raise TypeError(f"{name}: S must be what splinefit returns, not a {type(S).__name__}")
     if S.fail:
-        raise ValueError(f"{name}: there is no spline, since splinefit failed with code {S.fail}: {getattr(S, 'message', '')}")
+        raise ValueError(
+            f"{name}: there is no spline, since splinefit failed with code {S.fail}: {getattr(S, 'message', '')}"
+        )
     return S.pp
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.inputs import BadValue, finite, finite_vector, is_empty, real_array
 from immopt.compiler.jit import Array
+from immopt.core.inputs import BadValue, finite, finite_vector, is_empty, real_array
 from immopt.core.results import warn
 from immopt.curves import banded, bsplines, reduction
 from immopt.curves.spline import Spline

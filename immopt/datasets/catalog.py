@@ -82,7 +82,11 @@ def locate(name: str | os.PathLike[str]) -> Any:
     for folder in folders:
         for ending in ("",) if path.suffix else ("", ".dat", ".mat"):
             candidate = folder / f"{path}{ending}"
-            if (os.path.exists(candidate) and not os.path.isdir(candidate)) if isinstance(candidate, Path) else candidate.is_file():
+            if (
+                (os.path.exists(candidate) and not os.path.isdir(candidate))
+                if isinstance(candidate, Path)
+                else candidate.is_file()
+            ):
                 return candidate
     stem = text.removesuffix(".dat")
     if stem in TOOLBOX:

@@ -11,8 +11,20 @@ from immopt.compiler.jit import EPS, Routine, inner
 from immopt.compiler.primitives import clear, copy, flat
 from immopt.engine import bounds, model, residuals
 from immopt.engine.state import (
-    AT_ROUNDING, BAD_MODEL, COLUMNS, CONVERGED, FORMULA, GIVEN_JACOBIAN, ITERATION, JACOBIAN, MAXEVAL, REDUCED, REFINE,
-    STALLED, TO_DESCENT, TO_DIFFERENCES, Fit,
+    AT_ROUNDING,
+    BAD_MODEL,
+    COLUMNS,
+    CONVERGED,
+    FORMULA,
+    GIVEN_JACOBIAN,
+    ITERATION,
+    JACOBIAN,
+    MAXEVAL,
+    REDUCED,
+    REFINE,
+    STALLED,
+    TO_DIFFERENCES,
+    Fit,
 )
 from immopt.leastsq import trust
 from immopt.linalg import qr
@@ -23,7 +35,7 @@ RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
 ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
 _NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
 _ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
-_FASTEST = 0.02  # No faster shrinking of the steps is counted on, since it slows down at the end.
+_FUTILE = 30  # So many steps that together gain nothing are going to and fro across a kink.
 _MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
 _LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
 
@@ -117,17 +129,17 @@ def _begin(s: Fit) -> bool:
 
 
 @inner
-def _is_converged(s: Fit, share: float) -> bool:
-    """Whether this share of the Gauss-Newton step is small beside each parameter, and beside the standard errors."""
+def _is_converged(s: Fit) -> bool:
+    """Whether the Gauss-Newton step is small beside each parameter, and beside the standard errors."""
     if s.nr <= EPS * s.noise:  # On data that are all zero, r could shrink until it underflows.
         return True
     if s.coarse:
-        return share * s.newton <= _NEAR * s.nr
+        return s.newton <= _NEAR * s.nr
     unit = scatter(s)
-    small = share * s.newton <= math.sqrt(s.tolx) * unit
+    small = s.newton <= math.sqrt(s.tolx) * unit
     for k in range(s.rank if small else 0):
         j = s.order[k]
-        small = small and share * abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
+        small = small and abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
     return small
 
 
@@ -155,13 +167,14 @@ def _improves(s: Fit) -> bool:
 def _iterate(s: Fit) -> int:
     """Step until there is a reason to stop, and return that."""
     polishing, rejected, s.newton = False, False, 0.0
+    lowest, futile = s.nr, 0
     while True:
         bounds.gauss_newton(s)
         before, s.newton = s.newton, s.nJp
         polished, polishing = polishing, _is_noise(s, (s.newton / s.nr) ** 2)
         if s.halt:
             return s.halt
-        if _is_converged(s, 1.0):
+        if _is_converged(s):
             return CONVERGED
         if polished and polishing and not s.newton < before:
             return AT_ROUNDING
@@ -170,26 +183,19 @@ def _iterate(s: Fit) -> int:
         if polishing:
             s.Delta = max(s.Delta, s.nDp)
         bounds.constrained_step(s)
-        if not s.predicted < math.inf or (rejected and _is_noise(s, s.predicted)):
+        if not s.predicted < math.inf or (rejected and (futile > _FUTILE or _is_noise(s, s.predicted))):
             return STALLED
         s.most_trials -= 1
         sharper = s.rough and not s.coarse and s.newton <= _NEAR * s.nr
         s.central = s.central or sharper
-        # If steps go on shrinking as they have, this one is the last, and its Jacobian would serve only to show that.
-        shrinking = max(2.0 * s.newton / before, _FASTEST) if before > 0.0 and not (rejected or s.rough) else 1.0
-        last = shrinking < 1.0 and s.lam == 0.0 and not s.confined and _is_converged(s, shrinking)
         _measure(s)
-        rejected = not (_improves(s) and (last or _accept(s)))
+        rejected = not (_improves(s) and _accept(s))
         if not rejected:
-            if last:
-                _move(s)
             s.iterations += 1
+            lowest, futile = (s.nr, 0) if s.nr < lowest - ROUNDINGS * s.noise else (lowest, futile + 1)
             polishing = polishing and not sharper  # Better derivatives start it afresh.
             if s.watch:
                 model.ask(s, ITERATION)
-            if last:
-                s.newton *= shrinking
-                return s.halt or CONVERGED
         elif polishing and not s.halt:
             return AT_ROUNDING
         else:

@@ -16,6 +16,7 @@ from immopt.linalg.vectors import norm
 FORWARD = 0.57  # A forward step is precision to this power: as short as leaves six digits, since x may dwarf its scale.
 _TRIES, _COARSE_TRIES = 10, 3
 _GROWTH, _RETREAT = 1e4, 1e-3  # For a step that is not felt, and for one that meets values that are not finite.
+_CRUDE = 0.005  # With more rounding than this and no bend in sight, a step grows until rounding is a thousandth.
 _LARGEST = 0.1  # No step changes the model's terms by more than this share.
 
 
@@ -92,9 +93,10 @@ def _better_step(s: Fit, first: float, second: float, terms: float, central: boo
         too_long = s.level > 0.0 and first > 1e-3 * s.level and excess < 1e-3
         return min(max(excess, 1e-6), _GROWTH) if excess > 30.0 or too_long else 1.0
     # The relative error is about rounding + bend², and they go as 1/h and h².
-    if rounding > 0.01 and second < 4.0 * rounding * first:
+    hidden = second < 4.0 * rounding * first  # The bend is lost in rounding.
+    if hidden and rounding > _CRUDE:
         return min(1e3 * rounding, _GROWTH)
-    bend = max(second / first, rounding)
+    bend = rounding if hidden else second / first
     ideal = min((0.5 * rounding / (bend * bend)) ** (1.0 / 3.0), _LARGEST * terms / first)
     good = rounding + bend * bend < 10.0 * s.precision ** (2.0 / 3.0) or 0.25 < ideal < 4.0
     return 1.0 if good else max(ideal, 1.0 / _GROWTH)

@@ -9,7 +9,17 @@ from immopt.compiler.primitives import clear, copy
 from immopt.engine import model, residuals
 from immopt.engine.descent import FIRST_RADIUS, ROUNDINGS, scatter
 from immopt.engine.state import (
-    AT_ROUNDING, CONVERGED, DIFFERENCES, MAXEVAL, REDUCED, STALLED, TO_DESCENT, TO_DIFFERENCES, TO_VERDICT, VERIFY, Fit,
+    AT_ROUNDING,
+    CONVERGED,
+    DIFFERENCES,
+    MAXEVAL,
+    REDUCED,
+    STALLED,
+    TO_DESCENT,
+    TO_DIFFERENCES,
+    TO_VERDICT,
+    VERIFY,
+    Fit,
 )
 
 # In standard errors, the Gauss-Newton step that may be left over when no step helps, and when rounding hides its gain.
@@ -71,7 +81,7 @@ def is_stationary(s: Fit, stop: int) -> bool:
 @inner
 def never_moved(s: Fit, j: int) -> bool:
     """A parameter that is where it began may be balanced on a ridge or a jump, which no derivative shows."""
-    return not s.frozen[j] and abs(s.x[j] - s.x0[j]) * s.lengths[j] <= math.sqrt(s.tolx) * 1e-3 * scatter(s)
+    return not s.frozen[j] and abs(s.x[j] - s.x0[j]) * s.lengths[j] <= _LEFT_AT_STALL * scatter(s)
 
 
 @inner

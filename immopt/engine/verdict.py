@@ -13,8 +13,20 @@ from immopt.engine import bounds, model, residuals
 from immopt.engine.descent import RANK_TOLERANCE, ROUNDINGS, scatter
 from immopt.engine.resting import ROOM, breadth, go, is_exact, is_plain, is_stationary, moving
 from immopt.engine.state import (
-    AT_KINK, AT_ROUNDING, CONVERGED, DEFICIENT, DIFFERENCES, GAUGE, HEMMED_IN, MAXEVAL, MERGED, NOISY, RAN_OFF, STALLED,
-    TO_DIFFERENCES, Fit,
+    AT_KINK,
+    AT_ROUNDING,
+    CONVERGED,
+    DEFICIENT,
+    DIFFERENCES,
+    GAUGE,
+    HEMMED_IN,
+    MAXEVAL,
+    MERGED,
+    NOISY,
+    RAN_OFF,
+    STALLED,
+    TO_DIFFERENCES,
+    Fit,
 )
 
 _ROUNDS = 8  # Of finding a lower point and descending again. A kink needs two or three.
@@ -80,7 +92,7 @@ def _probe_level(s: Fit, j: int) -> int:
             return _UNDEFINED
         if above > _RISE or below > _RISE:
             alike = 0.25 * above < below < 4.0 * above
-            return _RISES if alike and step > 100.0 * abs(s.x[j]) and s.lengths[j] > 0.0 else _FLAT
+            return _RISES if alike and step > 100.0 * abs(s.x[j]) else _FLAT
         step *= math.sqrt(10.0)
     return _FLAT
 
@@ -103,7 +115,7 @@ def _probe(s: Fit) -> int:
 
 @inner
 def _falls_when_held(s: Fit) -> bool:
-    """Descend with each parameter held in turn. Starts at `rest`, ends at the lowest point, and says whether that is below x."""
+    """Descend from `rest` with each parameter held in turn. Ends at the lowest point; true if that is below x."""
     first = lowest = s.nr
     watch, s.watch = s.watch, False
     for j in range(s.n if s.n > 1 else 0):
@@ -138,6 +150,15 @@ def _has_merged(s: Fit) -> bool:
 
 
 @inner
+def _at_vertices(s: Fit) -> int:
+    """How many parameters have a slope too small for differences only because they are at a vertex."""
+    count = 0
+    for j in range(s.n):
+        count += not s.frozen[j] and s.lengths[j] == 0.0 and _probe_level(s, j) == _RISES
+    return count
+
+
+@inner
 def _name(s: Fit, stop: int, found: int) -> int:
     """The stop code of a point from which nothing leads downhill."""
     if found == _UNDEFINED or (s.cramped and s.differenced):
@@ -145,6 +166,8 @@ def _name(s: Fit, stop: int, found: int) -> int:
     if found == _JUMPS:
         return STALLED
     if is_stationary(s, stop):
+        if s.differenced and 0 < moving(s) - s.rank == _at_vertices(s):
+            return AT_ROUNDING
         return DEFICIENT if s.rank < moving(s) else CONVERGED if stop == CONVERGED else AT_ROUNDING
     if found == _FLAT:
         return RAN_OFF

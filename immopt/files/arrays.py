@@ -43,12 +43,21 @@ def _of_one(name: str, value: Any) -> Table:
 
 def _of_several(arrays: dict[str, Any], prefix: str = "") -> Table:
     """The vectors of the commonest length, and the matrices with as many rows."""
-    shaped = {name: np.squeeze(value) for name, value in arrays.items() if type(value) is np.ndarray and value.dtype.kind != "O"}
+    shaped = {
+        name: np.squeeze(value)
+        for name, value in arrays.items()
+        if type(value) is np.ndarray and value.dtype.kind != "O"
+    }
     shaped = {name: value for name, value in shaped.items() if value.ndim in (1, 2) and value.size}
     lengths = collections.Counter(len(value) for value in shaped.values()).most_common(2)
     if len(arrays) == 1 == len(shaped):
         return _of_one(*next(iter(shaped.items())))
-    if not lengths or lengths[0][1] < 2 or lengths[0][1] == dict(lengths[1:]).get(lengths[-1][0]) or all(v.ndim > 1 for v in shaped.values()):
+    if (
+        not lengths
+        or lengths[0][1] < 2
+        or lengths[0][1] == dict(lengths[1:]).get(lengths[-1][0])
+        or all(v.ndim > 1 for v in shaped.values())
+    ):
         listed = ", ".join(prefix + name for name in arrays) or "it has none"
         raise ValueError(f"choose one of its numeric variables with variable=: {listed}")
     columns = []
@@ -80,15 +89,28 @@ def of_mat(data: bytes, variable: str | None) -> Table:
     top, _, field = (variable or "").partition(".")
     try:
         _check_unpacked(data)
-        listed = {name: (shape, kind) for name, shape, kind in whosmat(io.BytesIO(data)) if kind.startswith((*_NUMERIC, "struct"))}
-        numeric = [name for name, (_, kind) in listed.items() if kind != "struct" and (len(listed) == 1 or math.prod(listed[name][0]) > 1)]
+        listed = {
+            name: (shape, kind)
+            for name, shape, kind in whosmat(io.BytesIO(data))
+            if kind.startswith((*_NUMERIC, "struct"))
+        }
+        numeric = [
+            name
+            for name, (_, kind) in listed.items()
+            if kind != "struct" and (len(listed) == 1 or math.prod(listed[name][0]) > 1)
+        ]
         wanted = [top] if top in listed else list(listed)
         # SciPy allocates for what a struct claims to hold, so its entries count for more.
-        if sum(math.prod(listed[name][0]) * (1 if listed[name][1] != "struct" else 2**10) for name in wanted) > MAX_NUMBERS:
+        if (
+            sum(math.prod(listed[name][0]) * (1 if listed[name][1] != "struct" else 2**10) for name in wanted)
+            > MAX_NUMBERS
+        ):
             raise OverflowError
         loaded = loadmat(io.BytesIO(data), variable_names=wanted)
     except OverflowError:
-        raise ValueError(f"it holds more than the limits of {MAX_NUMBERS:,} numbers or {MAX_UNPACKED >> 20} MiB") from None
+        raise ValueError(
+            f"it holds more than the limits of {MAX_NUMBERS:,} numbers or {MAX_UNPACKED >> 20} MiB"
+        ) from None
     except Exception as error:
         raise ValueError(f"damaged MAT-file ({error})") from None
     if variable is not None and top not in listed:
@@ -111,21 +133,31 @@ def of_mat(data: bytes, variable: str | None) -> Table:
 
 def _stacked(entries: Any) -> Any:
     """A field of an array of structs."""
-    return np.array([entry.item() for entry in entries.flat]) if all(np.size(entry) == 1 for entry in entries.flat) else None
+    return (
+        np.array([entry.item() for entry in entries.flat])
+        if all(np.size(entry) == 1 for entry in entries.flat)
+        else None
+    )
 
 
 def _npy(data: bytes) -> Any:
     try:
         stream = io.BytesIO(data)
         formats = np.lib.format
-        read_header = formats.read_array_header_1_0 if formats.read_magic(stream) == (1, 0) else formats.read_array_header_2_0
+        read_header = (
+            formats.read_array_header_1_0 if formats.read_magic(stream) == (1, 0) else formats.read_array_header_2_0
+        )
         shape, _, dtype = read_header(stream)
         fits = dtype.hasobject or math.prod(shape) * max(dtype.itemsize, 1) <= len(data)
         value = None if dtype.hasobject or not fits else np.load(io.BytesIO(data), allow_pickle=False)
     except Exception as error:
         raise ValueError(f"damaged NumPy file ({error})") from None
     if value is None:
-        raise ValueError("it holds pickled objects, which could run code and are not read" if fits else "damaged NumPy file (it is cut short)")
+        raise ValueError(
+            "it holds pickled objects, which could run code and are not read"
+            if fits
+            else "damaged NumPy file (it is cut short)"
+        )
     return value
 
 

@@ -76,7 +76,9 @@ def kind_of(cell: str, decimal: str) -> str:
 def is_damaged(cell: str) -> bool:
     """Whether a text is more like a mistyped number than like a word."""
     digits, letters = sum(map(str.isdigit, cell)), sum(map(str.isalpha, cell))
-    return digits > letters or (digits > 0 and bool(re.fullmatch(r"[+-]?(?:\d.{0,3}|[lIoO]?[.,]?\d*[.,]\d*[lIoO]?)", cell)))
+    return digits > letters or (
+        digits > 0 and bool(re.fullmatch(r"[+-]?(?:\d.{0,3}|[lIoO]?[.,]?\d*[.,]\d*[lIoO]?)", cell))
+    )
 
 
 def split_comment(line: str) -> tuple[str, str]:

@@ -38,8 +38,12 @@ def _cells(section: Section, dialect: Dialect, width: int) -> list[list[str]]:
                 wrong = next((k for k in section.numeric if row.kinds[k : k + 1] == TEXT), None)
                 if wrong is not None:
                     raise ValueError(_not_a_number(row.line, wrong, cells[wrong], dialect))
-                packed = "; if each line holds several points, the rows are packed" if row is rows[-1] and width > 3 else ""
-                raise ValueError(f"line {row.line} has {len(cells)} columns, but line {usual.line} has {section.width}{packed}")
+                packed = (
+                    "; if each line holds several points, the rows are packed" if row is rows[-1] and width > 3 else ""
+                )
+                raise ValueError(
+                    f"line {row.line} has {len(cells)} columns, but line {usual.line} has {section.width}{packed}"
+                )
             cells[width - 1 :] = [" ".join(cells[width - 1 :]).strip()] if len(cells) > width else cells[width - 1 :]
             cells += [""] * (width - len(cells))
         table.append(cells)
@@ -70,10 +74,16 @@ def _float(cell: str, dialect: Dialect) -> float | None:
     return dialect.number(cell) if math.isinf(value) else value
 
 
-def _column(k: int, name: str, cells: Sequence[str], shapes: set[str], section: Section, dialect: Dialect, reading: Reading) -> Column:
+def _column(
+    k: int, name: str, cells: Sequence[str], shapes: set[str], section: Section, dialect: Dialect, reading: Reading
+) -> Column:
     words = {code for code in reading.missing if isinstance(code, str)}
-    plain = dialect.decimal == "." and not words and {kinds[k : k + 1] for kinds in shapes} <= {NUMBER, MISSING, BLANK, ""}
-    numbers = [_float(cell, dialect) if plain else math.nan if cell in words else dialect.number(cell) for cell in cells]
+    plain = (
+        dialect.decimal == "." and not words and {kinds[k : k + 1] for kinds in shapes} <= {NUMBER, MISSING, BLANK, ""}
+    )
+    numbers = [
+        _float(cell, dialect) if plain else math.nan if cell in words else dialect.number(cell) for cell in cells
+    ]
     odd = [i for i, number in enumerate(numbers) if number is None]
     dated = [i for i in odd if kind_of(cells[i], dialect.decimal) == DATE]
     counted = sum(number == number for number in numbers) - len(odd)
@@ -84,7 +94,9 @@ def _column(k: int, name: str, cells: Sequence[str], shapes: set[str], section: 
         except dates.BadDate as error:
             i, cause = error.args
             return Column(name, np.array(cells), f"line {lines[i].line}, column {k + 1}: {cells[i]!r} {cause}")
-        odd = [i for i, cell in enumerate(cells) if kind_of(cell, dialect.decimal) in (TEXT, NUMBER) and cell not in words]
+        odd = [
+            i for i, cell in enumerate(cells) if kind_of(cell, dialect.decimal) in (TEXT, NUMBER) and cell not in words
+        ]
         counted = len(dated)
     if odd:
         mistyped = k in section.numeric or all(cells[i][0].isdigit() and is_damaged(cells[i]) for i in odd)
@@ -93,7 +105,8 @@ def _column(k: int, name: str, cells: Sequence[str], shapes: set[str], section: 
         return Column(name, np.array(cells, object), fault.replace("a number", "a date") if unit else fault, is_text)
     values, note = np.array(numbers, float), ""
     without(values, () if unit else reading.missing, dialect)
-    if limits := [i for i in np.flatnonzero(np.isnan(values)) if LIMIT.fullmatch(cells[i]) and cells[i] not in words]:
+    gaps = np.flatnonzero(np.isnan(values)).tolist()
+    if limits := [i for i in gaps if LIMIT.fullmatch(cells[i]) and cells[i] not in words]:
         note = (
             f"line {lines[limits[0]].line}, column {k + 1}: {cells[limits[0]]!r} is a limit and no value. "
             f"{len(limits)} such cells are taken as missing, which can bias a fit; missing= accepts that"
@@ -101,7 +114,7 @@ def _column(k: int, name: str, cells: Sequence[str], shapes: set[str], section: 
     return Column(name, values, "", False, unit, note)
 
 
-def _with_its_date(cells: list[Sequence[str]], k: int, kinds: str) -> Sequence[str]:
+def _with_its_date(cells: Sequence[Sequence[str]], k: int, kinds: str) -> Sequence[str]:
     """A clock time that stands beside a date is read together with it."""
     if kinds[max(k - 1, 0) : k + 1] == DATE * 2 and ":" not in cells[k - 1][-1] and ":" in cells[k][-1][:3]:
         return [f"{date} {time}" if date and time else "" for date, time in zip(cells[k - 1], cells[k], strict=True)]
@@ -115,13 +128,21 @@ def table_of(section: Section, dialect: Dialect, reading: Reading) -> Table:
     width = max(section.width + remarks, min(len(names), max(map(len, shapes))))
     cells = list(zip(*_cells(section, dialect, width), strict=True))
     names = (names + [""] * width)[:width]
-    columns = [_column(k, names[k], _with_its_date(cells, k, rows[-1].kinds), shapes, section, dialect, reading) for k in range(width)]  # type: ignore[arg-type]
+    columns = [
+        _column(k, names[k], _with_its_date(cells, k, rows[-1].kinds), shapes, section, dialect, reading)
+        for k in range(width)
+    ]  # type: ignore[arg-type]
     if reading.decimal is None and not dialects.shows_its_mark(cells, dialect):
         for k, column in enumerate(columns):
-            if not column.fault and not column.unit and (i := dialects.thousands(cells[k], dialect.decimal)) is not None:
+            if (
+                not column.fault
+                and not column.unit
+                and (i := dialects.thousands(cells[k], dialect.decimal)) is not None
+            ):
                 columns[k] = column._replace(
-                    fault=f"line {rows[i].line}: {cells[k][i]!r} is ambiguous. If {dialect.decimal!r} is the decimal mark, "
-                    f"say so with decimal={dialect.decimal!r}; if it groups thousands, save the file without it"
+                    fault=f"line {rows[i].line}: {cells[k][i]!r} is ambiguous. If {dialect.decimal!r} is the "
+                    f"decimal mark, say so with decimal={dialect.decimal!r}; "
+                    "if it groups thousands, save the file without it"
                 )
     used = [k for k in range(width) if names[k] or any(cells[k])]  # Spreadsheets pad a table with empty columns.
     return Table(columns[used[0] : used[-1] + 1], "", np.array([row.line for row in rows]))

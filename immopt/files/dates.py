@@ -67,7 +67,11 @@ def _day(parts: Parts, dayfirst: bool | None) -> int:
 
 def _order(parsed: list[Parts | None]) -> bool:
     """Whether the day comes first, if the dates show it."""
-    pairs = [(row, int(parts["first"]), int(parts["other"])) for row, parts in enumerate(parsed) if parts and "first" in parts]
+    pairs = [
+        (row, int(parts["first"]), int(parts["other"]))
+        for row, parts in enumerate(parsed)
+        if parts and "first" in parts
+    ]
     decided = next((first > 12 for _, first, other in pairs if max(first, other) > 12), None)
     for row, first, other in pairs if decided is None else ():
         if first != other:

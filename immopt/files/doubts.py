@@ -12,7 +12,9 @@ from immopt.files.dialects import Row
 from immopt.files.sections import ABOVE, Section
 from immopt.files.table import Table
 
-_STEP = re.compile(r"delta[ _]?[xt]\b|\bincrement\b|\bx[ _]?incr|sampl\w*[ _]?(?:interval|period|rate|freq)|\bdt\b|time[ _]?step", re.I)
+_STEP = re.compile(
+    r"delta[ _]?[xt]\b|\bincrement\b|\bx[ _]?incr|sampl\w*[ _]?(?:interval|period|rate|freq)|\bdt\b|time[ _]?step", re.I
+)
 _PACKED = re.compile(r"\(\w\+\+\(\w\.\.\w\)\)")  # JCAMP's notation.
 _NUMBER = re.compile(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?")
 _LOOKED_AT = 2000  # Rows.
@@ -53,17 +55,27 @@ def about(table: Table, section: Section, rows: list[Row]) -> Iterator[str]:
         return
     first_row, width = section.rows[0], section.width
     preamble = rows[: bisect.bisect_left(rows, first_row)][-ABOVE:]
-    above, matrix, unnamed = "\n".join(row.text[:1000] for row in preamble), np.column_stack(columns), not any(table.names)
+    above, matrix, unnamed = (
+        "\n".join(row.text[:1000] for row in preamble),
+        np.column_stack(columns),
+        not any(table.names),
+    )
     announced = width > 2 and (
         any(_announces(row.text[:1000], len(table) * width) for row in preamble[-3:])
         or (TEXT in first_row.kinds and _announces(first_row.text[:1000], (len(table) - 1) * width))
     )
-    if _PACKED.search(above) or announced or (unnamed and len(columns) > 3 and (_wraps(matrix) or _wraps(matrix[:, 1:]))):
+    if (
+        _PACKED.search(above)
+        or announced
+        or (unnamed and len(columns) > 3 and (_wraps(matrix) or _wraps(matrix[:, 1:])))
+    ):
         yield (
             "the rows seem packed: each line holds several values of one curve, so the columns are not t and y. "
             "Join them with load(...).ravel(), leaving out a leading x, and make t from the header"
         )
-    elif (empty := len(table) > 2 and np.isnan(columns[0]).all()) or ((step := _STEP.search(above)) and not any(map(_is_axis, columns[:2]))):
+    elif (empty := len(table) > 2 and np.isnan(columns[0]).all()) or (
+        (step := _STEP.search(above)) and not any(map(_is_axis, columns[:2]))
+    ):
         hint = "its first column is empty" if empty else f"its header gives a step ({step[0]})"  # type: ignore[index]
         yield (
             f"the time axis seems only implied: {hint}, and no column holds the times. "

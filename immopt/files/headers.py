@@ -5,7 +5,8 @@ import re
 from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect
 from immopt.files.dialects import Row
 
-_BASE = r"(?:[fpnµμumckMG]?(?:[smglLAJKMNSTVWFCHΩ]|Hz|Pa|eV|mol|bar|[Oo]hms?|rad|sec|[Vv]olts?)|h|hr|min|d|yr|dB|deg|°[CF]?|Å)"
+_PREFIXED = r"[fpnµμumckMG]?(?:[smglLAJKMNSTVWFCHΩ]|Hz|Pa|eV|mol|bar|[Oo]hms?|rad|sec|[Vv]olts?)"
+_BASE = rf"(?:{_PREFIXED}|h|hr|min|d|yr|dB|deg|°[CF]?|Å)"
 _FACTOR = rf"(?:{_BASE}|1)(?:\^?-?[0-9²³⁻¹]+)?"
 _UNIT = re.compile(
     rf"[\[(].*[\])]|{_FACTOR}(?:[/·*. ]{_FACTOR})*|[%‰-]|--|a\.? ?u\.?|arb\..*|AU|OD|RFU|ppm|ppb|rpm|cps|"
@@ -69,4 +70,4 @@ def find(above: list[Row], rows: list[Row], width: int, dialect: Dialect) -> tup
             return names, row
     if complete and complete[0] not in wordy and wordy and wordy[0][1].line == complete[0][1].line - 1:
         return wordy[0]
-    return (complete or found or [([], None)])[0]  # type: ignore[return-value]
+    return (complete or found)[0] if found else ([], None)

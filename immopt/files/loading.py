@@ -8,10 +8,10 @@ from typing import Any
 
 from immopt.compiler.jit import Array
 from immopt.core.results import warn
+from immopt.datasets.catalog import locate
 from immopt.files import archives, arrays, text
 from immopt.files.cells import Dialect
 from immopt.files.columns import Reading, without
-from immopt.datasets.catalog import locate
 from immopt.files.table import Table
 
 MAX_BYTES = 2**29
@@ -57,12 +57,18 @@ def _of_bytes(name: str, data: bytes, reading: Reading) -> text.Found:
 
 
 def _found(path: Any, reading: Reading) -> text.Found:
-    size = path.stat().st_size if isinstance(path, Path) else 0  # Zero for a pipe, whose length shows only in the reading.
+    size = (
+        path.stat().st_size if isinstance(path, Path) else 0
+    )  # Zero for a pipe, whose length shows only in the reading.
     plain = reading.variable is None and reading.sheet is None and text.LARGE < size <= MAX_BYTES
     if plain and (found := text.in_bulk(path, reading)):
         return found
     if path is None:
-        data = sys.stdin.buffer.read(MAX_BYTES + 1) if hasattr(sys.stdin, "buffer") else sys.stdin.read(MAX_BYTES + 1).encode()
+        data = (
+            sys.stdin.buffer.read(MAX_BYTES + 1)
+            if hasattr(sys.stdin, "buffer")
+            else sys.stdin.read(MAX_BYTES + 1).encode()
+        )
     else:
         with path.open("rb") as file:
             data = file.read((size or MAX_BYTES) + 1) if size <= MAX_BYTES else b""

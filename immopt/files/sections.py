@@ -50,7 +50,9 @@ def _usual(run: list[Row]) -> tuple[tuple[int, ...], int, int]:
     for kinds, count in counts.items():
         shapes[tuple(k for k, kind in enumerate(kinds) if kind in (NUMBER, DATE) and k >= first), len(kinds)] += count
     dense = any(len(numeric) > 1 and 10 * count >= min(len(run), 20) for (numeric, _), count in shapes.items())
-    numeric, width = max(shapes, key=lambda shape: (dense and len(shape[0]) > 1, shapes[shape], len(shape[0]), -shape[1]))
+    numeric, width = max(
+        shapes, key=lambda shape: (dense and len(shape[0]) > 1, shapes[shape], len(shape[0]), -shape[1])
+    )
     return numeric, width, first
 
 
@@ -78,17 +80,23 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
     def is_dashes(row: Row) -> bool:
         return not row.text.strip(' \t,;|"-–—')
 
-    while first < last - 1 and (_is_labelled(run[first], numeric[0], dialect) or is_count(run[first]) or is_dashes(run[first])):
+    while first < last - 1 and (
+        _is_labelled(run[first], numeric[0], dialect) or is_count(run[first]) or is_dashes(run[first])
+    ):
         first += 1
     while last - 1 > first and _is_labelled(run[last - 1], numeric[0], dialect):
         last -= 1
     section = Section(run[first:last], numeric, width, (above + run[:first])[-ABOVE:], first_column=first_column)
     section.names, taken = headers.find(section.above, section.rows, width, dialect)
     if first and taken is not None and taken.line < run[0].line and first <= 2:  # Between header and rows is a row.
-        strays = [row for row in run[:first] if row.values and len(row.kinds) >= width and not _is_units_row(row, width)]
+        strays = [
+            row for row in run[:first] if row.values and len(row.kinds) >= width and not _is_units_row(row, width)
+        ]
         section.rows[:0] = strays
     edges = run[first - 1 : first] + run[last : last + 1]
-    section.skipped = [row for row in edges if row.values and len(row.kinds) == width and row not in (taken, *section.rows[:2])]
+    section.skipped = [
+        row for row in edges if row.values and len(row.kinds) == width and row not in (taken, *section.rows[:2])
+    ]
     return section, run[last:]
 
 
@@ -109,12 +117,18 @@ def starts_again(before: list[Row], after: list[Row], column: int, dialect: Dial
 
 def _continues(last: Section, section: Section, between: list[Row], dialect: Dialect) -> bool:
     """Whether a run of rows goes on with the table before it. If so, it is added."""
-    if (section.numeric, section.width) != (last.numeric, last.width) and (len(section.rows) > 2 or section.width != last.width):
+    if (section.numeric, section.width) != (last.numeric, last.width) and (
+        len(section.rows) > 2 or section.width != last.width
+    ):
         return False
     known = {row.text.strip() for row in last.above}
     asides = [row for row in between if row.kinds and row.text.strip() not in known]
     repeated = bool(last.names) and section.names == last.names
-    renamed = bool(section.names) and not repeated and (len(asides) > 1 or not last.names or between[0].line > last.rows[-1].line + 1)
+    renamed = (
+        bool(section.names)
+        and not repeated
+        and (len(asides) > 1 or not last.names or between[0].line > last.rows[-1].line + 1)
+    )
     if (len(asides) > _LONGEST_ASIDE and not repeated) or renamed or not set(section.numeric) <= set(last.numeric):
         return False
     if starts_again(last.rows, section.rows, last.numeric[0], dialect):

@@ -93,7 +93,9 @@ class Table(Record):
         if k or fault or not any(self.names) or len(self._columns) < 3 or not _ROW_NUMBERS.fullmatch(name):
             return False
         steps = np.diff(values)
-        return bool((values % 1 == 0).all() and ((steps == 1).all() or (not name and np.unique(values).size == values.size)))
+        return bool(
+            (values % 1 == 0).all() and ((steps == 1).all() or (not name and np.unique(values).size == values.size))
+        )
 
     def _as_matrix(self, keys: Any) -> Array:
         if keys is not None:
@@ -110,7 +112,9 @@ class Table(Record):
 
     def __repr__(self) -> str:
         kinds = (column.unit or ("text" if column.is_text else column.fault or "numbers") for column in self._columns)
-        return "\n".join([f"{len(self):,} rows of {self._source}", *(f"{self._label(k)}: {kind}" for k, kind in enumerate(kinds))])
+        return "\n".join(
+            [f"{len(self):,} rows of {self._source}", *(f"{self._label(k)}: {kind}" for k, kind in enumerate(kinds))]
+        )
 
     def _shown(self) -> dict[str, Any]:
         return {re.sub(r"\W|^(?=\d)", "x", self._label(k)): column.values for k, column in enumerate(self._columns)}
@@ -124,6 +128,10 @@ class NoColumn(KeyError, ValueError):
 
 
 def of_matrix(matrix: Array, names: Sequence[str] = (), lines: Any = None) -> Table:
-    table = Table([Column(name, values) for name, values in zip(names or [""] * matrix.shape[1], matrix.T, strict=True)], "", lines)
+    table = Table(
+        [Column(name, values) for name, values in zip(names or [""] * matrix.shape[1], matrix.T, strict=True)],
+        "",
+        lines,
+    )
     table._matrix = matrix
     return table

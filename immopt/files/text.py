@@ -39,7 +39,9 @@ def _under_header(rows: list[Row], dialect: Dialect, line: int) -> list[Section]
         names = headers.split(head, section.width, dialect)
         section.names = headers.fitted(names, section.rows, section.width, dialect) or []
         if not section.names:
-            raise ValueError(f"header={line}: that line has {len(names)} names, and the rows have {section.width} columns")
+            raise ValueError(
+                f"header={line}: that line has {len(names)} names, and the rows have {section.width} columns"
+            )
     return found[:1]
 
 
@@ -52,8 +54,15 @@ def _chosen(found: list[Section], dialect: Dialect, wanted: str | int | None) ->
             return best, []
         rows = {row.line for row in best.rows}
         taken = [str(k) for k, part in enumerate(parts, 1) if part.rows[0].line in rows]
-        what = f"{', '.join(taken[:6])}{', …' * (len(taken) > 6)} were stacked" if len(taken) > 1 else f"the longest, {taken[0]}, was read"
-        return best, [f"there are {len(parts)} blocks: {_listed(parts)}. Of these {what}; choose with section=, or stack alike ones with section='all'"]
+        what = (
+            f"{', '.join(taken[:6])}{', …' * (len(taken) > 6)} were stacked"
+            if len(taken) > 1
+            else f"the longest, {taken[0]}, was read"
+        )
+        return best, [
+            f"there are {len(parts)} blocks: {_listed(parts)}. Of these {what}; "
+            "choose with section=, or stack alike ones with section='all'"
+        ]
     if wanted == "all":
         alike = [section for section in tables if (section.numeric, section.width) == (best.numeric, best.width)]
         return dataclasses.replace(best, rows=[row for section in alike for row in section.rows]), []
@@ -109,7 +118,9 @@ def parse(data: bytes, reading: Reading) -> Found:
 
 def _count_lines(file: Any) -> int:
     file.seek(0)
-    return 1 + sum(int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10)) for piece in iter(lambda: file.read(2**18), b""))
+    return 1 + sum(
+        int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10)) for piece in iter(lambda: file.read(2**18), b"")
+    )
 
 
 def in_bulk(path: Any, reading: Reading) -> Found | None:
@@ -128,13 +139,20 @@ def in_bulk(path: Any, reading: Reading) -> Found | None:
             return None
         first, last, lines = section.rows[0].line, section.rows[-1].line, (head + tail).count(b"\n") + 1
         plain = {row.kinds for row in section.rows} == {NUMBER * len(sample.names)} and dialect.decimal == "."
-        if notes or not plain or not first <= head.count(b"\n") < last or any(column.fault for column in sample._columns):
+        if (
+            notes
+            or not plain
+            or not first <= head.count(b"\n") < last
+            or any(column.fault for column in sample._columns)
+        ):
             return None
         count = _count_lines(file) - (lines - last) - first + 1
     try:
         with warnings.catch_warnings(action="error"):  # It warns of a blank line, which may divide blocks.
             delimiter = None if dialect.delimiter == " " else dialect.delimiter
-            matrix = np.loadtxt(path, float, None, delimiter, None, first - 1, ndmin=2, encoding="latin-1", max_rows=count)
+            matrix = np.loadtxt(
+                path, float, None, delimiter, None, first - 1, ndmin=2, encoding="latin-1", max_rows=count
+            )
     except (ValueError, Warning):
         return None
     if matrix.shape != (count, len(sample.names)) or any(map(np.isinf, (np.nanmin(matrix), np.nanmax(matrix)))):

@@ -82,7 +82,9 @@ class Curves:
         if missing is None or (axis := point_axis(t, m)) is None:
             return
         gaps = by_point(missing, m, axis)
-        dropped = gaps if self.nan_policy == "omit" else np.zeros(m, bool) if masked is None else by_point(masked, m, axis)
+        dropped = (
+            gaps if self.nan_policy == "omit" else np.zeros(m, bool) if masked is None else by_point(masked, m, axis)
+        )
         if dropped.any():
             self.columns, self.shared_t, gaps = ~dropped, at_points(t, ~dropped), gaps[~dropped]
             self.points = gaps.size
@@ -144,8 +146,14 @@ class Curves:
         """The same curves at the points that a mask chooses."""
         columns = np.ones(self.Y.shape[-1], bool) if self.columns is None else self.columns.copy()
         columns[columns] = chosen
-        t = self.shared_t if self.own_t or point_axis(self.shared_t, chosen.size) is None else at_points(self.shared_t, chosen)
-        return dataclasses.replace(self, columns=columns, shared_t=t, gaps=None if self.gaps is None else self.gaps[chosen])
+        t = (
+            self.shared_t
+            if self.own_t or point_axis(self.shared_t, chosen.size) is None
+            else at_points(self.shared_t, chosen)
+        )
+        return dataclasses.replace(
+            self, columns=columns, shared_t=t, gaps=None if self.gaps is None else self.gaps[chosen]
+        )
 
     def fault(self, curve: int, counts: bool) -> str:
         """In words, why a curve's data cannot be fitted."""
@@ -157,7 +165,9 @@ class Curves:
         wrong += [("y", y, y < 0, "; counts cannot be negative")] if counts else []
         for errors in self.side_by_side(self.sigma_t, curve, curve + 1)[0] if self.sigma_t else ():
             missing.append(("sigma_t", np.isnan(errors)))
-            wrong.append(("sigma_t", errors, (errors < 0) | np.isinf(errors), "; it must be finite, or 0 for an exact t"))
+            wrong.append(
+                ("sigma_t", errors, (errors < 0) | np.isinf(errors), "; it must be finite, or 0 for an exact t")
+            )
         checks = [(name, None, flags, _OMIT) for name, flags in missing if flags is not None]
         counted = ~np.isposinf(spread)
         for name, values, flags, advice in checks + wrong:

@@ -27,7 +27,11 @@ def in_unit(value: Any, unit: Any, name: str, other: str) -> Any:
             return bare(value)
         raise ValueError(f"{name} has the unit {own}, and {other} has no unit; give both one, or neither")
     try:
-        return bare(value) if own == unit else bare(value.to(unit) if hasattr(value, "magnitude") else _quantity(value).to(unit))
+        return (
+            bare(value)
+            if own == unit
+            else bare(value.to(unit) if hasattr(value, "magnitude") else _quantity(value).to(unit))
+        )
     except (TypeError, ValueError):
         raise ValueError(f"{name} has the unit {own}, which cannot be converted to {other}'s unit {unit}") from None
 
@@ -54,7 +58,9 @@ def is_table(t: Any) -> bool:
 def _with_mask(value: Any) -> Any:
     """Any masked array, or sequence of them, as NumPy's. Anything else as it is."""
     if isinstance(value, np.ndarray):
-        return np.ma.array(np.asarray(value.unmasked), mask=value.mask) if hasattr(value, "unmasked") else value
+        if hasattr(value, "unmasked") and hasattr(value, "mask"):  # Astropy's.
+            return np.ma.array(np.asarray(value.unmasked), mask=value.mask)
+        return value
     if isinstance(value, tuple | list) and len(value) and not isinstance(value[0], float | int):
         parts = list(map(_with_mask, value))
         if any(map(np.ma.isMaskedArray, parts)):

@@ -76,10 +76,14 @@ class Problem(NamedTuple):
             raise ShapeError(f"the model must return numbers, not {values.dtype}")
         if points is None:
             return values
-        if values.size != 1 and not (values.size == points and (points in values.shape or values.shape == self.y_shape)):
+        if values.size != 1 and not (
+            values.size == points and (points in values.shape or values.shape == self.y_shape)
+        ):
             shape = getattr(t, "shape", None)
             if len(self.y_shape) > 1 and points not in self.y_shape:
-                raise ShapeError(f"y has shape {self.y_shape} and the model {values.shape}; for many curves, use fit_many")
+                raise ShapeError(
+                    f"y has shape {self.y_shape} and the model {values.shape}; for many curves, use fit_many"
+                )
             if values.shape == shape and values.ndim == 1:
                 raise ShapeError(f"t has {values.size} points and y has {points}, along its last axis")
             raise ShapeError(f"the model returned shape {values.shape} for {points} points; t has shape {shape}")

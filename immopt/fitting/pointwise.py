@@ -8,9 +8,8 @@ import numba
 import numpy as np
 from numba.core.errors import NumbaError
 
-from immopt.core.function import is_compiled
-
 from immopt.compiler.jit import Array
+from immopt.core.function import is_compiled
 
 _TAKES_ARRAYS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 

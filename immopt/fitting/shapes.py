@@ -12,7 +12,9 @@ from immopt.fitting.whitening import cholesky_factor
 
 def _errors_in_t(parts: tuple[Any, ...], sigma_t: Any, several: bool, shape: tuple[int, ...]) -> tuple[Any, ...]:
     """sigma_t for each predictor: one array for all, or a sequence with an entry for each."""
-    listed = several and (isinstance(sigma_t, tuple) or (np.ndim(sigma_t) > 0 and len(sigma_t) == len(parts) != shape[-1]))
+    listed = several and (
+        isinstance(sigma_t, tuple) or (np.ndim(sigma_t) > 0 and len(sigma_t) == len(parts) != shape[-1])
+    )
     errors = tuple(as_stored(part, "sigma_t") for part in (sigma_t if listed else [sigma_t] * len(parts)))
     if len(errors) != len(parts) or not all(fits(part.shape, shape) for part in errors):
         raise ValueError(f"sigma_t must be a number, or have the shape of t; it has {[part.shape for part in errors]}")
@@ -23,7 +25,9 @@ def _predictors(t: Any, own: tuple[Any, ...], several: bool, sigma_t: Any, shape
     """The fields of `Curves` that concern t. With errors in t, each curve has its own."""
     if sigma_t is not None and not own:
         if not (isinstance(t, np.ndarray) and t.dtype.kind == "f" and t.ndim in (1, 2) and t.shape[-1] == shape[-1]):
-            raise ValueError("with sigma_t, t must hold a real number for each point, or a row of them for each predictor")
+            raise ValueError(
+                "with sigma_t, t must hold a real number for each point, or a row of them for each predictor"
+            )
         own, several = (tuple(t), True) if t.ndim == 2 else ((t,), False)
     if not own:
         return {"shared_t": t}
@@ -155,7 +159,12 @@ def _own_t(t: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[Any, ...], bool]:
             return None, parts, True
     else:
         t = t if type(t) in (np.ndarray, np.memmap) or is_lazy(t) else predictors(t)
-        if not is_table(t) and len(getattr(t, "shape", ())) == len(shape) > 1 and fits(t.shape, shape) and t.shape[-1] == m:
+        if (
+            not is_table(t)
+            and len(getattr(t, "shape", ())) == len(shape) > 1
+            and fits(t.shape, shape)
+            and t.shape[-1] == m
+        ):
             return None, (as_stored(t, "t"),), False
     t = predictors(t)
     if isinstance(t, np.ndarray) and point_axis(t, m) is None and t.size in shape[:-1] and m % max(t.size, 1):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.core.inputs import is_empty, real_array, real_scalar, real_vector
 from immopt.compiler.jit import Array, Indices
+from immopt.core.inputs import is_empty, real_array, real_scalar, real_vector
 from immopt.core.results import warn
 from immopt.fitting.inputs import unit_of
 
@@ -86,7 +86,9 @@ def _from_vector(p0: Any, names: list[str], required: int, rest: str | None, man
     return names[:count] + [f"{rest}{k}" for k in range(count - len(names))], start
 
 
-def _from_names(given: dict[str, Any], names: list[str], defaults: dict[str, Any], many: bool) -> tuple[list[str], Array]:
+def _from_names(
+    given: dict[str, Any], names: list[str], defaults: dict[str, Any], many: bool
+) -> tuple[list[str], Array]:
     """Trailing parameters that have defaults and are not named are left to the model. Others not named are 1."""
     while names and names[-1] not in given and names[-1] in defaults:
         names = names[:-1]

@@ -16,8 +16,8 @@ from immopt.formulas.symbols import Symbol, Traced, Untraceable
 CURRENT: contextvars.ContextVar[Any] = contextvars.ContextVar("trace")
 
 # These have no effects. They hand a symbol to its rule, or fail on it.
-_NUMPY = """where clip zeros_like ones_like empty_like full_like arange linspace sum min max mean ptp real imag angle sinc
-isclose ndim shape size copy errstate""".split()
+_NUMPY = """where clip zeros_like ones_like empty_like full_like arange linspace sum min max mean ptp real imag angle
+sinc isclose ndim shape size copy errstate""".split()
 _BUILTINS = (abs, pow, sum, len, range, zip, enumerate, reversed, list, tuple, int, bool, str, complex)
 
 

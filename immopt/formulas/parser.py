@@ -32,7 +32,19 @@ _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": oper
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "np.e": math.e}
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
-_SIGNS = {"**": "^", ".^": "^", ".*": "*", "./": "/", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "−": "-", "–": "-"}
+_SIGNS = {
+    "**": "^",
+    ".^": "^",
+    ".*": "*",
+    "./": "/",
+    "×": "*",
+    "·": "*",
+    "⋅": "*",
+    "∗": "*",
+    "÷": "/",
+    "−": "-",
+    "–": "-",
+}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)|(?P<power>[⁻⁺]?[⁰¹²³⁴-⁹]+)"
     r"|(?P<module>(?:np|numpy|math|scipy\.special|special)\.)?(?P<name>[^\W\d⁰¹²³⁴-⁹][^\W⁰¹²³⁴-⁹]*)|(?P<sign>\*\*|\.[*/^]|\S))"
@@ -134,9 +146,13 @@ class _Parser:
         if token.kind == "end":
             raise self.fault("this bracket is never closed", opening)
         if token.text == "(" and before.kind == "name":
-            raise self.fault(f"it calls {before.text}, but the functions are {', '.join(FUNCTIONS)}; for a product write *")
+            raise self.fault(
+                f"it calls {before.text}, but the functions are {', '.join(FUNCTIONS)}; for a product write *"
+            )
         product = token.kind != "sign" or token.text == "("
-        raise self.fault("write products with *" if product else _ADVICE.get(token.text, f"it may not hold {token.text}"))
+        raise self.fault(
+            "write products with *" if product else _ADVICE.get(token.text, f"it may not hold {token.text}")
+        )
 
     def call(self, name: _Token) -> tuple[_Term, int]:
         function, opening = FUNCTIONS[name.text], self.tokens[self.at]

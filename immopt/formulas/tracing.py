@@ -13,8 +13,8 @@ from immopt.compiler.jit import Array
 from immopt.formulas import complexes  # noqa: F401 (It registers the rules.)
 from immopt.formulas import machine as op
 from immopt.formulas.graph import PARAMETER, ROW, SCALAR, Graph
-from immopt.formulas.program import Program, assemble
 from immopt.formulas.library import CURRENT
+from immopt.formulas.program import Program, assemble
 from immopt.formulas.purity import read_only, traceable
 from immopt.formulas.symbols import Symbol, Untraceable
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from immopt.compiler.jit import Array, Indices, kernel
 from immopt.core.function import JACOBIAN, RESIDUALS, Protocol, bind, normalize
 from immopt.core.inputs import finite, finite_vector, is_empty, real_scalar
-from immopt.compiler.jit import Array, Indices, kernel
 from immopt.core.results import check_nargout, outputs
 from immopt.huber.objective import active_set, allowance, classify, gamma_too_small, gradient
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from immopt.linalg import qr
-from immopt.core.driver import LOG_ROWS, run_alone, unpack_log
-from immopt.core.inputs import finite, finite_vector, is_empty, real_matrix, real_vector
 from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.compiler.primitives import axpy, clear, copy, dot
+from immopt.compiler.state import matrix, vector
+from immopt.core.driver import LOG_ROWS, run_alone, unpack_log
+from immopt.core.inputs import finite, finite_vector, is_empty, real_matrix, real_vector
 from immopt.core.results import Struct, check_nargout, outputs, warn
 from immopt.core.run import FINISHED, finish, log, status
-from immopt.compiler.state import matrix, vector
-from immopt.linalg.vectors import largest, norm, project
-from immopt.huber import newton
 from immopt.core.structs import as_struct
+from immopt.huber import newton
 from immopt.huber.basis import STATIONARY, is_minimum, orthogonal_basis
 from immopt.huber.objective import active_set, band, gamma_too_small
 from immopt.huber.piece import evaluate, factorize, measure, reveal_rank, set_slope
+from immopt.linalg import qr
+from immopt.linalg.vectors import largest, norm, project
 
 _LEAST_SQUARES, _POINT, _PIECE, _REPORT = range(4)  # The kinds of start; and last, a call for R alone.
 _RECENTRINGS = 4

@@ -6,13 +6,13 @@ it. Along a line f′ is piecewise linear, with a kink wherever a residual enter
 
 import math
 
-from immopt.linalg import qr
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import axpy, clear, dot
 from immopt.compiler.state import vector
-from immopt.linalg.vectors import multiply
 from immopt.huber.objective import band
 from immopt.huber.piece import Piecewise, evaluate, factorize, scaled_size
+from immopt.linalg import qr
+from immopt.linalg.vectors import multiply
 
 
 class Newton(Piecewise):

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.primitives import clear, copy, dot, scale
+from immopt.compiler.state import indices, vector
 from immopt.core.damping import Damping, judge, log_damped, report, start_damping
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
-from immopt.compiler.jit import Array, inner, kernel
-from immopt.compiler.primitives import clear, copy, dot, scale
 from immopt.core.results import outputs
 from immopt.core.run import (
     MAXEVAL,
@@ -19,12 +20,11 @@ from immopt.core.run import (
     stops_at_x,
     try_step,
 )
-from immopt.compiler.state import indices, vector
-from immopt.linalg.vectors import gather, gather_columns, largest
 from immopt.huber import newton
 from immopt.huber.objective import active_set, allowance, classify, gamma_too_small, gradient
 from immopt.huber.piece import measure
 from immopt.leastsq.info import MarquardtInfo
+from immopt.linalg.vectors import gather, gather_columns, largest
 
 _SMALL_GAMMA = -100  # Never reported: it becomes an error.
 

@@ -5,13 +5,13 @@ The Hessian of a piece, times γ, is RᵀR, where R is the triangle of the activ
 
 import math
 
-from immopt.linalg import qr
 from immopt.compiler.jit import EPS, Array, inner
 from immopt.compiler.primitives import axpy, clear, copy, dot, scale
-from immopt.core.run import Run
 from immopt.compiler.state import indices, matrix, vector
-from immopt.linalg.vectors import largest, norm
+from immopt.core.run import Run
 from immopt.huber.objective import classify
+from immopt.linalg import qr
+from immopt.linalg.vectors import largest, norm
 
 RANK_TOLERANCE = 1e-13
 

@@ -54,7 +54,11 @@ def predict(solution: Solution, t: Any) -> Any:
 
 def _spread(solution: Solution, points: Any, centre: Array) -> Array:
     """The standard error of the curve. The slopes are found as in the fit, by its trace only if that holds here too."""
-    problem, values, rank = solution.problem()._replace(y_shape=centre.shape), centre.reshape(-1), solution.root.shape[1]
+    problem, values, rank = (
+        solution.problem()._replace(y_shape=centre.shape),
+        centre.reshape(-1),
+        solution.root.shape[1],
+    )
     if centre.ndim > 1 and np.shape(points)[-centre.ndim :] == centre.shape:
         points = points.reshape(*points.shape[: -centre.ndim], -1)
     problem = problem._replace(options=problem.options._replace(gamma=math.inf, poisson=False))

@@ -2,7 +2,7 @@
 
 The intervals are studentized: each refit's miss is measured in its own standard errors, and the quantiles of that
 take the place of Student's. Plain percentiles leave out the uncertainty of the noise, and cover too little with few
-points.
+points. Counts have no such uncertainty, and there plain percentiles cover better, since they follow any skew.
 """
 
 import dataclasses
@@ -29,7 +29,7 @@ class Bootstrap(Record):
     """`params` has a row for each resample. `stderr` and the intervals use those with `success`."""
 
     _fields = ("names", "params", "success", "stderr")
-    _ends: Array | None = None  # Each resample's suggestion for an end of the interval. Version 1 stored none.
+    _ends: Array | None = None  # Each resample's suggestion for an end of the interval. None for plain percentiles.
 
     def __init__(self, names: tuple[str, ...], params: Array, success: Any, ends: Array | None) -> None:
         self.names, self.params, self.success, self._ends = names, params, success, ends
@@ -60,10 +60,11 @@ class Bootstrap(Record):
 
 
 def _drawn(solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
-    """Counts, and points with errors in t, are drawn from their distributions. Otherwise the residuals are resampled."""
+    """Counts, and points with errors in t, are drawn from their distributions. Otherwise residuals are resampled."""
     kept, residuals = solution.kept, solution.weighted_residuals
     fitted, sigma = solution.y[kept] - solution.residuals, curves.chunk(0, 1)[1]
-    spread, fields = 1.0 if sigma is None else sigma[0, kept], {}
+    spread = 1.0 if sigma is None else sigma[0, kept]
+    fields: dict[str, Any] = {}
     if solution.poisson:
         drawn = random.poisson(np.maximum(fitted, 0), (count, fitted.size))
     elif solution.sigma_t is not None and solution.fitted_t is not None:
@@ -91,15 +92,19 @@ def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Boot
     problem, curves, random = solution.problem(), solution.curves(), np.random.default_rng(seed)
     size, count, tables = max(1, _NUMBERS // curves.points), len(solution.names), []
     for first in range(0, n, size):
-        job = Job(problem, _drawn(solution, curves, min(size, n - first), random), trace=solution.derivatives == "formula")
+        job = Job(
+            problem, _drawn(solution, curves, min(size, n - first), random), trace=solution.derivatives == "formula"
+        )
         tables.append(job.solve_many(check_workers(workers), Progress(job.count, None)))
     table = np.concatenate(tables)
     params, errors, own_errors = table[:, :count], table[:, count : 2 * count], solution.stderr
     success = np.isin(table[:, 2 * count + COLUMNS.index("stop")], SUCCESSES)
     if not success.all():
         warn(f"bootstrap: {n - success.sum():,} of {n:,} resamples have no fit, so the intervals may be too narrow")
+    if solution.poisson:
+        return Bootstrap(solution.names, params.copy(), success, None)
     with np.errstate(all="ignore"):
-        if solution.absolute_sigma and not solution.poisson and solution.sigma_t is None:  # The residuals are the noise.
+        if solution.absolute_sigma and solution.sigma_t is None:  # The residuals are the noise.
             errors, own_errors = errors * np.sqrt(table[:, 2 * count, None]), own_errors * math.sqrt(solution.rss)
         misses = np.where(params == solution.params, 0.0, (params - solution.params) / errors)
         return Bootstrap(solution.names, params.copy(), success, solution.params - misses * own_errors)

@@ -34,7 +34,9 @@ def derive(solution: Solution, function: Callable[..., Any], level: float) -> De
     def at(free: Array) -> Array:
         params = solution.params.copy()
         params[solution.free] = free
-        return real_array(function(**{name: params[solution.names.index(name)] for name in taken}), "the function's value")
+        return real_array(
+            function(**{name: params[solution.names.index(name)] for name in taken}), "the function's value"
+        )
 
     def slope(direction: Array) -> Array:
         """By a central difference, whose step is well above the rounding of x, and well within its size."""

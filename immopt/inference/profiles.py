@@ -22,7 +22,13 @@ _FAR = 1e8  # A side is open if τ is still short at so many times the parameter
 _TRIALS = 300
 
 
-class Profile(Record, NamedTuple("Profile", [("values", Array), ("tau", Array), ("interval", Array)])):
+class _Profile(NamedTuple):
+    values: Array
+    tau: Array
+    interval: Array
+
+
+class Profile(Record, _Profile):
     """A parameter's values, τ at each, and where τ reaches the level's quantile."""
 
 
@@ -48,7 +54,8 @@ class _Side:
                 break
         rise = (best[0] ** 2 - self.solution.rss) / self.solution.variance
         if rise < -1e-3:
-            warn(f"the profile has found a better fit, at {self.worker.problem.shown(self.worker.all_parameters(best[1]))}")
+            place = self.worker.problem.shown(self.worker.all_parameters(best[1]))
+            warn(f"the profile has found a better fit, at {place}")
         return math.sqrt(max(rise, 0.0)), best[1]
 
     def end(self, wanted: float) -> float:
@@ -96,5 +103,6 @@ def profiles(solution: Solution, level: float, wanted: Any) -> list[Profile]:
                 worker.s.held[:] = np.arange(solution.free.size) == k
                 sides = [_Side(solution, worker, k, sign) for sign in (-1.0, 1.0)]
                 ends, path = [side.end(quantile) for side in sides], sides[0].path[:0:-1] + sides[1].path
-            found.append(Profile(*np.array(path or [(value, 0.0)]).T, np.array(ends)))
+            values, tau = np.array(path or [(value, 0.0)]).T
+            found.append(Profile(values, tau, np.array(ends)))
     return found

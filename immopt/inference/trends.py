@@ -75,10 +75,14 @@ def shows_trend(runs: TrendTest, neighbours: TrendTest) -> bool:
     return (runs.trend and runs.z < 0) or (neighbours.trend and neighbours.z > 0)
 
 
-_FIELDS = [("frequencies", Array), ("values", Array), ("lower", Array), ("upper", Array)]
+class _Periodogram(NamedTuple):
+    frequencies: Array
+    values: Array
+    lower: Array
+    upper: Array
 
 
-class Periodogram(Record, NamedTuple("Periodogram", _FIELDS)):  # type: ignore[misc]
+class Periodogram(Record, _Periodogram):
     """The share of the power up to each frequency, in cycles a point, and the limits within which noise stays."""
 
     @property
@@ -112,4 +116,4 @@ def cumulative_periodogram(r: Any, level: float = 0.95) -> Periodogram:
     power = abs(np.fft.rfft(r / abs(r).max())[1:]) ** 2
     line = np.arange(1, power.size + 1) / power.size
     reach = kolmogi(1 - level) / math.sqrt(power.size)
-    return Periodogram(np.fft.rfftfreq(r.size)[1:], power.cumsum() / power.sum(), line - reach, line + reach)
+    return Periodogram(np.arange(1, r.size // 2 + 1) / r.size, power.cumsum() / power.sum(), line - reach, line + reach)

@@ -115,7 +115,7 @@ class BatchResult(Record):
 
     def _columns(self) -> dict[str, Any]:
         """An array for each of a table's columns."""
-        columns = {}
+        columns: dict[str, Any] = {}
         for j, name in enumerate(self.names):
             columns |= {name: self.params[..., j], f"{name}_stderr": self.stderr[..., j]}
         for name in ("rss", "dof", "r_squared", "success", "stop"):

@@ -10,15 +10,22 @@ from immopt.core.storage import Record
 from immopt.interface.batch_result import BatchResult
 from immopt.interface.result import FitResult
 
-_FIELDS = [("test", str), ("statistic", float), ("dof", tuple), ("pvalue", float), ("delta_aicc", float)]
+
+class _Comparison(NamedTuple):
+    test: str
+    statistic: float
+    dof: tuple[int, ...]
+    pvalue: float
+    delta_aicc: float
 
 
-class Comparison(Record, NamedTuple("Comparison", _FIELDS)):  # type: ignore[misc]
+class Comparison(Record, _Comparison):
     """`test` is "F" or "likelihood ratio". `delta_aicc` is the larger model's AICc less the smaller's."""
 
     def __repr__(self) -> str:
         name = f"F({self.dof[0]}, {self.dof[1]})" if self.test == "F" else f"χ²({self.dof[0]})"
-        return f"{name} = {self.statistic:.4g}, p = {self.pvalue:.3g}; the larger model changes AICc by {self.delta_aicc:+.2f}"
+        change = f"the larger model changes AICc by {self.delta_aicc:+.2f}"
+        return f"{name} = {self.statistic:.4g}, p = {self.pvalue:.3g}; {change}"
 
 
 class _Totals(NamedTuple):
@@ -44,7 +51,8 @@ def _totals(result: Any) -> _Totals:
     points, dof = (int(np.sum(values, where=used)) for values in (result._points + 0 * result.dof, result.dof))
     data = {"curves": used, "y": np.where(used, result._total, 0), "noise": result._options[:2]}
     dof = dof if result.pooled_dof is None else result.pooled_dof
-    return _Totals(float(np.nansum(result.rss)), dof, points, *result._options[::2], result.success[used].all(), data)
+    known, robust = result._options[::2]
+    return _Totals(float(np.nansum(result.rss)), dof, points, known, robust, result.success[used].all(), data)
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -97,7 +105,9 @@ def compare(smaller: Any, larger: Any) -> Comparison:
     if a.robust or b.robust:
         raise ValueError("compare cannot be combined with huber")
     if (extra := a.dof - b.dof) < 1:
-        raise ValueError(f"the second fit must have more parameters, but the degrees of freedom are {a.dof} and {b.dof}")
+        raise ValueError(
+            f"the second fit must have more parameters, but the degrees of freedom are {a.dof} and {b.dof}"
+        )
     if not b.known and b.dof < 1:
         raise ValueError("the larger model leaves no degrees of freedom to estimate the noise from")
     if not (a.success and b.success) or b.rss > a.rss * (1 + 1e-9):

@@ -37,7 +37,8 @@ def _errors(values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: 
     cov = root @ root.T
     cov[undetermined] = cov[:, undetermined] = np.inf
     if undetermined.any():
-        warn(f"{name}: the residuals do not determine x{np.flatnonzero(undetermined).tolist()}, whose errors are infinite")
+        entries = np.flatnonzero(undetermined).tolist()
+        warn(f"{name}: the residuals do not determine x{entries}, whose errors are infinite")
     return cov
 
 
@@ -114,8 +115,13 @@ class LinearFit(Record):
 
     def __repr__(self) -> str:
         if self.cov is None:
-            rows = [["parameter", "value"], *([name, f"{x:.6g}"] for name, x in zip(self.names, self.params, strict=True))]
-            return "\n".join([*report.aligned(rows), f"{self.residuals.size} points, {self.norm:g}-norm {self.misfit:.6g}"])
+            rows = [
+                ["parameter", "value"],
+                *([name, f"{x:.6g}"] for name, x in zip(self.names, self.params, strict=True)),
+            ]
+            return "\n".join(
+                [*report.aligned(rows), f"{self.residuals.size} points, {self.norm:g}-norm {self.misfit:.6g}"]
+            )
         last = f"{self.residuals.size} points, {self.dof} degrees of freedom, rss {self.rss:.6g}"
         return "\n".join([*report.parameter_lines(self), last])
 
@@ -170,7 +176,9 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
     if len(A) != b.size or spread.size not in (1, b.size):
         raise ValueError(f"linfit: A has {len(A)} rows, b has {b.size} entries, and sigma {spread.size}")
     if spread.min() <= 0 or len(A) < A.shape[1]:
-        raise ValueError("linfit: sigma must be positive" if spread.min() <= 0 else "linfit: fewer points than parameters")
+        raise ValueError(
+            "linfit: sigma must be positive" if spread.min() <= 0 else "linfit: fewer points than parameters"
+        )
     J, target = A / spread[:, None], b / spread
     basis, rank = orthogonal_basis(J, J[:0])
     basis, x = basis[:, :rank], np.zeros(A.shape[1])

@@ -137,7 +137,9 @@ class FitResult(Record):
     def r_squared(self) -> float:
         curves = self._solution.curves()
         with np.errstate(all="ignore"):
-            return float(1 - self.rss / about_the_mean(*curves.chunk(0, 1)[:2], curves.whitening, self._solution.poisson)[0])
+            return float(
+                1 - self.rss / about_the_mean(*curves.chunk(0, 1)[:2], curves.whitening, self._solution.poisson)[0]
+            )
 
     @property
     def residual_std(self) -> float:
@@ -255,7 +257,9 @@ class FitResult(Record):
         """A row for each parameter, with its `value`, `stderr`, and the `lower` and `upper` end of its interval."""
         pandas = report.pandas()
         table = np.column_stack([self.params, self.stderr, self.confidence_intervals(level)])
-        return pandas.DataFrame(table, pandas.Index(self.names, name="parameter"), ["value", "stderr", "lower", "upper"])
+        return pandas.DataFrame(
+            table, pandas.Index(self.names, name="parameter"), ["value", "stderr", "lower", "upper"]
+        )
 
     def __repr__(self) -> str:
         return report.text(self)

@@ -28,7 +28,9 @@ def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Except
     if s.stop == state.BAD_DATA:
         return ValueError(curves.fault(0, problem.options.poisson))
     if s.stop == state.TOO_FEW:
-        return ValueError(f"fewer points than parameters: {s.points // curves.parts} usable points for {s.n} parameters")
+        return ValueError(
+            f"fewer points than parameters: {s.points // curves.parts} usable points for {s.n} parameters"
+        )
     if worker.error:
         return worker.error
     t = curves.t_from(curves.chunk(0, 1)[2][0] if curves.own_t else None)  # type: ignore[index]
@@ -91,7 +93,8 @@ def _solution(model: Any, job: Job, covariance: Array | None, t_unit: Any, worke
 
 def _solve(model: Any, problem: Problem, curves: Curves, covariance: Any, t_unit: Any, callback: Any) -> Solution:
     problem.check_against(curves)
-    job, bars = Job(problem, curves, True), []
+    job = Job(problem, curves, True)
+    bars: list[Any] = []
 
     def attend(worker: Worker) -> None:
         """A search that calls a slow model shows how much of its allowance is spent."""
@@ -195,8 +198,14 @@ def fit(
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False)
     problem = Problem(function, known, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
     with np.errstate(all="ignore"):
-        if curves.Y.size == 1 and not curves.own_t and (size := problem.values(curves.shared_t, known.constants).size) > 1:
-            curves, covariance = shapes.one(t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy)  # y is one level.
+        if (
+            curves.Y.size == 1
+            and not curves.own_t
+            and (size := problem.values(curves.shared_t, known.constants).size) > 1
+        ):
+            curves, covariance = shapes.one(
+                t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy
+            )  # y is one level.
         try:
             solution = _solve(model, problem, curves, covariance, unit_of(t), callback)
         except AttributeError:  # Perhaps the model wants its Series or its quantity as it is.
@@ -205,6 +214,10 @@ def fit(
             curves, covariance = shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False)
             solution = _solve(model, problem, curves, covariance, unit_of(t), callback)
     result, stop = FitResult(solution), solution.stop
-    if not (stop in state.SUCCESSES or stop == state.CALLBACK) or solution.rival is not None or math.inf in solution.stderr.tolist():
+    if (
+        not (stop in state.SUCCESSES or stop == state.CALLBACK)
+        or solution.rival is not None
+        or math.inf in solution.stderr.tolist()
+    ):
         warn(f"fit: {result.message}")
     return result

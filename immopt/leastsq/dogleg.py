@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from immopt.linalg import qr
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.state import matrix, vector
 from immopt.core.driver import Session, Solver
 from immopt.core.embedded import embed
 from immopt.core.function import JACOBIAN
-from immopt.compiler.jit import Array, inner, kernel
 from immopt.core.results import Info
 from immopt.core.run import (
     SMALL_STEP,
@@ -19,10 +19,10 @@ from immopt.core.run import (
     status,
     stops_at_x,
 )
-from immopt.compiler.state import matrix, vector
-from immopt.linalg.vectors import gather, gather_columns, half_square, largest, norm, project
 from immopt.leastsq.info import MESSAGES
 from immopt.leastsq.powell import DogLeg, dog_leg, model_gain
+from immopt.linalg import qr
+from immopt.linalg.vectors import gather, gather_columns, half_square, largest, norm, project
 
 _SMALL_RESIDUAL, _MAXEVAL = 3, 4
 

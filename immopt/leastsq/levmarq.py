@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.linalg import qr
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.primitives import copy
+from immopt.compiler.state import matrix, vector
 from immopt.core.damping import Damped, actual_gain, damped_solve, linearize
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN, RESIDUALS, Protocol
 from immopt.core.inputs import is_empty, real_array
-from immopt.compiler.jit import Array, inner, kernel
-from immopt.compiler.primitives import copy
-from immopt.core.storage import Record
-from immopt.core.structs import as_struct
 from immopt.core.results import Info, Struct, check_nargout, outputs, warn
 from immopt.core.run import (
     MAXEVAL,
@@ -33,9 +31,11 @@ from immopt.core.run import (
     status,
     vector_fault,
 )
-from immopt.compiler.state import matrix, vector
-from immopt.linalg.vectors import gather, gather_columns, half_square, norm
+from immopt.core.storage import Record
+from immopt.core.structs import as_struct
 from immopt.leastsq.info import MESSAGES
+from immopt.linalg import qr
+from immopt.linalg.vectors import gather, gather_columns, half_square, norm
 
 _DIFFERENCE = 0.25e-8  # The report's step, made relative where |x| exceeds 100.
 _DEFAULTS = {

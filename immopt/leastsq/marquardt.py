@@ -7,6 +7,8 @@ of the actual gain to the predicted one steers μ.
 from collections.abc import Callable
 from typing import Any
 
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.state import vector
 from immopt.core.damping import (
     Damped,
     actual_gain,
@@ -22,11 +24,9 @@ from immopt.core.damping import (
 from immopt.core.driver import Session, Solver
 from immopt.core.embedded import embed
 from immopt.core.function import JACOBIAN
-from immopt.compiler.jit import Array, inner, kernel
 from immopt.core.run import MAXEVAL, MORE_ROWS, accept, finish, residual_fault, status
-from immopt.compiler.state import vector
-from immopt.linalg.vectors import gather, half_square
 from immopt.leastsq.info import MarquardtInfo
+from immopt.linalg.vectors import gather, half_square
 
 
 class Marquardt(Damped):

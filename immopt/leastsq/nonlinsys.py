@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from immopt.linalg import qr
+from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.compiler.primitives import axpy, clear, dot, flat, scale
+from immopt.compiler.state import matrix, vector
 from immopt.core.driver import Session, Solver
 from immopt.core.embedded import embed
 from immopt.core.function import RESIDUALS
-from immopt.compiler.jit import EPS, Array, inner, kernel
-from immopt.compiler.primitives import axpy, clear, dot, flat, scale
 from immopt.core.results import Info, outputs
 from immopt.core.run import (
     MAXEVAL,
@@ -26,8 +26,6 @@ from immopt.core.run import (
     status,
     vector_fault,
 )
-from immopt.compiler.state import matrix, vector
-from immopt.linalg.vectors import gather, half_square, largest, multiply, norm, project
 from immopt.leastsq.info import MESSAGES
 from immopt.leastsq.powell import DogLeg, dog_leg, model_gain
 from immopt.leastsq.secant import (
@@ -41,6 +39,8 @@ from immopt.leastsq.secant import (
     take_first_jacobian,
     wants_probe,
 )
+from immopt.linalg import qr
+from immopt.linalg.vectors import gather, half_square, largest, multiply, norm, project
 
 _SMALL_RESIDUAL, _MISMATCH, _SADDLE = 1, -3, -4
 

@@ -4,8 +4,8 @@ import math
 
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import axpy, clear, copy, dot, scale
-from immopt.core.run import Run
 from immopt.compiler.state import vector
+from immopt.core.run import Run
 from immopt.linalg.vectors import multiply, norm
 
 

@@ -9,11 +9,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from immopt.linalg import qr
-from immopt.core.driver import Session, Solver
-from immopt.core.function import JACOBIAN
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import copy, dot, scale
+from immopt.compiler.state import matrix, vector
+from immopt.core.driver import Session, Solver
+from immopt.core.function import JACOBIAN
 from immopt.core.results import Info
 from immopt.core.run import (
     MAXEVAL,
@@ -26,9 +26,9 @@ from immopt.core.run import (
     stops_at_x,
     try_step,
 )
-from immopt.compiler.state import matrix, vector
-from immopt.linalg.vectors import half_square, largest, norm
 from immopt.leastsq.info import MESSAGES
+from immopt.linalg import qr
+from immopt.linalg.vectors import half_square, largest, norm
 
 
 class SearchingInfo(Info):

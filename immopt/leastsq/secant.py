@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-from immopt.core.driver import Session
-from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import axpy, copy, dot
-from immopt.core.run import Run, finish
 from immopt.compiler.state import matrix, vector
+from immopt.core.driver import Session
+from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
+from immopt.core.run import Run, finish
 from immopt.linalg.vectors import largest, norm
 
 # What the evaluation under way is for.

@@ -4,6 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from immopt.compiler.jit import Array, inner, kernel
+from immopt.compiler.primitives import copy
+from immopt.compiler.state import vector
 from immopt.core.damping import (
     Damped,
     actual_gain,
@@ -19,12 +22,8 @@ from immopt.core.damping import (
 from immopt.core.driver import Session, Solver
 from immopt.core.embedded import embed
 from immopt.core.function import RESIDUALS
-from immopt.compiler.jit import Array, inner, kernel
-from immopt.compiler.primitives import copy
 from immopt.core.results import warn
 from immopt.core.run import MAXEVAL, MISMATCH, accept, finish, status, vector_fault
-from immopt.compiler.state import vector
-from immopt.linalg.vectors import gather, half_square
 from immopt.leastsq.info import MarquardtInfo
 from immopt.leastsq.secant import (
     DIFFERENCE,
@@ -38,6 +37,7 @@ from immopt.leastsq.secant import (
     take_first_jacobian,
     wants_probe,
 )
+from immopt.linalg.vectors import gather, half_square
 
 _BAD_DIFFERENCE = -6
 _SAFETY = 10_000  # Evaluations for each unknown and one more. The original never stops on its default limit.

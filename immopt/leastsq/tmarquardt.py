@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from immopt.linalg import qr
+from immopt.compiler.jit import EPS, Array, inner, kernel
+from immopt.compiler.state import matrix, vector
 from immopt.core.driver import Session, Solver
 from immopt.core.function import JACOBIAN
-from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.core.results import Info
 from immopt.core.run import (
     BAD_DERIVATIVE,
@@ -23,10 +23,10 @@ from immopt.core.run import (
     residual_fault,
     status,
 )
-from immopt.compiler.state import matrix, vector
-from immopt.linalg.vectors import gather, largest, norm
 from immopt.leastsq import trust
 from immopt.leastsq.info import MESSAGES
+from immopt.linalg import qr
+from immopt.linalg.vectors import gather, largest, norm
 
 _SMALL_REDUCTION = 1
 _SCALINGS = ("adaptive", "initial", "continuous")

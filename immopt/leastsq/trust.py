@@ -6,11 +6,11 @@ Equation numbers are those of J.J. Moré, The Levenberg-Marquardt Algorithm: Imp
 
 import math
 
-from immopt.linalg import qr
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import dot
-from immopt.core.run import Run
 from immopt.compiler.state import indices, matrix, vector
+from immopt.core.run import Run
+from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
 

@@ -6,8 +6,8 @@ Symmetric matrices are kept in their lower triangle.
 import math
 
 from immopt.compiler.jit import Array, inner
-from immopt.linalg.lapack import LARGE, TRANSPOSED, UPPER, dpotrf, dsyrk
 from immopt.compiler.primitives import axpy, clear, dot
+from immopt.linalg.lapack import LARGE, TRANSPOSED, UPPER, dpotrf, dsyrk
 
 TILE = 256  # Rows of a Jacobian that are worked on at a time, so that they stay in the cache.
 

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from immopt.linalg.cholesky import load_tile
 from immopt.compiler.jit import EPS, Array, Indices, allocating, inner
-from immopt.linalg.lapack import LARGE, dgelsd, dgesv, dtpqrt
 from immopt.compiler.primitives import axpy, clear, copy, dot, flat, scale
+from immopt.linalg.cholesky import load_tile
+from immopt.linalg.lapack import LARGE, dgelsd, dgesv, dtpqrt
 from immopt.linalg.vectors import norm
 
 

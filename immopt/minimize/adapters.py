@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.inputs import is_empty
 from immopt.compiler.jit import Array
+from immopt.core.inputs import is_empty
 from immopt.core.options import DEFAULTS
 from immopt.minimize.dampnewton import dampnewton
 from immopt.minimize.ucminf import ucminf

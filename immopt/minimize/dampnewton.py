@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.core.damping import (
     Damped,
     adapt,
@@ -17,7 +18,6 @@ from immopt.core.damping import (
 from immopt.core.driver import Session, Solver
 from immopt.core.embedded import embed
 from immopt.core.function import HESSIAN
-from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.core.run import (
     ASYMMETRY,
     MAXEVAL,

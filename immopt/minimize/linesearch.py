@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from immopt.compiler.jit import Array, kernel
 from immopt.core.driver import Session, Solver
 from immopt.core.function import GRADIENT, NO_MATRIX, NO_VECTOR, Evaluation
 from immopt.core.inputs import BadValue, finite, finite_vector, real_scalar
-from immopt.compiler.jit import Array, kernel
 from immopt.core.results import outputs
 from immopt.core.run import BAD_DERIVATIVE, BAD_VALUE, MISMATCH, finish, gradient_fault, log, status
 from immopt.minimize.info import LinesearchInfo

@@ -8,8 +8,8 @@ import math
 
 from immopt.compiler.jit import EPS, Array, inner
 from immopt.compiler.primitives import axpy, copy, dot
-from immopt.core.run import OVERFLOW, Run, finish
 from immopt.compiler.state import vector
+from immopt.core.run import OVERFLOW, Run, finish
 from immopt.linalg.vectors import gather, largest, norm
 
 

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from immopt.compiler.jit import EPS, Array, allocating, inner, kernel
+from immopt.compiler.primitives import axpy, copy, dot, scale
+from immopt.compiler.state import matrix, vector
 from immopt.core.driver import Session, Solver
 from immopt.core.embedded import embed
 from immopt.core.function import GRADIENT
 from immopt.core.inputs import BadValue, finite, is_empty, real_matrix
-from immopt.compiler.jit import EPS, Array, allocating, inner, kernel
-from immopt.linalg.cholesky import factorize
-from immopt.linalg.lapack import UPPER, dsymv, dsyr2
-from immopt.compiler.primitives import axpy, copy, dot, scale
 from immopt.core.run import (
     MAXEVAL,
     SMALL_GRADIENT,
@@ -25,7 +24,8 @@ from immopt.core.run import (
     log,
     status,
 )
-from immopt.compiler.state import matrix, vector
+from immopt.linalg.cholesky import factorize
+from immopt.linalg.lapack import UPPER, dsymv, dsyr2
 from immopt.linalg.vectors import gather, largest, norm
 from immopt.minimize.info import UcminfInfo
 from immopt.minimize.search import Search, begin_search, continue_search

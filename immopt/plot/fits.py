@@ -78,12 +78,16 @@ def profiles(result: Any, level: float = 0.95) -> Any:
     names = [name for name in result.names if name not in result.fixed]
     columns, reach = min(len(names), 3), quantile(level, np.inf if result.absolute_sigma else result.dof)
     rows = -(-len(names) // columns)
-    figure, grid = plt.subplots(rows, columns, sharey=True, squeeze=False, figsize=(3.2 * columns, 2.8 * rows), layout="constrained")
+    figure, grid = plt.subplots(
+        rows, columns, sharey=True, squeeze=False, figsize=(3.2 * columns, 2.8 * rows), layout="constrained"
+    )
     for ax, name in zip(grid.flat, names, strict=False):
         (values, tau, interval), value, error = result.profile(name, level), result[name], result.errors[name]
         near = np.isfinite(interval[(values > value).astype(int)]) | (abs(values - value) <= 10 * reach * error)
         ax.plot(values[near], tau[near], ".-", color=MODEL, label="profile")
-        ax.plot(value + error * np.array([-reach, reach]), [-reach, reach], "--", color=DATA, linewidth=1, label="linear")
+        ax.plot(
+            value + error * np.array([-reach, reach]), [-reach, reach], "--", color=DATA, linewidth=1, label="linear"
+        )
         ax.axhspan(-reach, reach, color=MODEL, alpha=0.12, linewidth=0, label=f"{100 * level:g}%")
         ax.set(xlabel=name, title=f"[{interval[0]:.4g}, {interval[1]:.4g}]")
         ax.xaxis.set_major_locator(MaxNLocator(4))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from immopt.compiler import memory
-from immopt.core.inputs import is_empty, real_vector
 from immopt.compiler.jit import Array
-from immopt.core.structs import as_struct
+from immopt.core.inputs import is_empty, real_vector
 from immopt.core.results import Struct, check_nargout, outputs
+from immopt.core.structs import as_struct
 from immopt.problems.catalog import PROBLEMS, Point
 
 _SQUARE, _SCALAR = 16, 22  # The problem with m = n, and the one that is no sum of squares.

@@ -7,10 +7,9 @@ from typing import Any
 import numba
 from numba.core.errors import NumbaError
 
-from immopt.core.function import is_compiled
-
 from immopt.compiler.jit import Array, allocating, inner
 from immopt.compiler.primitives import copy
+from immopt.core.function import is_compiled
 from immopt.engine.state import DONE, FAILED, JACOBIAN
 from immopt.running.loop import Batch
 

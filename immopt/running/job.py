@@ -45,9 +45,9 @@ def cores() -> int:
 
 
 def check_workers(workers: Any) -> int | None:
-    if workers is not None and not (isinstance(workers, numbers.Integral) and (workers >= 1 or workers == -1)):
+    if workers is not None and not (isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)):
         raise ValueError(f"workers must be a whole number from 1 up, or None for all cores; not {workers!r}")
-    return None if workers == -1 else workers
+    return None if workers in (None, -1) else int(workers)
 
 
 def agrees(ours: Array, theirs: Array, counted: Any, noise: Callable[[], float] = float) -> bool:
@@ -137,7 +137,11 @@ class Job:
     def solve_one(self, harvest: Callable[[Worker], T]) -> T:
         """Fit a single curve, and return what `harvest` makes of the finished worker."""
         while True:
-            with self.worker(may_tile=True) if self._is_long() else Loan(self.problem, self.curves, self.evaluator) as worker:
+            with (
+                self.worker(may_tile=True)
+                if self._is_long()
+                else Loan(self.problem, self.curves, self.evaluator) as worker
+            ):
                 self._equipped(worker).load(0, 1)
                 worker.run()
                 if self._stands(worker):
@@ -162,7 +166,9 @@ class Job:
         if not fitted.size:
             return [(0, self.problem.unknowns.constants)]
         values = table[:, :count].T.copy() if fitted.size == len(table) else table[fitted, :count].T.copy()
-        picks = np.concatenate([np.linspace(0, fitted.size - 1, _CONFIRMED).astype(int), values.argmin(1), values.argmax(1)])
+        picks = np.concatenate(
+            [np.linspace(0, fitted.size - 1, _CONFIRMED).astype(int), values.argmin(1), values.argmax(1)]
+        )
         return [(int(k), table[k, :count]) for k in np.unique(fitted[picks])]
 
     def solve_many(self, workers: int | None, progress: Progress, confirm: bool = True) -> Array:
@@ -173,7 +179,12 @@ class Job:
         table = np.zeros((self.count, width))
         try:
             with np.errstate(all="ignore"):
-                if self.count > FEW and confirm and not self.untraced and not self._confirmed_at(self._places(table[:0])):
+                if (
+                    self.count > FEW
+                    and confirm
+                    and not self.untraced
+                    and not self._confirmed_at(self._places(table[:0]))
+                ):
                     self._distrust(_UNCONFIRMED)  # Better now than after the whole batch.
                 while self.count:
                     _Run(self, table, progress).all(workers)
@@ -213,7 +224,7 @@ class _Run:
         count, n, known = len(unknowns.names), unknowns.free.size, len(SUMMARY)
         if curves.nan_policy == "raise":
             for k in np.flatnonzero(out[:, 2 * n + SUMMARY.index("stop")] == state.BAD_DATA):
-                if "is NaN" in curves.fault(first + k, False):
+                if "is NaN" in curves.fault(first + int(k), False):
                     curve = tuple(map(int, np.unravel_index(first + k, curves.Y.shape[:-1])))
                     raise ValueError(f"curve {curve} holds NaN, and nan_policy is 'raise'")
         if n == count and not unknowns.shared:

@@ -32,7 +32,9 @@ class _BlockFitter:
         if start is not None:
             problem = problem._replace(unknowns=problem.unknowns._replace(start=start))
         own_t, sigma_t = others[: self.predictors], others[self.predictors :]
-        job = Job(problem, dataclasses.replace(self.curves, Y=Y, sigma=sigma, own_t=own_t, sigma_t=sigma_t), self.thorough)
+        job = Job(
+            problem, dataclasses.replace(self.curves, Y=Y, sigma=sigma, own_t=own_t, sigma_t=sigma_t), self.thorough
+        )
         job.configure = self.configure
         table = job.solve_many(self.workers, Progress(job.count))
         return table.reshape(*Y.shape[:-1], table.shape[1])

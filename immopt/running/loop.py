@@ -8,13 +8,33 @@ from immopt.compiler.primitives import clear, copy
 from immopt.compiler.state import matrix, vector
 from immopt.engine import covariance, model
 from immopt.engine.descent import FIRST_RADIUS
-from immopt.engine.residuals import weigh
+from immopt.engine.residuals import has_finite_derivatives, weigh
 from immopt.engine.resting import forget_steps, go, settle
 from immopt.engine.state import (
-    ABORTED, ALONG_ROOT, AT_KINK, AT_ROUNDING, BAD_DATA, BAD_START, CALLBACK, CONVERGED, DEFICIENT, DIFFERENCES, DONE,
-    FORMULA, JACOBIAN, MAXEVAL, MERGED, NOISY, PREPARE, RAISED, REDUCED, TO_DIFFERENCES, TO_LOSS, TO_SEARCH, TOO_FEW,
+    ABORTED,
+    ALONG_ROOT,
+    AT_KINK,
+    AT_ROUNDING,
+    BAD_DATA,
+    BAD_START,
+    CALLBACK,
+    CONVERGED,
+    DEFICIENT,
+    DIFFERENCES,
+    DONE,
+    FORMULA,
+    JACOBIAN,
+    MAXEVAL,
+    MERGED,
+    NOISY,
+    PREPARE,
+    RAISED,
+    REDUCED,
+    TO_DIFFERENCES,
+    TO_LOSS,
+    TO_SEARCH,
+    TOO_FEW,
 )
-from immopt.engine.residuals import has_finite_derivatives
 from immopt.linalg.vectors import norm
 from immopt.losses.robust import CHOOSE
 from immopt.search.state import ALWAYS, CONCLUDE, NEVER, Search

@@ -40,13 +40,14 @@ class Pooled(NamedTuple):
     dof: int
 
 
-class _Hold(NamedTuple):
-    count: int
+@dataclasses.dataclass
+class _Hold:
+    last: int
     warm: bool
 
     def __call__(self, worker: Worker) -> None:
         s = worker.s
-        s.held[-self.count :], s.warm = 1, self.warm
+        s.held[-self.last :], s.warm = 1, self.warm
         s.trials = _WARM_TRIALS if self.warm and worker.problem.options.search is False else s.trials
 
 
@@ -101,7 +102,9 @@ class _Layout:
     def merge(self, table: Array, earlier: Array) -> Array:
         """A curve that is left out keeps the stop code that it was left out for."""
         table = table.copy()
-        table[..., self.stop] = np.where(table[..., self.stop] == state.BAD_START, earlier[..., self.stop], table[..., self.stop])
+        table[..., self.stop] = np.where(
+            table[..., self.stop] == state.BAD_START, earlier[..., self.stop], table[..., self.stop]
+        )
         return table
 
     def finish(self, root: Array, errors: Array, deviation: float, stop: int, table: Array) -> Array:
@@ -200,7 +203,9 @@ class _Descent:
         """The engine's state, after a descent on the shared values."""
         unknowns, shared = self.problem.unknowns, self.layout.shared
         names, free = tuple(unknowns.names[j] for j in shared), np.arange(shared.size)
-        options = self.problem.options._replace(jac=None, poisson=False, absolute_sigma=True, search=False, maxeval=maxeval)
+        options = self.problem.options._replace(
+            jac=None, poisson=False, absolute_sigma=True, search=False, maxeval=maxeval
+        )
         alone = Unknowns(names, self.x, free, unknowns.lower[shared], unknowns.upper[shared])
         with Reduced(Problem(None, alone, options)) as worker:
             s, worker.reduce = worker.s, self._reduce
@@ -253,14 +258,16 @@ def _sample(problem: Problem, curves: Curves) -> tuple[Problem, Curves]:
         if array is None or array.ndim < 2:
             return array.compute() if is_lazy(array) else array
         places = zip(*np.unravel_index(chosen, shape[:-1]), strict=True)
-        parts = [array[tuple(k % size for k, size in zip(at[1 - array.ndim :], array.shape, strict=False))] for at in places]
+        parts = [
+            array[tuple(k % size for k, size in zip(at[1 - array.ndim :], array.shape, strict=False))] for at in places
+        ]
         if is_lazy(array):
             import dask
 
             parts = list(dask.compute(*parts))
         return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.stack(parts)
 
-    fields = {name: tuple(map(picked, getattr(curves, name))) for name in ("own_t", "sigma_t")}
+    fields: dict[str, Any] = {name: tuple(map(picked, getattr(curves, name))) for name in ("own_t", "sigma_t")}
     sample = dataclasses.replace(curves, Y=np.ma.atleast_2d(picked(curves.Y)), sigma=picked(curves.sigma), **fields)
     return problem._replace(unknowns=problem.unknowns._replace(start=picked(problem.unknowns.start))), sample
 
@@ -269,14 +276,19 @@ def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
     """A start for the shared values: the best of what some curves, fitted apart, suggest."""
     problem, sample = _sample(problem, curves)
     layout, quiet = _Layout(problem.unknowns), Progress(0)
-    apart = problem._replace(unknowns=problem.unknowns._replace(shared=0), options=problem.options._replace(search=True))
+    apart = problem._replace(
+        unknowns=problem.unknowns._replace(shared=0), options=problem.options._replace(search=True)
+    )
     table = Job(apart, sample).solve_many(workers, quiet)
     sound = np.isin(table[:, layout.stop], state.SUCCESSES)
     found = table[sound if sound.any() else ~np.isnan(table[:, layout.rss])][:, layout.shared]
     guesses = [problem.unknowns.constants[layout.shared]]
     if len(found):
         guesses += [np.median(found, axis=0), *found[np.unique(np.linspace(0, len(found) - 1, _GUESSES).astype(int))]]
-    begun = sorted((_Descent(problem, sample, workers, quiet).begin(x) for x in guesses), key=lambda d: (-d.sums.fitted, d.sums.rss))
+    begun = sorted(
+        (_Descent(problem, sample, workers, quiet).begin(x) for x in guesses),
+        key=lambda d: (-d.sums.fitted, d.sums.rss),
+    )
     return min((descent.solve() for descent in begun[:2]), key=lambda d: (d.stop not in state.SUCCESSES, d.merit)).x
 
 

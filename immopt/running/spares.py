@@ -11,12 +11,20 @@ _SPARES: dict[Any, tuple[Worker, Any]] = {}  # Each with its state's block as it
 
 
 def _shape(problem: Problem, curves: Curves, evaluator: Evaluator) -> Any:
-    """All that a new worker's state depends on, but for the start and the inputs of a formula. None if there is more."""
+    """All that a new worker's state depends on, but for the start and the inputs of a formula. None if more does."""
     if curves.whitening or curves.points > _MOST_POINTS or problem.options.jac is not None:
         return None
     _, _, free, lower, upper, unstarted, _ = problem.unknowns
     limits = free.tobytes(), lower.tobytes(), upper.tobytes(), bool(unstarted)
-    return id(evaluator.program), curves.points, curves.nan_policy, len(curves.own_t), len(curves.sigma_t), problem.options, limits
+    return (
+        id(evaluator.program),
+        curves.points,
+        curves.nan_policy,
+        len(curves.own_t),
+        len(curves.sigma_t),
+        problem.options,
+        limits,
+    )
 
 
 class Loan:

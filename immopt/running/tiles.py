@@ -73,7 +73,7 @@ def combine(triangles: Array) -> Array:
     """The triangle of the rows of all these, which is NaN if any is not finite."""
     width = triangles.shape[-1]
     rows = np.vstack([triangles.reshape(-1, width), np.zeros((width, width))])
-    return np.linalg.qr(rows, "r") if np.isfinite(rows).all() else np.full((width, width), np.nan)
+    return np.asarray(np.linalg.qr(rows, "r")) if np.isfinite(rows).all() else np.full((width, width), np.nan)
 
 
 class Reduced(Worker):
@@ -139,7 +139,7 @@ class Long(Reduced):
             self._sums[k], self._triangles[k] = (s.nr, s.noise, s.dof, s.usable), s.whole
 
     def reduce(self, x: Array) -> tuple[float, Array]:  # type: ignore[override]
-        if not np.array_equal(x, self._at):
+        if self._at is None or not np.array_equal(x, self._at):
             blocks = iter(range(len(self._blocks)))
             for task in [self._pool.submit(self._sweep, s, x, blocks) for s in self._tiles]:
                 task.result()

@@ -36,7 +36,8 @@ LOSSES = {"huber": "losses.robust.SERVE", "poisson": "losses.counts.SERVE", "sig
 ALL_ROUTINES = ("running.loop.ADVANCE", *_ROUTINES.values(), *LOSSES.values(), "running.tiles.SWEEP")
 _SETTINGS = Batch.positions(
     tuple(
-        "source huber absolute counts tolx maxeval omit mode given thorough trials has_loss least_precision work".split()
+        "source huber absolute counts tolx maxeval omit mode given thorough trials has_loss least_precision "
+        "work".split()
     )
 )
 _STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "first_row", "has_no_edges"))
@@ -72,16 +73,22 @@ class Worker:
     _evaluate: Callable[[bool], None] | None = None
     state_class: type[Batch] = Batch
 
-    def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True):
+    def __init__(
+        self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True
+    ) -> None:
         self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
         self.s = s = self._allocate(size)
         unknowns, options, program = problem.unknowns, problem.options, evaluator.program
-        self.loss = "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" * (options.gamma < math.inf)
+        self.loss = (
+            "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" * (options.gamma < math.inf)
+        )
         n, free = unknowns.free.size, unknowns.free
         mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
         source = state.FORMULA if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
         given = not unknowns.unstarted or (program is not None and len(program.linear) == n and not self.loss)
-        trials = breadth(n) * (_FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf)
+        trials = breadth(n) * (
+            _FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf
+        )
         work = 2 + 200_000 // (1 + self.points * (n + len(program.instructions))) if program else 100
         s.block[_SETTINGS] = (
             source, options.gamma, options.absolute_sigma, options.poisson, options.tol, options.maxeval,
@@ -138,7 +145,10 @@ class Worker:
         s, (program, scalars, _, adapter) = self.s, self.evaluator
         n = self.problem.unknowns.free.size
         if program:
-            s.program[:], s.block[_STAGES] = program.instructions, (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges)
+            s.program[:], s.block[_STAGES] = (
+                program.instructions,
+                (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges),
+            )
             s.cells[program.literal_cells, :WIDTH] = program.literals
         else:
             s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
@@ -255,7 +265,7 @@ class Worker:
         if self.s.points == self.s.m:
             return function(self.curves.t_from(own), self.points)
         present = ~np.isnan(own).any(axis=0)
-        found = function(self.curves.t_from(own[:, present]), np.count_nonzero(present))
+        found = function(self.curves.t_from(own[:, present]), int(present.sum()))
         values = np.zeros((*found.shape[:-1], self.points), found.dtype)
         values[..., present] = found
         return values

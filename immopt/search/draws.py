@@ -10,8 +10,23 @@ from immopt.compiler.jit import inner
 from immopt.search import scales
 from immopt.search.scales import HIGH, LEAST, LOW, USUAL
 from immopt.search.state import (
-    ANGLE, ANGULAR_FREQUENCY, ANYTHING, COMPOUND, FREQUENCY, HINTED, KINDS, LENGTH, LEVEL, LIKE_THE_BEST, LOGARITHM,
-    NUMBER, PEAKS, PERIOD, POSITION, RATE, Search,
+    ANGLE,
+    ANGULAR_FREQUENCY,
+    ANYTHING,
+    COMPOUND,
+    FREQUENCY,
+    HINTED,
+    KINDS,
+    LENGTH,
+    LEVEL,
+    LIKE_THE_BEST,
+    LOGARITHM,
+    NUMBER,
+    PEAKS,
+    PERIOD,
+    POSITION,
+    RATE,
+    Search,
 )
 
 # The first odds of each kind, in their order. They were set on the benchmark's problems.

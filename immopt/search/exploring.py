@@ -50,7 +50,9 @@ def choose(s: Search, trusting: bool, fresh: bool) -> int:
     for j in range(s.n):
         s.redrawn[j] = 0
         if _is_open(s, j, trusting):
-            s.redrawn[j] = draws.chance(s, (length - marked) / (count - place)) if scattered else 0 <= place - first < length
+            s.redrawn[j] = (
+                draws.chance(s, (length - marked) / (count - place)) if scattered else 0 <= place - first < length
+            )
             place, marked = place + 1, marked + s.redrawn[j]
     return marked
 

@@ -92,7 +92,11 @@ class _Analysis:
             self.firm.append(b)
             if self.uses[operands[0]]:
                 self.loose.append(a)
-            return self._unit(next(self.powers)) if a[self.unknowns : _CONSTANT].any() and self._bare(operands[0]) else zero
+            return (
+                self._unit(next(self.powers))
+                if a[self.unknowns : _CONSTANT].any() and self._bare(operands[0])
+                else zero
+            )
         if kind in (op.SIN, op.COS, op.TAN):
             self.angular |= self.uses[operands[0]]
         (self.loose if kind == op.LOG else self.firm).extend([b] if kind == op.CALL_TWO else [a, b])
@@ -100,7 +104,9 @@ class _Analysis:
 
     def _bare(self, k: int) -> bool:
         """Whether no parameter scales the predictor in this node."""
-        return not self.uses[k] or self.nodes[k][0] in (op.ADD, op.SUB) and any(j in self.axes for j in self.nodes[k][1:])
+        return (
+            not self.uses[k] or self.nodes[k][0] in (op.ADD, op.SUB) and any(j in self.axes for j in self.nodes[k][1:])
+        )
 
     def solve(self) -> Array:
         """Each unknown's form. An equation that contradicts the earlier ones is passed over."""
@@ -122,7 +128,13 @@ def read(program: Program, s: Search) -> None:
     for j, form in enumerate(analysis.solve()):
         powers = form[:AXES].round(6)
         axis, sign = int(abs(powers).argmax()), 1.0
-        kind = (ANGULAR_FREQUENCY if powers.any() else ANGLE) if j in analysis.angular else LENGTH if powers.any() else NUMBER
+        kind = (
+            (ANGULAR_FREQUENCY if powers.any() else ANGLE)
+            if j in analysis.angular
+            else LENGTH
+            if powers.any()
+            else NUMBER
+        )
         if j in analysis.positions and powers.any():
             node, sign = analysis.positions[j]
             kind, axis, powers = POSITION, min(analysis.axes[node], AXES - 1), np.full(AXES, powers.sum())

@@ -8,7 +8,18 @@ from immopt.engine import bounds, model, residuals
 from immopt.engine.descent import scatter
 from immopt.engine.resting import breadth, forget_steps, go, moving, settle
 from immopt.engine.state import (
-    AT_ROUNDING, BAD_MODEL, CALLBACK, CONVERGED, DEFICIENT, DELEGATE, DONE, FORMULA, MAXEVAL, MERGED, RAN_OFF, REDUCED,
+    AT_ROUNDING,
+    BAD_MODEL,
+    CALLBACK,
+    CONVERGED,
+    DEFICIENT,
+    DELEGATE,
+    DONE,
+    FORMULA,
+    MAXEVAL,
+    MERGED,
+    RAN_OFF,
+    REDUCED,
 )
 from immopt.search import draws, exploring, plain, pool, scales, screening
 from immopt.search.state import ALWAYS, CONCLUDE, EXPLORE, NEVER, REVIEW, Search
@@ -218,7 +229,7 @@ def _conclude(s: Search) -> int:
         return CALLBACK
     trials = _LAST_TRIALS * breadth(s.n) if s.given or s.source == FORMULA else _LAST_CALLS / (s.n + 1)
     if not s.thorough and exploring.is_hopeless(s):
-        trials = _HOPELESS_TRIALS
+        trials = _TRIALS if s.sound[0] else _HOPELESS_TRIALS
     stop = _last_word(s, settle(s, s.ends[0], trials if s.maxeval == math.inf else math.inf), True)
     if s.started and not s.halt:
         _find_rival(s)

@@ -21,6 +21,15 @@ def _intricacy(s: Search) -> float:
 
 
 @inner
+def _is_another_curve(s: Search) -> bool:
+    """Symmetric data can be fitted equally well in two ways, whose residuals differ by much of their size."""
+    apart = 0.0
+    for i in range(s.m):
+        apart += (s.r[i] - s.unexplained[i]) ** 2
+    return apart > 0.25 * s.nr * s.nr and not is_exact(s)
+
+
+@inner
 def _put(s: Search, at: int, sound: bool) -> None:
     copy(s.x, s.ends[at])
     s.costs[at], s.sound[at], s.intricacy[at], s.steps[at] = s.nr, sound, _intricacy(s), s.iterations
@@ -34,7 +43,12 @@ def _insert(s: Search, at: int, sound: bool) -> None:
     s.members = min(s.members + 1, POOL)
     for k in range(s.members - 1, at, -1):
         copy(s.ends[k - 1], s.ends[k])
-        s.costs[k], s.sound[k], s.intricacy[k], s.steps[k] = s.costs[k - 1], s.sound[k - 1], s.intricacy[k - 1], s.steps[k - 1]
+        s.costs[k], s.sound[k], s.intricacy[k], s.steps[k] = (
+            s.costs[k - 1],
+            s.sound[k - 1],
+            s.intricacy[k - 1],
+            s.steps[k - 1],
+        )
     _put(s, at, sound)
 
 
@@ -50,6 +64,7 @@ def record(s: Search, stop: int) -> bool:
     margin, at = _SAME * s.nr + ROUNDINGS * min(s.noise, 1e-9 * s.size + s.precision * s.size), 0
     while at < s.members and s.costs[at] < s.nr - margin:
         at += 1
+    at += at == 0 and s.members > 0 and s.costs[0] <= s.nr + margin and _is_another_curve(s)
     if at < s.members and s.costs[at] <= s.nr + margin:
         plainer = sound and not s.given and _intricacy(s) < _PLAINER * s.intricacy[at]
         if plainer or (sound and not s.sound[at]):

@@ -152,9 +152,11 @@ def _shape(s: Search) -> int:
 
 @inner
 def _test_at_centre(s: Search) -> bool:
-    """Test each parameter that may yet be linear, together with those before it that are. True if all have been felt."""
+    """Test each parameter that may yet be linear, together with those before it that are. True if all were felt."""
     felt = True
     for j in range(s.n):
+        if s.evaluations >= s.allowance:
+            s.linear[j] = _CURVED
         if s.linear[j] != _CURVED:
             copy(s.centre, s.winner)
             s.winner[j] = draws.value(s, j)

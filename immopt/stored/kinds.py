@@ -41,7 +41,9 @@ def class_of(kind: str) -> Any:
 
 def restore(kind: str, version: int, data: Any) -> Any:
     if version > VERSION or not (kind in HOMES or kind == "Outputs"):
-        raise ValueError(f"this {kind} was stored by a later immopt, in version {version} of the format; upgrade immopt")
+        raise ValueError(
+            f"this {kind} was stored by a later immopt, in version {version} of the format; upgrade immopt"
+        )
     if kind == "Outputs":
         return outputs(*data)
     cls = class_of(kind)

@@ -46,8 +46,8 @@ def solution(old: dict[str, Any]) -> dict[str, Any]:
 
     problem = old.pop("_problem")
     unknowns, settings = problem.parameters, problem.settings
-    same = "names params stderr t y sigma used residuals weighted_residuals rss dof stop iterations evaluations derivatives"
-    fields = {name: old.pop(name) for name in same.split()}
+    same = "names params stderr t y sigma used residuals weighted_residuals rss dof stop iterations evaluations"
+    fields = {name: old.pop(name) for name in [*same.split(), "derivatives"]}
     root = old.pop("_root")
     for name in ("_undetermined", "success", "absolute_sigma", "huber"):
         del old[name]
