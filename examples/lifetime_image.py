@@ -1,4 +1,4 @@
-"""Fit a decay to every pixel of a synthetic fluorescence lifetime image, and draw the parameter maps."""
+"""Fit a decay to the photon counts in every pixel of a synthetic lifetime image, and draw the parameter maps."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,13 +13,12 @@ def decay(t: np.ndarray, amplitude: float, lifetime: float, background: float) -
 # A cell with a long-lived nucleus, and a streak of dead pixels.
 u, v = np.meshgrid(np.linspace(-1, 1, 256), np.linspace(-1, 1, 256))
 lifetime = np.where(np.hypot(u - 0.2, v + 0.1) < 0.3, 3.2, 1.6 + 0.4 * u)
-amplitude = 200 + 900 * np.exp(-2 * (u**2 + v**2))
+amplitude = 30 + 150 * np.exp(-2 * (u**2 + v**2))
 t = np.linspace(0, 12, 48)
-counts = np.random.default_rng(0).poisson(decay(t, amplitude[..., None], lifetime[..., None], 20)).astype(np.float32)
+counts = np.random.default_rng(0).poisson(decay(t, amplitude[..., None], lifetime[..., None], 2)).astype(np.float32)
 counts[200, 40:90] = np.nan
 
-start = {"amplitude": counts[..., 0], "lifetime": 2, "background": 10}
-result = fit_many(decay, t, counts, start, sigma=np.sqrt(counts + 1), bounds={"lifetime": (0.01, None)})
+result = fit_many(decay, t, counts, noise="poisson", bounds=(0, np.inf))
 print(result)
 print(f"Median error of the lifetime: {np.nanmedian(abs(result['lifetime'] - lifetime)):.3f} ns")
 

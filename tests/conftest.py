@@ -1,4 +1,5 @@
 import os
+import sys
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("IMMOPT_DATA", None)
@@ -16,6 +17,9 @@ def scratch_folders(tmp_path, monkeypatch):
     """Each test has an empty working folder, and never sees the user's cache of data."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture(params=["formula", "differences"])

@@ -1,5 +1,6 @@
 """The command line, and the pictures."""
 
+import csv
 import json
 from pathlib import Path
 
@@ -40,7 +41,8 @@ def as_json(capsys, *words):
 
 def test_as_a_process():
     printed = python("-m", "immopt", "fit", "data.csv", FORMULA, *START, "--plot", "fit.png")
-    assert printed.strip() == repr(immopt.fit(decay, T, Y, [1, 1, 0]))
+    used = "Used 20 of 20 rows: t is column 1 (time), y is column 2 (signal)"
+    assert printed == f"{immopt.fit(decay, T, Y, [1, 1, 0])}\n{used}\n"
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -72,13 +74,12 @@ def test_infinite_errors_are_null(capsys):
     ("words", "cause"),
     [
         (["absent.csv", FORMULA, *START], "no file"),
-        (["data.csv", FORMULA, *START[:3]], "c has no starting value"),
         (["data.csv", FORMULA, *START, "d=1"], "d has a value"),
         (["data.csv", FORMULA, *START, "a=2"], "a twice"),
         (["data.csv", FORMULA, "--start", "a"], "NAME=VALUE"),
         (["data.csv", "open('made', 'w')", *START], "calls open"),
         (["data.csv", FORMULA, *START, "--y", "4"], "named time, signal, error"),
-        (["data.csv", FORMULA, *START, "--y", "1"], "both column 1"),
+        (["data.csv", FORMULA, *START, "--t", "1", "--y", "1"], "both column 1"),
         (["data.csv", FORMULA, *START, "--huber", "much"], "--huber"),
         (["data.csv", "log(a - t)", *START[:2]], "another --start"),
         (["data.csv", FORMULA, *START, "--plot", "no/fit.png"], "No such file"),
@@ -96,7 +97,8 @@ def test_bad_input_is_one_line(capsys, words, cause):
 
 
 def test_a_fit_that_fails_has_status_1(capsys):
-    assert main(["fit", "data.csv", "a*exp(-(t - b)^2)", "--start", "a=1", "b=900"]) == 1
+    Path("line.csv").write_text("".join(f"{t},{2 * t + 0.01 * t * t}\n" for t in range(9)))
+    assert main(["fit", "line.csv", "a*(1 - exp(-t/b^2))"]) == 1  # It bends the wrong way, so b runs off.
     assert "warning" in capsys.readouterr().err
 
 
@@ -145,3 +147,46 @@ def test_pictures_of_a_spline_and_a_huber_fit():
     y = T + (np.arange(20) == 3)
     x, info = immopt.linhuber(T, y, None, None, 0.1)
     assert drawn(plot.huber(T, y, x * T, info.S, 0.1))["wild points"].get_xdata().tolist() == [T[3]]
+
+
+def test_no_start_any_letter_case_and_options_first(capsys):
+    assert main(["fit", "--y", "SIGNAL", "--json", "data.csv", FORMULA]) == 0
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(immopt.fit(decay, T, Y, [1, 1, 0]).values)
+
+
+def test_counts_errors_in_t_and_profiles(capsys):
+    errors = 0.01 + T / 50
+    assert as_json(capsys, FORMULA, "--poisson")["rss"] == pytest.approx(immopt.fit(decay, T, Y, noise="poisson").rss)
+    both = as_json(capsys, FORMULA, "--sigma", "error", "--sigma-t", "error")
+    assert both["rss"] == pytest.approx(immopt.fit(decay, T, Y, sigma=errors, sigma_t=errors).rss)
+    assert as_json(capsys, FORMULA, "--profile").keys() == immopt.fit(decay, T, Y).to_dict("profile").keys()
+
+
+def test_groups_and_several_columns(capsys):
+    rows = [f"{name},{t},{scale * y}" for name, scale in (("=A1", 1), ("b", 2)) for t, y in zip(T, Y, strict=True)]
+    Path("long.csv").write_text("\n".join(["well,t,y", *rows]))
+    np.savetxt("wide.csv", np.column_stack([T, Y, 2 * Y]), delimiter=",", header="t,u,v", comments="")
+    expected = immopt.fit_many(decay, T, [Y, 2 * Y], shared="k")
+    for words, first in ((["wide.csv", "--y", "u", "--y", "v"], "u"), (["long.csv", "--group", "well"], "'=A1")):
+        assert main(["fit", words[0], FORMULA, *words[1:], "--shared", "k", "--csv"]) == 0
+        table = list(csv.DictReader(capsys.readouterr().out.splitlines()))
+        assert [float(row["a"]) for row in table] == pytest.approx(expected["a"], rel=1e-6)
+        assert next(iter(table[0].values())) == first
+
+
+def test_an_infinite_t_is_an_error(capsys):
+    Path("endless.csv").write_text("1,2\n2,4\ninf,5\n3,6\n")
+    assert main(["fit", "endless.csv", "a*t"]) == 2 and "inf" in capsys.readouterr().err
+
+
+def test_pictures_for_an_assignment():
+    def bowl(x):
+        return x @ x, 2 * x
+
+    perf = immopt.linesearch(bowl, [3], 9, [6], [-60], nargout=5).perf
+    assert plot.linesearch(bowl, [3], [-60], perf).axes[0].lines
+    assert len(plot.profiles(immopt.fit(decay, T, Y)).axes) == 3
+    curves = [line.get_ydata() for line in plot.periodogram(Y).axes[0].lines]
+    assert any(np.array_equal(curve, immopt.cumulative_periodogram(Y).values) for curve in curves)
+    table = np.column_stack([T, Y])
+    assert len(plot.spline(immopt.splinefit(table, [0, 2, 4]), table).axes) == 2

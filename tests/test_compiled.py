@@ -165,6 +165,7 @@ def test_the_cache_serves_a_second_process_until_a_callee_changes(installed, tmp
 
 
 def test_import_from_a_zip_file(installed, tmp_path):
+    shutil.move(tmp_path / "data", installed / "data")  # As in a wheel.
     archive = shutil.make_archive("package", "zip", tmp_path, "immopt")
     shutil.rmtree(installed)
     assert "package.zip" in python("-c", SOLVE, PYTHONPATH=archive, NUMBA_CACHE_DIR=str(tmp_path / "numba"))

@@ -151,7 +151,7 @@ def test_hostile_functions(name, harms):
     except ValueError as error:  # Those that have no stop code for it say what is wrong.
         assert any(text in str(error) for text in ("levmarq cannot start", "gamma must be", "the model"))
     else:
-        assert "raise" not in met
+        assert "raise" not in met or name == "fit"  # It also probes beside its path, where a failure is no error.
 
 
 def linear(A, b):

@@ -21,12 +21,6 @@ EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem
 FUNCTION_NAMES = [name for name in immopt.__all__ if inspect.isfunction(getattr(immopt, name))]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def read(page):
     return (ROOT / page).read_text(encoding="utf-8")
 

@@ -142,25 +142,60 @@ def catches(t, a):
         counts,
         catches,
         lambda t, a: logs(t, a),
-        lambda t, a: a * t if a > 0 else t,
-        lambda t, a: math.fabs(a) * t,
     ]
     + [lambda t, a: np.cumsum(a * t) - np.cumsum(a * t) + a * t, lambda t, a: a * t + 0 * np.random.rand()],
 )
 def test_what_is_more_than_a_formula_is_really_called(model):
     result = fit(model, T, 3 * T)
-    assert result.derivatives == "differences" and result["a"] == pytest.approx(3)
+    assert result.derivatives == "differences" and result.untraced and result["a"] == pytest.approx(3)
     assert all(isinstance(value, float) for value in LOG)
 
 
-def test_a_trace_that_the_model_does_not_confirm_is_dropped():
-    def aliased(t, a):
-        y = alias = t * 1.0
-        y += a * t
-        return alias + 0 * y
+def aliased(t, a, b):
+    y = alias = t * 1.0
+    y += a * t
+    return alias + b * y
 
-    result = fit(aliased, T, 3 * T)
-    assert result.derivatives == "differences" and result["a"] == pytest.approx(2)
+
+def into(t, a, b):
+    y = a * t
+    np.exp(y, out=y)
+    y *= b
+    return y
+
+
+def masked(t, a, b):
+    y = np.zeros_like(t)
+    y[t > 0.42] = a * np.exp(-b * t[t > 0.42])
+    return y
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        aliased,
+        into,
+        masked,
+        lambda t, a, b: a * t if a > b else b * t,
+        lambda t, a, b: a * t if a < b else b * t,
+        lambda t, a, b: math.fabs(a) * t + math.exp(b),
+        lambda t, a, b: max(a, b) * t + min(a, b),
+        lambda t, a, b: abs(a / (1 + 1j * b * t)),
+        lambda t, a, b: np.hypot(1e200 * a * t, 1e200 * b) / 1e200,
+    ],
+)
+def test_what_works_in_place_branches_or_turns_complex_is_traced_faithfully(model):
+    assert_traced(model)
+
+
+def test_a_trace_that_the_model_does_not_confirm_is_dropped(monkeypatch):
+    def model(t, a):
+        return a * t
+
+    values = Problem.values
+    monkeypatch.setattr(Problem, "values", lambda self, t, p, *rest: values(self, t, 2 * p, *rest))
+    assert fit(model, T, 3 * T).derivatives == "differences"
+    assert fit(model, T, 3 * T).confidence_band(T).upper.shape == T.shape
 
 
 def test_globals_are_not_frozen():
@@ -234,3 +269,10 @@ def test_parser_fuzz(pieces):
         return
     with np.errstate(all="ignore"):
         assert np.asarray(formula(T, *np.ones(len(formula.parameters)))).dtype == float
+
+
+@pytest.mark.parametrize(
+    "text", ["y = a*exp(-k*t^2)", "a*np.exp(-k*t**2)", "a*e^(-k*t²)", "a*exp(\u2212k*t.^2)", "a*exp(-lambda*t*t)"]
+)
+def test_formulas_as_people_type_them(text):
+    assert Formula(text)(T, 2, 3) == pytest.approx(2 * np.exp(-3 * T**2))

@@ -207,7 +207,8 @@ class TestCorrected:
     """Accidents of the original that the port does not repeat."""
 
     def test_smarquardt_stops_on_maxeval(self):
-        info = smarquardt(rosenbrockv, X0, {"maxeval": 10}).info
+        with pytest.warns(ImmoptWarning, match="would have gone on"):
+            info = smarquardt(rosenbrockv, X0, {"maxeval": 10}).info
         assert info.stop == 3 and 10 < info.evaluations <= 12
 
     def test_dampnewton_history_without_a_step(self):

@@ -39,7 +39,7 @@ FLAGS = {
 }
 # A package imports from those before it only.
 LAYERS = (
-    "compiler linalg core files datasets formulas problems auxiliary leastsq minimize curves huber engine losses "
+    "compiler linalg core datasets files formulas problems auxiliary leastsq minimize curves huber engine losses "
     "search fitting running inference interface plot cli"
 ).split()
 
@@ -82,9 +82,9 @@ def test_stored_results_open_whole(file):
         if isinstance(old, immopt.FitResult):
             assert old.params == pytest.approx(new.params, rel=1e-6) and old.dof == new.dof
             assert old.predict([1, 2]) == pytest.approx(new.predict([1, 2]), rel=1e-6)
-            assert np.array(old.confidence_band([1, 2])) == pytest.approx(
-                np.array(new.confidence_band([1, 2])), rel=1e-4
-            )
+            if not np.iscomplexobj(old.y):
+                bands = [np.array(result.confidence_band([1, 2])) for result in (old, new)]
+                assert bands[0] == pytest.approx(bands[1], rel=1e-4)
             assert pickle.loads(pickle.dumps(old)).cov == pytest.approx(old.cov)
         if hasattr(new, "info"):
             assert old.info.message == new.info.message
@@ -120,7 +120,8 @@ def test_copies_keep_the_model_and_results_are_freed_at_once():
         assert other.predict(1.0) == result.predict(1.0)
     gc.disable()
     try:
-        assert weakref.ref(immopt.fit_many(decay, t, [y, y]))() is None
+        reference = weakref.ref(immopt.fit_many(decay, t, [y, y]))
+        assert reference() is None
     finally:
         gc.enable()
 

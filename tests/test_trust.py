@@ -82,6 +82,7 @@ def test_minima_on_kinks_are_successes_and_exact(wrap):
     assert kinks > 10
 
 
+@pytest.mark.filterwarnings("ignore:.*infinite errors. c$")
 def test_a_parameter_that_is_squared_may_end_at_zero(wrap):
     result = fit(wrap(lambda t, a, c: a * t + c * c), T, 2 * T - 0.3 + WIGGLE, [1, 1])
     assert result.success and abs(result["c"]) < 1e-3

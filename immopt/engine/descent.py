@@ -35,7 +35,7 @@ RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
 ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
 _NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
 _ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
-_FUTILE = 30  # So many steps that together gain nothing are going to and fro across a kink.
+_FUTILE, _NOTHING = 30, 1e-9  # So many steps that gain only this share of ‖r‖ go to and fro across a kink.
 _MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
 _LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
 
@@ -183,7 +183,8 @@ def _iterate(s: Fit) -> int:
         if polishing:
             s.Delta = max(s.Delta, s.nDp)
         bounds.constrained_step(s)
-        if not s.predicted < math.inf or (rejected and (futile > _FUTILE or _is_noise(s, s.predicted))):
+        stuck = futile > _FUTILE and s.lam > 0.0
+        if stuck or not s.predicted < math.inf or (rejected and _is_noise(s, s.predicted)):
             return STALLED
         s.most_trials -= 1
         sharper = s.rough and not s.coarse and s.newton <= _NEAR * s.nr
@@ -192,7 +193,7 @@ def _iterate(s: Fit) -> int:
         rejected = not (_improves(s) and _accept(s))
         if not rejected:
             s.iterations += 1
-            lowest, futile = (s.nr, 0) if s.nr < lowest - ROUNDINGS * s.noise else (lowest, futile + 1)
+            lowest, futile = (s.nr, 0) if s.nr < (1.0 - _NOTHING) * lowest else (lowest, futile + 1)
             polishing = polishing and not sharper  # Better derivatives start it afresh.
             if s.watch:
                 model.ask(s, ITERATION)

@@ -57,9 +57,8 @@ def _of_bytes(name: str, data: bytes, reading: Reading) -> text.Found:
 
 
 def _found(path: Any, reading: Reading) -> text.Found:
-    size = (
-        path.stat().st_size if isinstance(path, Path) else 0
-    )  # Zero for a pipe, whose length shows only in the reading.
+    # A pipe's size is zero, since its length shows only in the reading.
+    size = path.stat().st_size if isinstance(path, Path) else 0
     plain = reading.variable is None and reading.sheet is None and text.LARGE < size <= MAX_BYTES
     if plain and (found := text.in_bulk(path, reading)):
         return found

@@ -22,6 +22,7 @@ from immopt.linalg.vectors import largest, norm, project
 
 _LEAST_SQUARES, _POINT, _PIECE, _REPORT = range(4)  # The kinds of start; and last, a call for R alone.
 _RECENTRINGS = 4
+_WILD = 1e3  # A start so many times longer than b is worse than none: its residuals would be rounded by more than γ.
 
 
 class Linhuber(newton.Newton):
@@ -95,6 +96,8 @@ def step(s: Linhuber) -> int:
             _least_squares(s)
         elif s.init == _PIECE:
             _minimize_piece(s)
+        if norm(s.z) > _WILD * norm(s.b):
+            clear(s.z)
         more = newton.start(s)
         if not more and s.factorizations == 0:
             factorize(s)

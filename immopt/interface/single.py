@@ -198,14 +198,9 @@ def fit(
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False)
     problem = Problem(function, known, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
     with np.errstate(all="ignore"):
-        if (
-            curves.Y.size == 1
-            and not curves.own_t
-            and (size := problem.values(curves.shared_t, known.constants).size) > 1
-        ):
-            curves, covariance = shapes.one(
-                t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy
-            )  # y is one level.
+        is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != np.shape(y)
+        if is_level and (size := problem.values(curves.shared_t, known.constants).size) > 1:
+            curves, covariance = shapes.one(t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy)
         try:
             solution = _solve(model, problem, curves, covariance, unit_of(t), callback)
         except AttributeError:  # Perhaps the model wants its Series or its quantity as it is.

@@ -12,14 +12,13 @@ import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.datasets.catalog import BUNDLED
-from immopt.files.loading import load
 
 Residuals = tuple[Array, Array, Callable[[Array], Array]]
 
 
 @functools.cache
 def _data(name: str) -> Array:
-    return load(BUNDLED / f"{name}.dat").T.copy()
+    return np.loadtxt((BUNDLED / f"{name}.dat").read_text(encoding="utf-8").splitlines(), comments="%").T.copy()
 
 
 def _curvature(n: int, entries: Callable[[], dict[tuple[int, int], Array]]) -> Callable[[Array], Array]:
