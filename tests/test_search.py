@@ -195,3 +195,11 @@ def test_a_hopeless_batch_is_given_up_early():
     with pytest.warns(ImmoptWarning):
         found = fit_many(peak, T, np.random.default_rng(4).normal(1, 0.1, (300, T.size)))
     assert found.evaluations.mean() < 200
+
+
+def test_the_hundredth_search_in_a_process_is_like_the_first():
+    model = opaque(decay)
+    t = np.linspace(0, 4, 20)
+    y = decay(t, 3, 1.2, 0.5) + 0.01 * np.cos(9 * t)
+    results = [fit(model, t, y) for _ in range(100)]
+    assert {(result.evaluations, *result.params) for result in results} == {(results[0].evaluations, *results[0].params)}

@@ -4,11 +4,13 @@ On the versions of Numba in `TESTED` it takes the private `shortcuts`. On any ot
 it uses `njit`, `cfunc` and the extension API alone, which give the same answers and compile more slowly.
 """
 
+import contextlib
 import ctypes
 import functools
+import gc
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
@@ -36,6 +38,19 @@ _COMPILING = threading.RLock()
 
 RoutinePointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 INTERPRETED: dict[int, Callable[[Any], int]] = {}  # The routines by their made-up addresses, when nothing compiles.
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """One thread at a time, and without the garbage collector, whose rounds would add a tenth."""
+    with _COMPILING, notice.announced():
+        collecting = gc.isenabled()
+        try:
+            gc.disable()
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _cached(function: Any, make: Callable[..., Any]) -> Any:
@@ -100,7 +115,7 @@ class Entry:
         if name not in ("call", "address"):
             raise AttributeError(name)
         if ENABLED:
-            with _COMPILING, notice.announced():
+            with _compiling():
                 self.function.disable_compile(False)  # Two solvers may share a kernel.
                 call = self.function.compile(self._signature)
                 self.function.disable_compile()  # Other layouts of arrays are converted to this signature's.
@@ -135,7 +150,7 @@ class Routine:
         if not ENABLED:
             INTERPRETED[id(self)] = self._function
             return id(self)
-        with _COMPILING, notice.announced():
+        with _compiling():
             compiled = self._compiled = self._compiled or self._compile()
         return compiled.address
 

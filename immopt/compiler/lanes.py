@@ -46,6 +46,11 @@ def total(a: Any) -> Any:
     return a.sum()
 
 
+def totals(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    """Four such sums, at the cost of two."""
+    return a.sum(), b.sum(), c.sum(), d.sum()
+
+
 def zeros() -> Any:
     return np.zeros(WIDTH)
 
@@ -108,6 +113,18 @@ def _intrinsic(name: str) -> Callable[..., Any]:
     return call
 
 
+def _totals(builder: Any, *values: Any) -> Any:
+    """Neighbours are added, for two vectors at a time, until each sum has one lane."""
+    picks = [ir.VectorType(ir.IntType(32), WIDTH)(list(range(first, 2 * WIDTH, 2))) for first in (0, 1)]
+
+    def fold(a: Any, b: Any) -> Any:
+        return builder.fadd(*[builder.shuffle_vector(a, b, pick) for pick in picks])
+
+    pairs = fold(fold(*values[:2]), fold(*values[2:]))
+    sums = fold(pairs, pairs)
+    return cgutils.pack_array(builder, [builder.extract_element(sums, ir.IntType(32)(k)) for k in range(4)])
+
+
 _PAIRS = [(_LanesType, _LanesType), (_LanesType, types.Float), (types.Float, _LanesType)]
 _ONE, _THREE = [(_LanesType,)], [(types.Any,) * 3]
 for _function, _name in (
@@ -131,6 +148,7 @@ _define(operator.neg, _LANES, lambda a: a == _LANES, _ONE, ir.IRBuilder.fneg)
 _define(abs, _LANES, lambda a: a == _LANES, _ONE, _intrinsic("fabs"))
 _define(sqrt, _LANES, lambda a: True, _ONE, _intrinsic("sqrt"))
 _define(total, types.float64, lambda a: True, _ONE, horizontal_sum)
+_define(totals, types.UniTuple(types.float64, 4), lambda a, b, c, d: True, [(_LanesType,) * 4], _totals)
 _define(zeros, _LANES, lambda: True, [()], lambda to: _DOUBLES([0.0] * WIDTH))
 _define(fma, _LANES, lambda a, b, c: True, _THREE, _intrinsic("fmuladd"))
 _define(where, _LANES, lambda mask, a, b: True, _THREE, ir.IRBuilder.select)

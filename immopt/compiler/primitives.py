@@ -46,6 +46,11 @@ def clear(a: Any) -> None:
     a[...] = 0
 
 
+def unsigned(k: int) -> int:
+    """k, which is not negative. Compiled code then does not test at each use whether it counts from the end."""
+    return k
+
+
 def flat(a: Array) -> Array:
     """A contiguous matrix, seen as a vector for as long as the matrix lives."""
     return a.reshape(-1)
@@ -88,6 +93,7 @@ declare(clear, types.none, lambda a: _contiguous(a))
 declare(unstrided, types.float64[::1], lambda a: isinstance(a, types.Array))
 declare(call_routine, types.int64, lambda address, s: True)
 declare(vector_at, types.float64[::1], lambda address, length: True)
+declare(unsigned, types.uint64, lambda k: isinstance(k, types.Integer))
 declare(flat, types.float64[::1], lambda a: _contiguous(a))
 
 
@@ -194,6 +200,11 @@ def _vector_view(context: Any, builder: Any, data: Any, length: Any) -> Any:
     view = context.make_array(types.float64[::1])(context, builder)
     context.populate_array(view, data=data, shape=[length], strides=[_INT(8)], itemsize=_INT(8), meminfo=None)
     return view._getvalue()
+
+
+@lower_builtin(unsigned, types.Integer)
+def _unsigned(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    return context.cast(builder, args[0], sig.args[0], types.uint64)
 
 
 @lower_builtin(flat, types.Array)

@@ -14,6 +14,9 @@ from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
+# Passes for what no part holds: `with`, closures, array expressions, and a listing for people to read.
+_IDLE_PASSES = {"WithLifting", "InlineClosureLikes", "NopythonRewrites", "AnnotateTypes"}
+
 
 def kernel(function: Any, options: dict[str, Any]) -> Any:
     return numba.njit(**options, no_cfunc_wrapper=True)(function)
@@ -55,6 +58,9 @@ class _CompactCompiler(Compiler):
 
 class _CompactLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:  # So that LLVM may inline a part into its only caller.
+            if function.linkage == llvm.Linkage.linkonce_odr and "immopt" in function.name:
+                function.linkage = "internal"
         probe = llvm.parse_assembly("define void @f() { ret void }")
         probe.get_function("f").add_function_attribute("optsize")
         if "define optsize" not in str(probe):  # Older llvmlites put it on the return value, and LLVM aborts.
@@ -86,6 +92,13 @@ class _PartCompiler(Compiler):
         super().__init__(*args)
         self.state.library = _PartLibrary(_PartCodegen(self.state.targetctx.codegen()), "part")
 
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        if not self.state.flags.nrt:
+            pipeline.passes = [entry for entry in pipeline.passes if entry[0].__name__ not in _IDLE_PASSES]
+            pipeline.finalize()
+        return [pipeline]
+
 
 class _PartCodegen:
     """Numba's code generator, less the step that writes into a function's machine code."""
@@ -103,9 +116,24 @@ class _PartCodegen:
 class _PartLibrary(JITCodeLibrary):
     """LLVM code that is only ever linked into a caller.
 
-    Numba optimizes and assembles a function with all its callees, and then again for each level of
+    Numba links, optimizes and assembles a function with all its callees, and then again for each level of
     callers. Leaving that to the kernel at the top halves the time to compile.
     """
+
+    callees: tuple[Any, ...] = ()
+    _whole: Any = None
+
+    def add_linking_library(self, library: Any) -> None:
+        library._ensure_finalized()
+        self.callees += (library,)
+
+    def _get_module_for_linking(self) -> Any:
+        if self._whole is None:
+            own, *others = map(JITCodeLibrary._get_module_for_linking, reversed(_callees_first(self, {})))
+            self._whole = own.clone()
+            for module in others:  # The linker takes only what is already called.
+                self._whole.link_in(module, preserve=True)
+        return self._whole
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -118,3 +146,11 @@ class _PartLibrary(JITCodeLibrary):
 
     def get_pointer_to_function(self, name: str) -> int:
         return 0
+
+
+def _callees_first(library: Any, found: dict[Any, None]) -> dict[Any, None]:
+    if library not in found:
+        for callee in getattr(library, "callees", ()):
+            _callees_first(callee, found)
+        found[library] = None
+    return found

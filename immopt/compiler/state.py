@@ -242,17 +242,17 @@ def _get(context: Any, builder: Any, state: _StateType, block: Any, name: str) -
     offset, *shape = (builder.load(builder.gep(header, [_INT(slot + k)])) for k in range(kind.ndim + 1))
     for load in (offset, *shape):  # Constant, so loops over the array may be vectorized.
         load.set_metadata("invariant.load", builder.module.add_metadata([]))
-    array = context.make_array(kind)(context, builder)
-    strides = [builder.mul(shape[1], _INT(8)), _INT(8)] if kind.ndim == 2 else [_INT(8)]
-    context.populate_array(
-        array,
-        data=builder.bitcast(builder.gep(block, [offset]), array.data.type),
-        shape=cgutils.pack_array(builder, shape),
-        strides=cgutils.pack_array(builder, strides),
-        itemsize=_INT(8),
-        meminfo=None,
-    )
-    return array._getvalue()
+    parts = {
+        "nitems": builder.mul(*shape) if kind.ndim == 2 else shape[0],
+        "itemsize": _INT(8),
+        "data": builder.bitcast(builder.gep(block, [offset]), context.get_data_type(kind.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, [builder.mul(shape[1], _INT(8)), _INT(8)] if shape[1:] else [_INT(8)]),
+    }
+    array, model = context.get_constant_null(kind), context.data_model_manager[kind]  # Without an owner.
+    for part, value in parts.items():
+        array = builder.insert_value(array, value, model.get_field_position(part))
+    return array
 
 
 @lower_setattr_generic(_StateType)

@@ -18,7 +18,6 @@ from numba.extending import intrinsic, overload
 from immopt.compiler.jit import Array, allocating
 from immopt.compiler.primitives import call_address
 from immopt.compiler.state import viewer
-from immopt.core.function import takes_nargout
 from immopt.core.run import EVALUATE, MORE_ROWS, Run
 
 # One signature serves arrays of every memory order, writable or not.
@@ -145,12 +144,13 @@ def _make_loop(fun: Any, names: str, state: Any, step: Any) -> Any:
     return loop
 
 
-def compiled_loop(fun: Any, solver: Any, args: tuple[Any, ...]) -> tuple[Callable[..., Any], Any]:
-    """The loop for this function, and the function's arguments after x, all of them positional."""
-    names = solver.protocol.names
-    if takes_nargout(fun):
-        bound = inspect.signature(fun.py_func).bind(None, *args, nargout=len(names))
-        bound.apply_defaults()
-        args = (*bound.args[1:], *bound.kwargs.values())
+def compiled_loop(fun: Any, solver: Any) -> Callable[..., Any]:
     linked = (Run, None) if solver.step.address else (solver.state, solver.step.function)
-    return _make_loop(fun, "".join(names), *linked), args
+    return _make_loop(fun, solver.letters, *linked)
+
+
+def with_nargout(fun: Any, args: tuple[Any, ...], nargout: int) -> tuple[Any, ...]:
+    """The arguments after x of a function that takes `nargout`, all of them positional."""
+    bound = inspect.signature(fun.py_func).bind(None, *args, nargout=nargout)
+    bound.apply_defaults()
+    return *bound.args[1:], *bound.kwargs.values()

@@ -11,7 +11,7 @@ from numba.core.errors import NumbaError
 
 from immopt.compiler.jit import Array, Entry
 from immopt.core import options, run
-from immopt.core.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop
+from immopt.core.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop, with_nargout
 from immopt.core.function import NO_VECTOR, READY, Evaluation, Protocol, bind, is_compiled, normalize
 from immopt.core.inputs import BadValue, finite_vector
 from immopt.core.results import Info, Struct, check_nargout, outputs, warn
@@ -46,7 +46,7 @@ class Solver(Generic[S]):
         self.logs, self.outputs = logs, outputs
         SOLVERS.append(self)
         self.step = Entry(step, state._numba_type_, types.float64, ANY_VECTOR, ANY_MATRIX)
-        self.ready = READY[protocol.names]
+        self.ready, self.letters = READY[protocol.names], "".join(protocol.names)
         self.history_from = outputs.index("perf") + 1
         renamed = reports or {}
         self.reported = state.positions(tuple(renamed.get(entry, entry) for entry in info.names))
@@ -88,9 +88,9 @@ class Session(Generic[S]):
         self.start = x
         self.first = self._evaluate_first(x)
         self.s = s = solver.state(n=x.size, m=self.first[1].size, log_rows=rows, **sizes)
-        s.block.put(solver.options, values)
+        s.block[solver.options] = values
         self.xnew = s.xnew
-        self.xnew[...] = s.x[...] = x
+        self.xnew[:] = s.x[:] = x
 
     def _evaluate_first(self, x: Array) -> Evaluation:
         began = perf_counter()
@@ -133,12 +133,14 @@ class Session(Generic[S]):
         return status if status == FINISHED else self._serve(status, v)
 
     def _run_compiled(self) -> int:
-        loop, args = compiled_loop(self.fun, self.solver, self.args)
+        fun, solver = self.fun, self.solver
+        loop = compiled_loop(fun, solver)
+        args = self.args if self.call is fun else with_nargout(fun, self.args, len(solver.protocol.names))
         budget = 1 + int(SLICE / (self.seconds + 1e-7 * self.s.block.size))
         while True:
             began = perf_counter()
             try:
-                status, v = loop(self.solver.step.address, self.s.block, self.xnew, budget, args)
+                status, v = loop(solver.step.address, self.s.block, self.xnew, budget, args)
             except NumbaError:
                 return EVALUATE  # Outputs of an exotic type. The interpreted loop knows what to make of them.
             if status == FINISHED:
@@ -165,7 +167,7 @@ class Session(Generic[S]):
         failed = s.stop < 0
         if failed:
             s.f = s.ng = math.nan
-        info = s.block.take(solver.reported).view(solver.info)
+        info = s.block[solver.reported].view(solver.info)
         if failed:
             info.cause = self.explain()
             warn(f"{solver.name}: {info.message} (stop code {s.stop})")

@@ -55,7 +55,7 @@ def _numbers_of(value: Any) -> Any:
 
 def _solve(solver: Solver[Any], prepare: Any) -> Any:
     """The whole call of a solver, as a compiled function."""
-    state, names, slots, reported = solver.state, "".join(solver.protocol.names), solver.options, solver.reported
+    state, names, slots, reported = solver.state, solver.letters, solver.options, solver.reported
     defaults = np.array(list(options.DEFAULTS[solver.name].values()))
     unlimited = list(options.DEFAULTS[solver.name]).index("maxeval")
     arrays, header = state.arrays(SIZES)

@@ -67,7 +67,8 @@ def resolve(solver: str, opts: Any) -> list[float]:
     """The value of each of the solver's options, in order, with the defaults filled in."""
     values = DEFAULTS[solver].copy()
     if opts is not None:
-        given = _given(solver, opts)
+        plain = type(opts) is dict and opts.keys() <= values.keys() and _PLAIN.issuperset(map(type, opts.values()))
+        given = opts if plain else _given(solver, opts)
         if given.get("choice") == 0:
             values.update(choice=0.0, cp2=1e-3)
         for name, value in given.items():

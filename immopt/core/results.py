@@ -13,6 +13,7 @@ import numpy as np
 from immopt.core.storage import Record, stored
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_WHOLE = (int, np.integer)
 
 
 class ImmoptWarning(UserWarning):
@@ -95,7 +96,7 @@ def outputs(names: tuple[str, ...], values: tuple[Any, ...], nargout: int | None
 
 def check_nargout(name: str, nargout: Any, most: int) -> None:
     """Refuse a number of outputs that the function does not have."""
-    if not (isinstance(nargout, (int, np.integer)) and 1 <= nargout <= most):
+    if not (isinstance(nargout, _WHOLE) and 1 <= nargout <= most):
         raise ValueError(f"{name}: nargout must be a whole number from 1 to {most}, not {nargout!r}")
 
 

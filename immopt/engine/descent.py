@@ -15,6 +15,7 @@ from immopt.engine.state import (
     BAD_MODEL,
     COLUMNS,
     CONVERGED,
+    DIFFERENCES,
     FORMULA,
     GIVEN_JACOBIAN,
     ITERATION,
@@ -24,6 +25,7 @@ from immopt.engine.state import (
     REFINE,
     STALLED,
     TO_DIFFERENCES,
+    VERIFY,
     Fit,
 )
 from immopt.leastsq import trust
@@ -36,6 +38,8 @@ ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be 
 _NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
 _ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
 _FUTILE, _NOTHING = 30, 1e-9  # So many steps that gain only this share of ‖r‖ go to and fro across a kink.
+_FASTEST = 0.1  # No faster shrinking of steps is counted on, so the last Jacobian is within ten tolerances of x.
+_SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
 _MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
 _LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
 
@@ -129,8 +133,8 @@ def _begin(s: Fit) -> bool:
 
 
 @inner
-def _is_converged(s: Fit) -> bool:
-    """Whether the Gauss-Newton step is small beside each parameter, and beside the standard errors."""
+def _is_converged(s: Fit, share: float) -> bool:
+    """Whether the Gauss-Newton step is small beside the standard errors, and this share of it beside each parameter."""
     if s.nr <= EPS * s.noise:  # On data that are all zero, r could shrink until it underflows.
         return True
     if s.coarse:
@@ -139,8 +143,33 @@ def _is_converged(s: Fit) -> bool:
     small = s.newton <= math.sqrt(s.tolx) * unit
     for k in range(s.rank if small else 0):
         j = s.order[k]
-        small = small and abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
+        small = small and share * abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
     return small
+
+
+@inner
+def _is_last(s: Fit, before: float) -> bool:
+    """Whether, if steps go on shrinking as they have, the Jacobian after this one would only show convergence."""
+    free = s.lam == 0.0 and s.rank == s.n and not (s.confined or s.coarse or s.has_loss)
+    return free and 2.0 * s.newton < before and _is_converged(s, max(2.0 * s.newton / before, _FASTEST))
+
+
+@inner
+def tolerable(s: Fit) -> float:
+    """The relative error in the Jacobian's columns that would move the minimum by the tolerance."""
+    independent, least = 1.0, math.inf
+    for j in range(s.n):
+        independent = min(independent, abs(s.whole[j, j]) / s.lengths[j])
+        least = min(least, s.lengths[j] * abs(s.x[j]))
+    return min(s.tolx * independent * (1.0 + least / scatter(s)), _SIX_DIGITS) * independent
+
+
+@inner
+def _sharpen(s: Fit) -> None:
+    """Ask for better differences: forward ones at their best steps where those may do, and else central ones."""
+    plain = s.source == DIFFERENCES and s.rank == s.n and not (s.fine or s.has_loss)
+    s.fine = plain and math.sqrt(s.precision) < tolerable(s)
+    s.central = not s.fine
 
 
 @inner
@@ -174,7 +203,7 @@ def _iterate(s: Fit) -> int:
         polished, polishing = polishing, _is_noise(s, (s.newton / s.nr) ** 2)
         if s.halt:
             return s.halt
-        if _is_converged(s):
+        if _is_converged(s, 1.0):
             return CONVERGED
         if polished and polishing and not s.newton < before:
             return AT_ROUNDING
@@ -187,16 +216,23 @@ def _iterate(s: Fit) -> int:
         if stuck or not s.predicted < math.inf or (rejected and _is_noise(s, s.predicted)):
             return STALLED
         s.most_trials -= 1
-        sharper = s.rough and not s.coarse and s.newton <= _NEAR * s.nr
-        s.central = s.central or sharper
+        crude = s.rough and not s.fine
+        sharper = crude and not (s.coarse or s.central) and s.newton <= _NEAR * s.nr
+        last = not (crude or rejected) and _is_last(s, before)
+        if sharper:
+            _sharpen(s)
         _measure(s)
-        rejected = not (_improves(s) and _accept(s))
+        rejected = not (_improves(s) and (last or _accept(s)))
         if not rejected:
             s.iterations += 1
             lowest, futile = (s.nr, 0) if s.nr < (1.0 - _NOTHING) * lowest else (lowest, futile + 1)
             polishing = polishing and not sharper  # Better derivatives start it afresh.
+            if last:
+                _move(s)
             if s.watch:
                 model.ask(s, ITERATION)
+            if last:
+                return CONVERGED
         elif polishing and not s.halt:
             return AT_ROUNDING
         else:
@@ -207,14 +243,16 @@ def descend(s: Fit) -> int:
     """From x0 to a point of rest in x. If there is none, since the model is not finite at x0, `started` is false."""
     copy(s.x0, s.xnew)
     clear(s.longest)
-    s.tolerance, s.stiffness, s.started = RANK_TOLERANCE, 1.0, False
+    s.tolerance, s.stiffness, s.started, s.fine = RANK_TOLERANCE, 1.0, False, False
     stop = BAD_MODEL
     while _begin(s):
         s.started = True
         stop = _iterate(s)
         if s.coarse or not s.rough or stop == MAXEVAL or s.halt:
             break
-        s.central = True  # Look again, with better derivatives.
+        if s.fine and stop == CONVERGED and model.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED:
+            break
+        s.central, s.fine = True, False  # Look again, with better derivatives.
         copy(s.x, s.xnew)
     return s.halt or stop
 

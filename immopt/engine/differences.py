@@ -23,13 +23,17 @@ _FOR_STEPS, _FOR_ERRORS = 1e2, 1e5  # And so many times, it is good enough for a
 @inner
 def _column(s: Fit, j: int) -> bool:
     x = abs(s.centre[j])
-    clear(s.direction)
-    s.direction[j] = 1.0
-    usual = s.precision ** (1.0 / 3.0 if s.central else FORWARD) * (x or 1.0)
-    most = 0.1 * max(x, abs(s.x0[j]), 1.0) if x else math.inf  # A parameter without effect is not chased far.
-    h, error = slope(s, s.spacing[j] if s.central and s.spacing[j] else usual, 4.0 * EPS * x, most, j, 0.0, s.central)
+    for k in range(s.n):
+        s.direction[k] = k == j
     if s.central:
-        s.spacing[j] = h
+        h = s.spacing[j] or s.precision ** (1.0 / 3.0) * (x or 1.0)
+    elif s.fine and s.level > 0.0:  # Rounding balances curvature, if the model bends on the scale of its own size.
+        h = math.sqrt(s.precision * (1.0 + s.lengths[j] * x / s.level)) * s.level / s.lengths[j]
+    else:
+        h = s.forward_step * (x or 1.0)
+    most = 0.1 * max(x, abs(s.x0[j]), 1.0) if x else math.inf  # A parameter without effect is not chased far.
+    h, error = slope(s, h, 4.0 * EPS * x, most, j, 0.0, s.central)
+    s.spacing[j] = h if s.central else s.spacing[j]
     scale(1.0 / s.shift[j], s.change, s.jacobian[j])
     s.errors[j] = error / abs(s.shift[j])
     return error < math.inf
@@ -37,7 +41,7 @@ def _column(s: Fit, j: int) -> bool:
 
 @inner
 def _columns(s: Fit) -> bool:
-    s.cramped, s.level = False, weighted_norm(s, s.base)
+    s.cramped, s.level, s.forward_step = False, weighted_norm(s, s.base), s.precision**FORWARD
     for j in range(s.n):
         if not _column(s, j):
             return False

@@ -9,7 +9,7 @@ import math
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import axpy, clear, copy, dot
 from immopt.engine import model
-from immopt.engine.descent import scatter
+from immopt.engine.descent import scatter, tolerable
 from immopt.engine.probing import difference, room, set_shift, visit, weighted_norm
 from immopt.engine.residuals import weigh
 from immopt.engine.state import CONVERGED, NOISY, STALLED, Fit
@@ -51,18 +51,33 @@ def _aim_at_errors(s: Fit) -> float:
 
 
 @inner
+def _forward_error(s: Fit, bend: float) -> float:
+    """The relative error of fine differences, if a change of 1 in the model bends by this much."""
+    terms = 0.0
+    for j in range(s.n):
+        terms = max(terms, s.lengths[j] * abs(s.x[j]))
+    return math.sqrt(s.precision * (1.0 + terms / s.level)) * max(1.0, bend * s.level)
+
+
+@inner
 def verify(s: Fit) -> int:
-    """CONVERGED if the Jacobian at x predicts the model over a good part of a standard error."""
+    """CONVERGED if the Jacobian at x predicts the model over a good part of a standard error.
+
+    Fine differences are checked on one side, which also shows whether curvature has spoiled them.
+    """
     _return_to_x(s)
     h = _aim_at_errors(s)
     if h * scatter(s) <= 1e3 * s.noise or max(room(s, 1.0), room(s, -1.0)) <= 0.0:
         return CONVERGED
     forgiving, s.forgiving = s.forgiving, True
-    first, _ = difference(s, h, True)
+    first, _ = difference(s, h, not s.fine)
     s.forgiving = forgiving
     for j in range(s.n):
         axpy(-s.shift[j], s.jacobian[j], s.change)
-    return CONVERGED if weighted_norm(s, s.change) <= _MISMATCH * first + 100.0 * s.noise else STALLED
+    mismatch = weighted_norm(s, s.change)
+    if s.fine and not _forward_error(s, mismatch / first / first) < tolerable(s):
+        return STALLED
+    return CONVERGED if mismatch <= _MISMATCH * first + 100.0 * s.noise else STALLED
 
 
 @inner
@@ -76,7 +91,7 @@ def _roughness(s: Fit, h: float) -> tuple[float, float, float]:
     fourth, sixth, across = s.scratch[0], s.scratch[1], s.scratch[2]
     clear(s.scratch[:3])
     for k in range(7):
-        visit(s, first + k)
+        visit(s, first + k, s.cells[s.n])
         axpy(_FOURTH[k] / math.sqrt(70.0), s.cells[s.n], fourth)
         axpy(_SIXTH[k] / math.sqrt(924.0), s.cells[s.n], sixth)
         axpy(1.0 if k == 6 else -1.0 if k == 0 else 0.0, s.cells[s.n], across)

@@ -7,9 +7,9 @@ Probes stay within the bounds.
 import math
 
 from immopt.compiler.jit import EPS, Array, inner
-from immopt.compiler.lanes import WIDTH, load, store
+from immopt.compiler.lanes import WIDTH, fma, load, store, total, zeros
 from immopt.engine import model
-from immopt.engine.residuals import weigh
+from immopt.engine.residuals import SQUARES, weigh, weighted
 from immopt.engine.state import Fit
 from immopt.linalg.vectors import norm
 
@@ -22,8 +22,14 @@ _LARGEST = 0.1  # No step changes the model's terms by more than this share.
 
 @inner
 def weighted_norm(s: Fit, row: Array) -> float:
-    """Overwrites the row of values."""
-    weigh(row, s.w, s.cells[s.n])
+    """May overwrite the row of values."""
+    w, sums = s.w, zeros()
+    for i in range(0, w.size, WIDTH):
+        part = weighted(load(row, i), load(w, i))
+        sums = fma(part, part, sums)
+    if SQUARES[0] < total(sums) < SQUARES[1]:
+        return math.sqrt(total(sums))
+    weigh(row, w, s.cells[s.n])
     return norm(s.cells[s.n])
 
 
@@ -31,7 +37,7 @@ def weighted_norm(s: Fit, row: Array) -> float:
 def room(s: Fit, sign: float) -> float:
     """How far the bounds let the centre move along the direction, or against it."""
     least = math.inf
-    for j in range(s.n):
+    for j in range(s.n if s.bounded else 0):
         move = sign * s.direction[j]
         if move != 0.0:
             least = min(least, ((s.upper[j] if move > 0.0 else s.lower[j]) - s.centre[j]) / move)
@@ -39,14 +45,14 @@ def room(s: Fit, sign: float) -> float:
 
 
 @inner
-def visit(s: Fit, multiple: float) -> None:
-    """Evaluate at the centre plus so many shifts, and leave the change of the values in their row."""
+def visit(s: Fit, multiple: float, change: Array) -> None:
+    """Evaluate at the centre plus so many shifts, and set the change of the values."""
     for j in range(s.n):
         s.xnew[j] = min(max(s.centre[j] + multiple * s.shift[j], s.lower[j]), s.upper[j])
     model.evaluate(s)
     values, base = s.cells[s.n], s.base
     for i in range(0, values.size, WIDTH):
-        store(values, i, load(values, i) - load(base, i))
+        store(change, i, load(values, i) - load(base, i))
 
 
 @inner
@@ -65,13 +71,11 @@ def difference(s: Fit, h: float, central: bool) -> tuple[float, float]:
         h = min(h, 0.5 * max(ahead, behind))
         h = h if ahead >= 2.0 * h else -h
     set_shift(s, h)
-    visit(s, 1.0)
     values, change, second = s.cells[s.n], s.change, 0.0
-    for i in range(0, values.size, WIDTH):
-        store(change, i, load(values, i))
+    visit(s, 1.0, change)
     if central:
         multiple = -1.0 if symmetric else 2.0
-        visit(s, multiple)
+        visit(s, multiple, values)
         for i in range(0, values.size, WIDTH):
             bend = 0.5 * (load(values, i) - multiple * load(change, i))
             store(change, i, load(change, i) - bend)
@@ -89,7 +93,7 @@ def _better_step(s: Fit, first: float, second: float, terms: float, central: boo
         return _GROWTH if second == 0.0 else _RETREAT
     rounding = max(s.precision * s.level, EPS * terms) / first
     if not central:
-        excess = rounding / s.precision ** (1.0 - FORWARD)
+        excess = rounding * s.forward_step / s.precision
         too_long = s.level > 0.0 and first > 1e-3 * s.level and excess < 1e-3
         return min(max(excess, 1e-6), _GROWTH) if excess > 30.0 or too_long else 1.0
     # The relative error is about rounding + bend², and they go as 1/h and h².
@@ -128,5 +132,5 @@ def slope(s: Fit, h: float, least: float, most: float, axis: int, terms: float, 
             if not finite:
                 return h, math.nan
             curved = min(second, first) ** 2 / first if first else 0.0
-            return h, noise + (curved if central else first * s.precision ** (1.0 - FORWARD))
+            return h, noise + (curved if central else first * (s.precision / s.forward_step))
         h = wanted

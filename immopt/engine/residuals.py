@@ -4,16 +4,16 @@ import math
 from typing import Any
 
 from immopt.compiler.jit import Array, inner
-from immopt.compiler.lanes import WIDTH, fma, load, store, total, where, zeros
-from immopt.compiler.primitives import clear, copy, flat
+from immopt.compiler.lanes import WIDTH, fma, load, store, total, totals, where, zeros
+from immopt.compiler.primitives import clear, copy, flat, unsigned
 from immopt.engine import model
 from immopt.engine.state import MEASURE, REDUCE, REDUCED, TO_LOSS, WEIGH, Fit
-from immopt.linalg import cholesky, qr
+from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
 # The normal equations serve if this share of each column's square is independent, which loses four digits at most.
 _WELL_CONDITIONED = 1e-4
-_SQUARES = (1e-250, 1e250)  # Between these, sums of squares neither underflow nor overflow.
+SQUARES = (1e-250, 1e250)  # Between these, sums of squares neither underflow nor overflow.
 
 
 @inner
@@ -31,10 +31,12 @@ def weigh(values: Array, weights: Array, out: Array) -> None:
 @inner
 def misfit(s: Fit) -> float:
     """Set `rnew` from the values as for least squares, and return its norm."""
-    values, r, y, w = s.cells[s.n], s.rnew, s.y, s.w
+    values, r, y, w, sums = s.cells[s.n], s.rnew, s.y, s.w, zeros()
     for i in range(0, r.size, WIDTH):
-        store(r, i, weighted(load(values, i) - load(y, i), load(w, i)))
-    return norm(r)
+        part = weighted(load(values, i) - load(y, i), load(w, i))
+        store(r, i, part)
+        sums = fma(part, part, sums)
+    return math.sqrt(total(sums)) if SQUARES[0] < total(sums) < SQUARES[1] else norm(r)
 
 
 @inner
@@ -76,22 +78,42 @@ def product(a: Array, b: Array) -> float:
 
 
 @inner
+def _products(cells: Array, j: int, out: Array) -> None:
+    """The inner products of row j with itself and the later rows, four at a time. Earlier entries are spoiled."""
+    for top in range(out.size - 1, j - 1, -4):
+        a, b, c, d = unsigned(top), unsigned(max(top - 1, 0)), unsigned(max(top - 2, 0)), unsigned(max(top - 3, 0))
+        first = second = third = fourth = zeros()
+        for i in range(0, cells.shape[1], WIDTH):
+            own = load(cells[j], i)
+            first, second = fma(own, load(cells[a], i), first), fma(own, load(cells[b], i), second)
+            third, fourth = fma(own, load(cells[c], i), third), fma(own, load(cells[d], i), fourth)
+        out[a], out[b], out[c], out[d] = totals(first, second, third, fourth)
+
+
+@inner
 def _by_cholesky(s: Fit) -> bool:
-    """The triangle from the normal equations, at half the cost of QR. False if that would lose digits."""
-    n, S, cells, squares = s.n, s.S, s.cells, s.row
+    """The triangle from the normal equations, at half the cost of QR. False if that would lose digits.
+
+    Each row is eliminated as soon as it is formed, and the roots are taken last, so that little has to wait.
+    """
+    S, factors, n = s.S, s.row, s.n
     for j in range(n + 1):
-        for k in range(j + 1):
-            S[j, k] = product(cells[j], cells[k])
-        squares[j] = S[j, j]
-    if not cholesky.factorize(S):
-        return False
-    sound = True
-    for j in range(n + 1):
-        sound &= _SQUARES[0] < squares[j] < _SQUARES[1]
-        sound &= j == n or S[j, j] * S[j, j] > _WELL_CONDITIONED * squares[j]
-        for k in range(j):
-            S[k, j], S[j, k] = S[j, k], 0.0
-    return sound
+        _products(s.cells, j, S[j])
+        square = S[j, j]
+        for k in range(unsigned(j), unsigned(n + 1)):
+            rest = S[j, k]
+            for i in range(j):
+                rest -= S[i, j] * factors[i] * S[i, k]
+            S[j, k] = rest
+        if not (SQUARES[0] < square < SQUARES[1] and S[j, j] > (_WELL_CONDITIONED * square if j < n else 0.0)):
+            return False
+        factors[j] = 1.0 / S[j, j]
+    for k in range(n + 1):
+        factors[k] = math.sqrt(factors[k])
+        for j in range(k):
+            S[j, k], S[k, j] = S[j, k] * factors[j], 0.0
+        S[k, k] *= factors[k]
+    return True
 
 
 @inner

@@ -104,7 +104,7 @@ def is_plain(s: Fit, stop: int) -> bool:
     if not is_stationary(s, stop) or s.rank < moving(s):
         return False
     if s.source == DIFFERENCES:
-        return model.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED
+        return s.fine or model.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED  # Fine ones have passed that test.
     return s.source == REDUCED or s.has_no_edges or _has_room(s)
 
 

@@ -129,10 +129,12 @@ class Descent(State):
 class Differences(State):
     differenced: bool  # The Jacobian is from differences,
     central: bool  # and the next is to be from central ones.
-    rough: bool  # It is from forward ones.
+    rough: bool  # It is from forward ones,
+    fine: bool  # and these are to take the steps that give the most digits.
     cramped: bool  # Values that are not finite are so close that no step could show a parameter's effect.
     precision: float  # The relative error of the model's values,
     least_precision: float  # and what their type alone implies.
+    forward_step: float  # Relative, at this precision.
     level: float  # The weighted norm of the values at the centre.
     spacing = vector("n")  # The central step that suited each parameter last.
     errors = vector("n")  # Of the Jacobian's columns, as norms.

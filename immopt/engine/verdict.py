@@ -176,7 +176,7 @@ def _name(s: Fit, stop: int, found: int) -> int:
 
 def examine(s: Fit) -> int:
     """The verdict on x, where a descent has stopped for the reason in `task`."""
-    stop, verdict = s.task, STALLED
+    stop, verdict, s.central = s.task, STALLED, True
     for _ in range(_ROUNDS):
         copy(s.x, s.rest)
         if not (s.source == DIFFERENCES and model.call(s, TO_DIFFERENCES, GAUGE) == NOISY):

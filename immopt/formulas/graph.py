@@ -43,7 +43,14 @@ class Graph:
         for factor, other in ((a, b), (b, a)):
             if self.nodes[factor] in ((NUMBER, 1.0), (NUMBER, -1.0)):
                 return other if self.nodes[factor][1] > 0 else self.negative(other)
+            if self.nodes[factor][0] == op.NEG:  # Signs move outwards, where they may cancel.
+                return self.negative(self.chain(self.nodes[factor][1], other))
         return self.add(op.CHAIN, min(a, b), max(a, b))
+
+    def plus(self, a: int, b: int) -> int:
+        if self.nodes[a][0] == self.nodes[b][0] == op.NEG:
+            return self.negative(self.add(op.ADD, self.nodes[a][1], self.nodes[b][1]))
+        return self.add(op.ADD, a, b)
 
     def reciprocal(self, a: int) -> int:
         return self.add(op.DIV, self.number(1), a)
@@ -105,7 +112,7 @@ class Graph:
             for which, operand in enumerate(operands[: 1 if kind == op.CALL_ONE else 2]):
                 if varies[operand]:
                     term = self.chain(adjoints[k], self._partial(kind, k, which, operands))
-                    adjoints[operand] = self.add(op.ADD, adjoints[operand], term) if operand in adjoints else term
+                    adjoints[operand] = self.plus(adjoints[operand], term) if operand in adjoints else term
         return derivatives
 
     def _partial(self, kind: int, y: int, which: int, operands: list[int]) -> int:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from immopt.compiler.jit import EPS, Array, Indices, allocating, inner
-from immopt.compiler.primitives import axpy, clear, copy, dot, flat, scale
+from immopt.compiler.primitives import axpy, clear, copy, dot, flat, scale, unsigned
 from immopt.linalg.cholesky import load_tile
 from immopt.linalg.lapack import LARGE, dgelsd, dgesv, dtpqrt
 from immopt.linalg.vectors import norm
@@ -93,8 +93,8 @@ def column_norms(R: Array, first: int, out: Array) -> None:
     n = out.size
     for j in range(first, n):
         total = 0.0
-        for i in range(first, j + 1):
-            total += R[i, j] * R[i, j]
+        for i in range(unsigned(first), unsigned(j + 1)):
+            total += R[i, unsigned(j)] * R[i, unsigned(j)]
         if 1e-280 < total < 1e300:
             out[j] = math.sqrt(total)
         else:
@@ -135,9 +135,9 @@ def back_substitute(R: Array, b: Array) -> None:
     """Overwrite b with T⁻¹b, T being the leading block of R that has b's size."""
     n = b.size
     for k in range(n):
-        i = n - 1 - k
+        i = unsigned(n - 1 - k)
         rest = b[i]
-        for j in range(i + 1, n):
+        for j in range(unsigned(n - k), unsigned(n)):
             rest -= R[i, j] * b[j]
         b[i] = rest / R[i, i]
 

@@ -95,7 +95,7 @@ class Worker:
             curves.nan_policy == "omit", mode, given, thorough, trials, bool(self.loss), EPS, work,
         )  # fmt: skip
         s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free
-        s.sigma[:], self._work = 1.0, work
+        s.sigma[:] = 1.0
         self._install()
         self.turn_to(problem, curves, evaluator)
 
@@ -103,6 +103,7 @@ class Worker:
         """Take the start and the inputs of a problem that has the state's shape."""
         self.problem, self.curves, self.evaluator, self._attended = problem, curves, evaluator, perf_counter()
         s, (program, scalars, rows, adapter) = self.s, evaluator
+        self._work = s.work
         s.parameters[:] = constants = problem.unknowns.constants
         s.starts[:] = constants[problem.unknowns.free]
         if program:
