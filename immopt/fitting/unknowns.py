@@ -57,10 +57,13 @@ def positional(model: Any) -> Any:
 def _signature(model: Any) -> tuple[list[str], list[Any], str | None]:
     """The names after t, the defaults of the last of them, and the name of *args if there is one."""
     function = getattr(model, "py_func", model)
-    if type(function) is types.FunctionType and not function.__dict__:  # `inspect` costs as much as a fit.
-        code = function.__code__
+    plain, bound = (function.__func__, 1) if type(function) is types.MethodType else (function, 0)
+    if type(plain) is types.FunctionType and plain.__dict__.keys() == {"__wrapped__"}:
+        plain = plain.__wrapped__  # type: ignore[attr-defined]
+    if type(plain) is types.FunctionType and not plain.__dict__:  # `inspect` costs as much as a fit.
+        code = plain.__code__
         rest = code.co_varnames[code.co_argcount + code.co_kwonlyargcount] if code.co_flags & 4 else None
-        return list(code.co_varnames[1 : code.co_argcount]), list(function.__defaults__ or ()), rest
+        return list(code.co_varnames[1 + bound : code.co_argcount]), list(plain.__defaults__ or ()), rest
     try:
         listed = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):

@@ -23,7 +23,8 @@ from immopt.core.damping import (
 )
 from immopt.core.driver import Session, Solver
 from immopt.core.embedded import embed
-from immopt.core.function import JACOBIAN
+from immopt.core.function import JACOBIAN, is_compiled
+from immopt.core.repeats import repeat
 from immopt.core.run import MAXEVAL, MORE_ROWS, accept, finish, residual_fault, status
 from immopt.leastsq.info import MarquardtInfo
 from immopt.linalg.vectors import gather, half_square
@@ -104,6 +105,9 @@ def marquardt(
     >>> x.round(5), info.evaluations, info.message
     (array([1., 1.]), 16, 'Stopped by a small gradient')
     """
+    plain = is_compiled(fun) and type(nargout) is int and nargout == 2 and damping == "smooth"
+    if plain and (answer := repeat(_SOLVER, fun, x0, opts, args)):
+        return answer
     session = Session(_SOLVER, fun, x0, opts, args, nargout)
     if damping != "smooth":
         set_rule(session.s, damping)
