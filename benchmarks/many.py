@@ -2,7 +2,7 @@
 
 usage: python benchmarks/many.py
 
-It needs the extra `benchmark`, and Debian's libcminpack-dev. No contender is given a Jacobian, and all run
+It needs the extra `benchmark`, and Debian's libcminpack-dev. Only the last column has a Jacobian, and all run
 with their default tolerances. MINPACK's lmdif runs on as many threads as `fit_many`, with the model compiled
 into a residual that allocates nothing.
 """
@@ -43,6 +43,34 @@ def stretched(t: Any, a: Any, tau: Any, beta: Any) -> Any:
 
 def lorentzian(t: Any, a: Any, centre: Any, width: Any, c: Any) -> Any:
     return a / (1 + ((t - centre) / width) ** 2) + c
+
+
+def decay_slopes(t: float, a: float, k: float, c: float) -> Any:
+    e = np.exp(-k * t)
+    return e, -a * t * e, 1.0
+
+
+def peak_slopes(t: float, a: float, centre: float, width: float, c: float) -> Any:
+    u = (t - centre) / width
+    e = np.exp(-0.5 * u * u)
+    return e, a * e * u / width, a * e * u * u / width, 1.0
+
+
+def ringing_slopes(t: float, a: float, k: float, omega: float, phase: float, c: float) -> Any:
+    e, sine, cosine = np.exp(-k * t), np.sin(omega * t + phase), np.cos(omega * t + phase)
+    return e * sine, -a * t * e * sine, a * t * e * cosine, a * e * cosine, 1.0
+
+
+def stretched_slopes(t: float, a: float, tau: float, beta: float) -> Any:
+    u = (t / tau) ** beta
+    e = np.exp(-u)
+    return e, a * e * u * beta / tau, -a * e * u * np.log(t / tau)
+
+
+def lorentzian_slopes(t: float, a: float, centre: float, width: float, c: float) -> Any:
+    u = (t - centre) / width
+    e = 1 / (1 + u * u)
+    return e, 2 * a * e * e * u / width, 2 * a * e * e * u * u / width, 1.0
 
 
 # The model, its points, the start, and by what fraction the true parameters scatter around that.
@@ -97,27 +125,38 @@ def compare(model: Any, t: Any, p0: Any, scatter: float) -> None:
             raise ValueError
         return compiled(t, *parameters)
 
+    slopes, n = numba.njit(globals()[f"{model.__name__}_slopes"]), len(p0)
+
+    @numba.njit
+    def jac(t: Any, *parameters: Any) -> Any:
+        J = np.empty((t.size, n))
+        for i in range(t.size):
+            for j, slope in enumerate(slopes(t[i], *parameters)):
+                J[i, j] = slope
+        return J
+
+    def some(model: Any, count: int, **keywords: Any) -> tuple[int, Callable[[], Any]]:
+        return count, lambda: immopt.fit_many(model, t, Y[:count], p0, progress=False, **keywords).params
+
     contenders = {
-        "ours": (CURVES, lambda: immopt.fit_many(compiled, t, Y, p0, progress=False).params),
+        "ours": some(compiled, CURVES),
         "minpack": (CURVES, lambda: peer(Y)),
+        "branching": some(branching, CURVES // 2),
+        "jac": some(branching, CURVES // 2, jac=jac),
         "loop": (LOOPED, lambda: np.array([curve_fit(model, t, y, p0)[0] for y in Y[:LOOPED]])),
-        "branching": (
-            CURVES // 8,
-            lambda: immopt.fit_many(branching, t, Y[: CURVES // 8], p0, progress=False).params,
-        ),
-        "python": (LOOPED, lambda: immopt.fit_many(opaque(model), t, Y[:LOOPED], p0, progress=False).params),
+        "python": some(opaque(model), LOOPED),
     }
     ours = immopt.fit_many(compiled, t, Y, p0)
     for name, (count, call) in contenders.items():
         worst = (abs(call() - ours.params[:count]) / ours.stderr[:count]).max()
         if not worst < 0.01:
             raise SystemExit(f"{model.__name__}: {name} is {worst:.3g} standard errors from fit_many")
-    seconds = race(*(call for _, call in contenders.values()), rounds=5)
+    seconds = race(*(call for _, call in contenders.values()), rounds=12)
     rate = {name: count / took for (name, (count, _)), took in zip(contenders.items(), seconds, strict=True)}
+    over_minpack = " | ".join(f"{rate[name] / rate['minpack']:.2g}×" for name in ("ours", "branching", "jac"))
     print(
-        f"| {model.__name__}, {len(p0)} × {t.size} | {rate['ours']:,.0f} | {rate['ours'] / rate['loop']:.0f}× "
-        f"| {rate['ours'] / rate['minpack']:.1f}× | {rate['branching']:,.0f} | {rate['python']:,.0f} "
-        f"| {rate['loop']:,.0f} | {rate['minpack']:,.0f} |"
+        f"| {model.__name__}, {len(p0)} × {t.size} | {round(rate['ours'], -3):,.0f} "
+        f"| {rate['ours'] / rate['loop']:.0f}× | {rate['python'] / rate['loop']:.2g}× | {over_minpack} |"
     )
 
 
@@ -129,10 +168,10 @@ def grow(count: int) -> None:
 
 
 def main() -> None:
-    print(f"{versions()}, {THREADS} threads. Fits a second:\n")
+    print(f"{versions()}, {THREADS} threads\n")
     print(
-        "| Model, parameters × points | `fit_many` | Over `curve_fit` | Over MINPACK | `@njit`, not a formula "
-        "| Python, not a formula | `curve_fit` loop | MINPACK |\n" + "|---" * 8 + "|"
+        "| Model, parameters × points | Fits a second | Over a `curve_fit` loop | The same, not a formula "
+        "| Over MINPACK | The same, `@njit`, not a formula | With `jac` |\n" + "|---" * 7 + "|"
     )
     for case in CASES:
         compare(*case)

@@ -22,6 +22,7 @@ ROWS: list[tuple[str, str, Callable[[], w.Pair]]] = [
     ("`marquardt`, m = 40, n = 4", LM, partial(w.small, "marquardt", w.both, "lm")),
     ("the same", "`leastsq`", partial(w.small, "marquardt", w.both, "leastsq")),
     ("the same, `@njit`", LM, partial(w.small, "marquardt", w.both_compiled, "lm")),
+    ("100 of the same, in a compiled loop", LM, partial(w.in_a_loop, 100)),
     ("`marquardt`, `@njit`, m = 10⁶, n = 4", "`leastsq`", partial(w.tall, 10**6)),
     ("`marquardt`, m = 5,000, n = 500", "`least_squares`", partial(w.dense, 5000, 500)),
     ("`ucminf`, n = 5", BFGS, partial(w.bfgs, w.chain, np.zeros(5))),

@@ -114,7 +114,7 @@ def batch(options: argparse.Namespace) -> None:
 
 
 def verdict(options: argparse.Namespace) -> None:
-    """A success is false if SciPy can go downhill from it, or if it has infinite errors away from the best fit."""
+    """A success is false if SciPy can go downhill from it, or if away from the best fit it has lost a parameter."""
     problems = list(poor_starts(cases(EVERYDAY | FURTHER, options.seed, 4), options.seed))
     print(
         "| From poor starts | Fits | Best fit | Another minimum | Failure | False success | Failure at the best fit |\n"
@@ -138,7 +138,8 @@ def verdict(options: argparse.Namespace) -> None:
                 counts[2] += 1
             else:
                 falls = case.downhill(result.params).rss < result.rss * (1 - 1e-5)
-                counts[3 if falls or np.isinf(result.stderr).any() else 1] += 1
+                lost = not (result.stderr < 1e12 * abs(case.best)).all()
+                counts[3 if falls or lost else 1] += 1
         print(f"| {label} | {sum(counts)} | {' | '.join(map(str, counts))} |", flush=True)
 
 

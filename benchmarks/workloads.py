@@ -94,6 +94,20 @@ def small(solver: str, fun: Any, peer: str) -> Pair:
     return lambda: _x(method(fun, p.x0, opts, p.t, p.y)), theirs
 
 
+def in_a_loop(count: int) -> Pair:
+    """`marquardt` called from compiled code, for each of so many curves."""
+    p, opts = Decay.of(40), np.array([1e-3, 1e-7])
+
+    @numba.njit
+    def loop(x0: Any, t: Any, y: Any) -> Any:
+        for _ in range(count):
+            x, info = immopt.marquardt(both_compiled, x0, opts, t, y)
+        return x, int(info[5])
+
+    theirs = _least_squares(p, jac=jacobian, method="lm")
+    return lambda: loop(p.x0, p.t, p.y), lambda: [theirs() for _ in range(count)][-1]
+
+
 def tall(m: int) -> Pair:
     p = Decay.of(m)
     opts = {"tolg": 1e-9 * m}

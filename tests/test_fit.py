@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import nist
 import numba
@@ -10,7 +11,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 from scipy.optimize import Bounds, curve_fit, least_squares
-from support import decay, line, opaque, shared
+from support import decay, line, opaque, peak, shared
 
 from immopt import ImmoptWarning, fit, fit_many, load, nonlinhuber
 
@@ -422,3 +423,33 @@ def test_bootstrap():
     assert (abs(sample.confidence_intervals() - result.confidence_intervals()).T < 0.5 * result.stderr).all()
     assert np.array_equal(sample.params, result.bootstrap(1000, seed=1, workers=1).params)
     assert "1000 of 1000" in repr(sample)
+
+
+def test_forward_differences_finish_a_plain_fit_to_the_tolerance():
+    exact, result = fit(decay, T, Y, P0, tol=0), fit(opaque(decay), T, Y, P0)
+    assert result.params == pytest.approx(exact.params, rel=2e-8) and result.stderr == pytest.approx(exact.stderr)
+    assert result.evaluations <= 4 * (result.iterations + 1) + 1
+
+
+@pytest.mark.parametrize(("floor", "place"), [(0, 1e5), (1e6, 0), (1e4, 1e4)])
+def test_curvature_that_spoils_forward_differences_is_noticed(floor, place):
+    t = place + np.linspace(-4, 4, 60)
+    truth = [2, place + 0.5, 1, floor + 1]
+    y = peak(t, *truth) + 0.05 * np.cos(np.arange(60) ** 2)
+    exact, result = fit(peak, t, y, truth, tol=0), fit(opaque(peak), t, y, np.add(truth, 0.2))
+    assert result.stderr == pytest.approx(exact.stderr, rel=1e-5)
+    assert (abs(result.params - exact.params) < 2e-4 * exact.stderr).all()
+
+
+def test_twenty_overlapping_peaks_from_rough_starts():
+    def model(t, *p):
+        return sum(peak(t, *p[k : k + 3], 0) for k in range(0, len(p), 3))
+
+    t, solved = np.linspace(0, 68, 600), 0
+    for random in map(np.random.default_rng, range(100, 120)):
+        centres = np.linspace(4, 64, 20) + random.uniform(-0.7, 0.7, 20)
+        truth = np.column_stack([random.uniform(1, 5, 20), centres, random.uniform(0.7, 1.3, 20)]).ravel()
+        p0 = np.column_stack([np.full(20, 2), centres + random.normal(0, 0.6, 20), np.ones(20)]).ravel()
+        with warnings.catch_warnings(action="ignore"):
+            solved += fit(model, t, model(t, *truth), p0, search=False, maxeval=300).rss < 1e-12
+    assert solved >= 15

@@ -202,4 +202,6 @@ def test_the_hundredth_search_in_a_process_is_like_the_first():
     t = np.linspace(0, 4, 20)
     y = decay(t, 3, 1.2, 0.5) + 0.01 * np.cos(9 * t)
     results = [fit(model, t, y) for _ in range(100)]
-    assert {(result.evaluations, *result.params) for result in results} == {(results[0].evaluations, *results[0].params)}
+    assert {(result.evaluations, *result.params) for result in results} == {
+        (results[0].evaluations, *results[0].params)
+    }

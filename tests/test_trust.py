@@ -278,3 +278,16 @@ def test_prediction_bands_cover(kind):
 def test_a_right_model_is_seldom_said_to_have_a_trend():
     assert np.mean(["a trend" in repr(result) for result in experiments("normal", 600, 60)]) < 0.05
     assert "a trend" in repr(fit(line, T, decay(T, 3, 0.5, 1)))
+
+
+def test_a_parameter_that_runs_to_the_end_of_float64_is_lost():
+    def inhibited(t, V, K, Ki):
+        return V * t / (K + t + t * t / Ki)
+
+    t = np.geomspace(5e-5, 0.1, 25)
+    y = inhibited(t, 1.4e-3, 1.1e-3, 0.034) * (1 + 0.02 * np.cos(7 * np.arange(25)))
+    best = fit(inhibited, t, y, [1.4e-3, 1.1e-3, 0.034])
+    for Ki in -np.geomspace(1e3, 1e150, 40):
+        with pytest.warns(ImmoptWarning):
+            assert not fit(inhibited, t, y, [8e-4, 3e-4, Ki], search=False).success
+        assert fit(inhibited, t, y, [8e-4, 3e-4, Ki]).params == pytest.approx(best.params, rel=1e-6)

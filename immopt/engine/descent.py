@@ -40,6 +40,9 @@ _ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
 _FUTILE, _NOTHING = 30, 1e-9  # So many steps that gain only this share of ‖r‖ go to and fro across a kink.
 _FASTEST = 0.1  # No faster shrinking of steps is counted on, so the last Jacobian is within ten tolerances of x.
 _SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
+# With more parameters than this, the gains of some hide the ruin of others. So if the first step fails, the next is
+# not the longest that gains, but one in which no parameter alone could change the model by more than half of ‖r‖.
+_MANY = 12
 _MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
 _LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
 
@@ -196,7 +199,7 @@ def _improves(s: Fit) -> bool:
 def _iterate(s: Fit) -> int:
     """Step until there is a reason to stop, and return that."""
     polishing, rejected, s.newton = False, False, 0.0
-    lowest, futile = s.nr, 0
+    first, lowest, futile = s.nr, s.nr, 0
     while True:
         bounds.gauss_newton(s)
         before, s.newton = s.newton, s.nJp
@@ -236,7 +239,7 @@ def _iterate(s: Fit) -> int:
         elif polishing and not s.halt:
             return AT_ROUNDING
         else:
-            s.Delta = min(s.Delta, 0.5 * s.nDp)
+            s.Delta = min(s.Delta, 0.5 * s.nDp, 0.5 * s.nr if s.n > _MANY and s.nr == first else math.inf)
 
 
 def descend(s: Fit) -> int:

@@ -26,6 +26,7 @@ from immopt.engine.state import (
 _LEFT_AT_STALL, _LEFT_AT_ROUNDING = 3e-3, 0.1
 ROOM = 0.03  # In standard errors, how far the model must be defined on each side.
 _SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
+_UNDERFLOW = 1e-270  # Of the data. A shorter column, or what it was computed from, has lost its digits.
 _EXACT = 100.0  # A residual within so many numerical errors is none,
 _CANCELLATION = 1e3  # as long as those are no more than this many times the data's own.
 
@@ -85,6 +86,15 @@ def never_moved(s: Fit, j: int) -> bool:
 
 
 @inner
+def is_out_of_range(s: Fit) -> bool:
+    """Whether a parameter has run on until the range of float64 stopped it, which can look like rest."""
+    out = False
+    for j in range(s.n):
+        out = out or (not s.frozen[j] and s.lengths[j] > 0.0 and s.lengths[j] / s.size < _UNDERFLOW)
+    return out
+
+
+@inner
 def _has_room(s: Fit) -> bool:
     """Whether the model is defined around x. At the edge of its domain a slope may be infinite, and look like rest."""
     forgiving, s.forgiving, inside = s.forgiving, True, True
@@ -101,7 +111,7 @@ def _has_room(s: Fit) -> bool:
 @inner
 def is_plain(s: Fit, stop: int) -> bool:
     """Whether this is a minimum beyond doubt: stationary, of full rank, and with derivatives that hold up."""
-    if not is_stationary(s, stop) or s.rank < moving(s):
+    if not is_stationary(s, stop) or s.rank < moving(s) or is_out_of_range(s):
         return False
     if s.source == DIFFERENCES:
         return s.fine or model.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED  # Fine ones have passed that test.

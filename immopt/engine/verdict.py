@@ -11,7 +11,7 @@ from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import copy
 from immopt.engine import bounds, model, residuals
 from immopt.engine.descent import RANK_TOLERANCE, ROUNDINGS, scatter
-from immopt.engine.resting import ROOM, breadth, go, is_exact, is_plain, is_stationary, moving
+from immopt.engine.resting import ROOM, breadth, go, is_exact, is_out_of_range, is_plain, is_stationary, moving
 from immopt.engine.state import (
     AT_KINK,
     AT_ROUNDING,
@@ -161,6 +161,8 @@ def _at_vertices(s: Fit) -> int:
 @inner
 def _name(s: Fit, stop: int, found: int) -> int:
     """The stop code of a point from which nothing leads downhill."""
+    if is_out_of_range(s):
+        return RAN_OFF
     if found == _UNDEFINED or (s.cramped and s.differenced):
         return HEMMED_IN
     if found == _JUMPS:
