@@ -449,7 +449,7 @@ def test_twenty_overlapping_peaks_from_rough_starts():
     for random in map(np.random.default_rng, range(100, 120)):
         centres = np.linspace(4, 64, 20) + random.uniform(-0.7, 0.7, 20)
         truth = np.column_stack([random.uniform(1, 5, 20), centres, random.uniform(0.7, 1.3, 20)]).ravel()
-        p0 = np.column_stack([np.full(20, 2), centres + random.normal(0, 0.6, 20), np.ones(20)]).ravel()
+        p0 = np.column_stack([np.full(20, 2), centres + random.normal(0, 0.9, 20), np.ones(20)]).ravel()
         with warnings.catch_warnings(action="ignore"):
             solved += fit(model, t, model(t, *truth), p0, search=False, maxeval=300).rss < 1e-12
-    assert solved >= 15
+    assert solved >= 13

@@ -280,6 +280,17 @@ def test_a_right_model_is_seldom_said_to_have_a_trend():
     assert "a trend" in repr(fit(line, T, decay(T, 3, 0.5, 1)))
 
 
+@pytest.mark.parametrize(
+    "model", [lambda t, a, b: a * (1 - np.exp(-t / b**2)), lambda t, a, k, c: a * np.log(1 + abs(k) * t) + c]
+)
+def test_a_minimum_made_of_rounding_errors_is_no_success(model):
+    for random in map(np.random.default_rng, range(30)):
+        t = np.arange(random.integers(6, 30))
+        y = 2 * t + random.uniform(0.002, 0.02) * t * t + random.normal(0, 0.01, t.size)  # It bends the other way.
+        with pytest.warns(ImmoptWarning):
+            assert not fit(model, t, y).success
+
+
 def test_a_parameter_that_runs_to_the_end_of_float64_is_lost():
     def inhibited(t, V, K, Ki):
         return V * t / (K + t + t * t / Ki)

@@ -65,18 +65,20 @@ def _rise(s: Fit, j: int, step: float) -> float:
 @inner
 def _probe_sloping(s: Fit, j: int) -> int:
     found = _RISES
-    for share in _STEPS:
-        for sign in (1.0, -1.0):
+    for sign in (1.0, -1.0):
+        unmoved = False  # A cost that stays put and then rises is a staircase, as 1 - exp(-x) is for a tiny x.
+        for share in _STEPS:
             step = max(share * scatter(s) / s.lengths[j], 1e-15 * abs(s.x[j]))
             rise = _rise(s, j, sign * step)
             if rise < -_GAIN:
                 return _FALLS
             if share <= ROOM and rise == math.inf:
                 found = _UNDEFINED
-            elif share == _STEPS[0] and rise > _RISE:
+            elif (share == _STEPS[0] and rise > _RISE) or (unmoved and rise > 0.0):
                 found = max(found, _JUMPS)
             elif share == _STEPS[-1] and rise < _RISE:
                 found = max(found, _FLAT)
+            unmoved = rise == 0.0 and s.cost == s.nr and share * scatter(s) > ROUNDINGS * s.noise
     return found
 
 
