@@ -67,7 +67,7 @@ def single(options: argparse.Namespace) -> None:
         + "|"
     )
     for label, search in SEARCHES.items():
-        search(sets["everyday"][0])
+        _timed(search, sets["everyday"][0])
         cells, seconds, ratios = [], [], []
         for problems in sets.values():
             solved = 0
@@ -75,7 +75,8 @@ def single(options: argparse.Namespace) -> None:
                 found, took = _timed(search, case)
                 solved += found is not None and case.is_solved_by(found)
                 seconds.append(took)
-                ratios.append(took / _timed(curve_fit, case.model, case.t, case.y, case.best * 1.0001)[1])
+                good = (case.model, case.t, case.y, case.best * 1.0001)
+                ratios.append(took / min(_timed(curve_fit, *good)[1] for _ in range(3)))
             cells.append(f"{solved} of {len(problems)}")
         print(f"| {label} | {' | '.join(cells)} | {shown(np.median(seconds))} | {np.median(ratios):.0f} |", flush=True)
 
