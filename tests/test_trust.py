@@ -291,6 +291,18 @@ def test_a_minimum_made_of_rounding_errors_is_no_success(model):
             assert not fit(model, t, y).success
 
 
+def test_a_minimum_on_a_cusp_is_a_success_with_fair_errors():
+    def order(t, a, critical, beta):
+        return a * np.clip(1 - t / critical, 0, None) ** beta
+
+    t, random = np.linspace(5, 120, 60), np.random.default_rng(0)
+    truth = [4, 93, 0.35] * random.uniform(0.85, 1.15, (200, 3))
+    result = fit_many(order, t, order(t, *truth.T[..., None]) + random.normal(0, 0.12, (200, t.size)), truth)
+    cusps = result.stop == 5
+    assert result.success.all() and cusps.sum() > 5
+    assert (abs(result.params - truth) < 5 * result.stderr)[cusps].all()
+
+
 def test_a_parameter_that_runs_to_the_end_of_float64_is_lost():
     def inhibited(t, V, K, Ki):
         return V * t / (K + t + t * t / Ki)

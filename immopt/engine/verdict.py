@@ -35,6 +35,7 @@ _MERGED = 1e-4  # At a stall, columns less independent than this have merged.
 _STEPS = (1e-3, ROOM, 1.0)  # The probes, in standard errors of one parameter with the others held.
 # In variances of one point: the gain that counts, and the rise that shows a parameter's effect.
 _GAIN, _RISE = 1e-7, 0.05
+_SHRUNK = 0.7  # What is left of x^0.1 when x shrinks to the share ROOM. A sharper cusp counts as a jump.
 _WIDEST = 14  # A parameter without slope is probed out to so many powers of ten.
 
 # What the probes of one parameter find, from the best to the worst.
@@ -63,6 +64,12 @@ def _rise(s: Fit, j: int, step: float) -> float:
 
 
 @inner
+def _is_jump(s: Fit, j: int, step: float, rise: float) -> bool:
+    """Whether a steep rise comes all at once. That of a cusp, as √x has at 0, shrinks with the step."""
+    return rise > _RISE and not 0.0 < _rise(s, j, ROOM * step) < _SHRUNK * rise
+
+
+@inner
 def _probe_sloping(s: Fit, j: int) -> int:
     found = _RISES
     for sign in (1.0, -1.0):
@@ -74,7 +81,7 @@ def _probe_sloping(s: Fit, j: int) -> int:
                 return _FALLS
             if share <= ROOM and rise == math.inf:
                 found = _UNDEFINED
-            elif (share == _STEPS[0] and rise > _RISE) or (unmoved and rise > 0.0):
+            elif (share == _STEPS[0] and _is_jump(s, j, sign * step, rise)) or (unmoved and rise > 0.0):
                 found = max(found, _JUMPS)
             elif share == _STEPS[-1] and rise < _RISE:
                 found = max(found, _FLAT)
