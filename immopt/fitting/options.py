@@ -23,7 +23,7 @@ def _gamma(huber: Any) -> float:
         return math.inf if huber is None else 0.0
     if isinstance(huber, bool | str) or not real_scalar(huber, "huber") > 0:
         raise ValueError(f"huber must be a positive threshold for the weighted residuals, or 'auto'; not {huber!r}")
-    return real_scalar(huber, "huber")
+    return float(real_scalar(huber, "huber"))
 
 
 def checked(name: str, jac: Any, huber: Any, tol: Any, maxeval: Any, absolute: Any, noise: Any, search: Any) -> Options:
