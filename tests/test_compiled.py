@@ -223,6 +223,16 @@ for solver in (immopt.marquardt, immopt.dogleg):
     assert counts == [1, 0]
 
 
+def test_a_solver_that_is_compiled_after_a_fit_keeps_its_own_parts(tmp_path):
+    script = """
+import immopt, numpy as np
+t = np.arange(9.0)
+immopt.fit(lambda t, a, k: a * np.exp(-k * t), t, 3 * np.exp(-t / 2), [1, 1])
+print(immopt.ucminf(lambda x: (((x - 1) ** 4).sum(), 4 * (x - 1) ** 3), [3, -2]).x.round())
+"""
+    assert python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)) == "[1. 1.]\n"
+
+
 def test_after_the_compile_command_nothing_compiles():
     python("-m", "immopt", "compile")
     script = """

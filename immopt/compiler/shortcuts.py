@@ -58,9 +58,11 @@ class _CompactCompiler(Compiler):
 
 class _CompactLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:  # So that LLVM may inline a part into its only caller.
+        # LLVM may then inline a part into its only caller, or change its arguments. "internal" would leave its name
+        # in the process's table of symbols, where the next kernel with that part would find the changed one.
+        for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr and "immopt" in function.name:
-                function.linkage = "internal"
+                function.linkage = "private"
         probe = llvm.parse_assembly("define void @f() { ret void }")
         probe.get_function("f").add_function_attribute("optsize")
         if "define optsize" not in str(probe):  # Older llvmlites put it on the return value, and LLVM aborts.
