@@ -50,6 +50,23 @@ def test_counts_by_maximum_likelihood(wrap):
     assert "deviance" in repr(result) and result.plot(log="y").axes[0].get_yscale() == "log"
 
 
+def test_no_success_where_a_count_is_impossible():
+    def onset(t, a, t0):
+        return a * np.maximum(t - t0, 0)
+
+    counts = np.round(onset(T, 400, 2)) + (T == T[3])
+    with pytest.warns(ImmoptWarning, match="not positive"):
+        assert not fit(onset, T, counts, [400, 2], noise="poisson", search=False).success
+
+
+def test_an_expectation_that_is_rounded_to_zero_pins_no_parameter():
+    t = np.linspace(0.1, 4, 30)
+    counts = np.random.default_rng(3).poisson(50 * -np.expm1(-((t / 2) ** 14)))
+    crude = fit(lambda t, a, b, k: a * (1 - np.exp(-((t / b) ** k))), t, counts, [50, 2, 14], noise="poisson")
+    exact = fit(lambda t, a, b, k: a * -np.expm1(-((t / b) ** k)), t, counts, [50, 2, 14], noise="poisson")
+    assert crude.success and crude.stderr == pytest.approx(exact.stderr, rel=1e-4)
+
+
 def test_sparse_counts_have_no_bias_and_may_rest_on_a_bound():
     counts = np.random.default_rng(1).poisson(decay(T, 8, 1.3, 0), (3000, 30))
     assert fit_many(decay, T, counts, fixed={"c": 0}, noise="poisson")["k"].mean() == pytest.approx(1.3, rel=0.025)
@@ -150,6 +167,14 @@ def test_shared_with_bounds_counts_and_errors_in_t():
         )
         for ours, theirs in ((batch.params, whole.params), (batch.stderr, whole.stderr)):
             assert [ours[0, 1], *ours[:, 0], *ours[:, 2]] == pytest.approx(theirs, rel=1e-5), keywords
+
+
+@pytest.mark.parametrize("names", [["k"], ["k", "a"], ["a"], ["c", "a"]])
+def test_shared_parameters_in_any_order_need_no_start(names):
+    t = np.linspace(0, 4, 12)
+    Y = np.random.default_rng(5).poisson(decay(t, 300, 1.2, 20), (3, t.size))
+    found, started = (fit_many(decay, t, Y, p0, shared=names) for p0 in (None, [300, 1.2, 20]))
+    assert found.success.all() and found.params == pytest.approx(started.params, rel=1e-6)
 
 
 def test_all_parameters_shared_and_shared_intervals_cover():
@@ -264,6 +289,13 @@ def test_huber_chooses_its_threshold(wrap, unit):
     result = fit(wrap(decay), t, y, huber="auto")
     assert result.huber == pytest.approx(1.345 * 0.02 * unit, rel=0.15) and result["k"] == pytest.approx(1.3, abs=0.02)
     assert fit_many(wrap(decay), t, [y, y], huber="auto").params[1] == pytest.approx(result.params, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.int64, np.array])
+def test_numpy_numbers_as_options(kind):
+    options = {"huber": 1, "sigma": 32, "tol": 0}
+    result = fit(decay, T, CURVES[0], **{name: kind(value) for name, value in options.items()})
+    assert np.array_equal(result.params, fit(decay, T, CURVES[0], **options).params)
 
 
 def test_summaries_and_tables():

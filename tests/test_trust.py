@@ -303,6 +303,18 @@ def test_a_minimum_on_a_cusp_is_a_success_with_fair_errors():
     assert (abs(result.params - truth) < 5 * result.stderr)[cusps].all()
 
 
+def test_a_peak_that_a_bound_stops_far_from_the_data_is_searched_for():
+    def fano(t, a, q, centre, width, c):
+        u = 2 * (t - centre) / width
+        return a * (q + u) ** 2 / (1 + u * u) + c
+
+    t, truth = np.linspace(510, 530, 200), np.array([30, -2.1, 521.3, 1.2, 100])
+    for random in map(np.random.default_rng, range(12)):
+        y, p0 = fano(t, *truth) + random.normal(0, 3, t.size), truth * 10 ** random.uniform(-1, 1, 5)
+        result = fit(fano, t, y, p0, bounds=(np.minimum(p0, truth - 1), np.maximum(p0, truth + 1)))
+        assert result.success and np.isfinite(result.stderr).all()
+
+
 def test_a_parameter_that_runs_to_the_end_of_float64_is_lost():
     def inhibited(t, V, K, Ki):
         return V * t / (K + t + t * t / Ki)

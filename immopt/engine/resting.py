@@ -11,7 +11,9 @@ from immopt.engine.descent import FIRST_RADIUS, ROUNDINGS, scatter
 from immopt.engine.state import (
     AT_ROUNDING,
     CONVERGED,
+    DEFICIENT,
     DIFFERENCES,
+    HEMMED_IN,
     MAXEVAL,
     REDUCED,
     STALLED,
@@ -27,6 +29,7 @@ _LEFT_AT_STALL, _LEFT_AT_ROUNDING = 3e-3, 0.1
 ROOM = 0.03  # In standard errors, how far the model must be defined on each side.
 _SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
 _UNDERFLOW = 1e-270  # Of the data. A shorter column, or what it was computed from, has lost its digits.
+_DEPENDENT = 1e-8  # Of a column. Differences cannot tell a smaller independent part from none.
 _EXACT = 100.0  # A residual within so many numerical errors is none,
 _CANCELLATION = 1e3  # as long as those are no more than this many times the data's own.
 
@@ -119,6 +122,16 @@ def is_plain(s: Fit, stop: int) -> bool:
 
 
 @inner
+def _is_lost_on_a_bound(s: Fit) -> bool:
+    """Whether the rank is full only because bounds have stopped parameters that were running off."""
+    pressed, dependent = False, False
+    for j in range(s.n if s.bounded and not s.warm else 0):
+        pressed = pressed or (s.frozen[j] and not s.held[j])
+        dependent = dependent or (not s.held[j] and abs(s.whole[j, j]) <= _DEPENDENT * s.lengths[j])
+    return pressed and dependent
+
+
+@inner
 def settle(s: Fit, start: Array, most_trials: float) -> int:
     """Descend from a point to full accuracy, and return the verdict."""
     stop = go(s, start, most_trials, False)
@@ -128,5 +141,8 @@ def settle(s: Fit, start: Array, most_trials: float) -> int:
     for j in range(0 if s.warm else s.n):
         doubtful = doubtful or never_moved(s, j)
     if is_exact(s) or (not doubtful and is_plain(s, stop)):
-        return s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
-    return model.call(s, TO_VERDICT, stop)
+        stop = s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
+        stop = DEFICIENT if not s.halt and _is_lost_on_a_bound(s) else stop
+    else:
+        stop = model.call(s, TO_VERDICT, stop)
+    return HEMMED_IN if s.impossible and not s.halt and stop != MAXEVAL else stop

@@ -84,6 +84,7 @@ class Loss(State):
     """How misfit counts. Least squares needs none of this."""
 
     has_loss: bool
+    impossible: bool  # At x, the model expects nothing where something was counted.
     gamma: float  # Huber's threshold.
     stiffness: float  # The share of their reweighted curvature that wild points keep.
     for_errors: bool  # The Jacobian is wanted for the covariance, not for a step.

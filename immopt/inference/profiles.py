@@ -58,9 +58,16 @@ class _Side:
             warn(f"the profile has found a better fit, at {place}")
         return math.sqrt(max(rise, 0.0)), best[1]
 
-    def end(self, wanted: float) -> float:
+    def _crossing(self, ends: dict[float, float], wanted: float, accuracy: float) -> float:
+        """Between two values with known τ. They are not fitted again, which might lead elsewhere."""
         from scipy.optimize import brentq
 
+        def excess(value: float) -> float:
+            return min(ends[value] if value in ends else self._fit(value)[0], 2 * wanted) - wanted
+
+        return brentq(excess, *ends, xtol=accuracy)
+
+    def end(self, wanted: float) -> float:
         j, k = self.solution.free[self.k], self.k
         origin, error = self.x[k], self.solution.stderr[j]
         bound = self.solution.upper[j] if self.sign > 0 else self.solution.lower[j]
@@ -79,7 +86,7 @@ class _Side:
                 continue
             self.path.append((value, self.sign * tau))
             if tau >= wanted:
-                return brentq(lambda v: min(self._fit(v)[0], 2 * wanted) - wanted, here, value, xtol=1e-9 * size)
+                return self._crossing({here: self.tau, value: tau}, wanted, 1e-9 * size)
             step *= min(4.0, wanted / _STEPS / max(tau - self.tau, 1e-9))
             self.slope, self.x, self.tau = (x - self.x) / (value - here), x, tau
         return float(bound)

@@ -5,8 +5,8 @@ With the weights 1/âˆšf, the Gauss-Newton step is Fisher's scoring step, and (Já
 
 import math
 
-from immopt.compiler.jit import Routine, inner
-from immopt.compiler.lanes import WIDTH, load, sqrt, store, where
+from immopt.compiler.jit import EPS, Routine, inner
+from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where
 from immopt.engine import model
 from immopt.engine.state import DONE, MEASURE, PREPARE, WEIGH, Fit
 from immopt.formulas import elementary
@@ -31,11 +31,14 @@ def _measure(s: Fit) -> None:
 @inner
 def _weigh(s: Fit) -> None:
     values, counts, w, weights, pull = s.base, s.y, s.w, s.weights, s.cells[s.n]
+    s.impossible = False
     for i in range(0, w.size, WIDTH):
-        f, unused = load(values, i), load(w, i) == 0.0
-        weight = 1.0 / sqrt(where(f < _LEAST, _LEAST, f))
+        f, y, unused = load(values, i), load(counts, i), load(w, i) == 0.0
+        least = where(y == 0.0, EPS, _LEAST)  # An expectation that was rounded to 0 must not pin its parameters.
+        weight = 1.0 / sqrt(where(f < least, least, f))
+        s.impossible |= some(where(unused, 1.0, f) < _LEAST * y)
         store(weights, i, where(unused, 0.0, weight))
-        store(pull, i, where(unused, 0.0, weight * (f - load(counts, i))))
+        store(pull, i, where(unused, 0.0, weight * (f - y)))
 
 
 def serve(s: Fit) -> int:
