@@ -208,3 +208,10 @@ for _ in range(3):
 """
     first, _, last = map(int, python("-c", script).split())
     assert last - first < 20 * 2**20
+
+
+def test_a_column_of_t_gives_a_column_when_points_are_left_out():
+    y = np.ma.array(decay(T, 2, 0.5, 3) + 0.01 * np.cos(9 * T), mask=T == T[2])
+    column, plain = (fit(decay, t, y, [1, 1, 1]) for t in (T[:, None], T))
+    assert column.predict().shape == column.prediction_band().upper.shape == (T.size - 1, 1)
+    assert column.predict()[:, 0] == pytest.approx(plain.predict())

@@ -43,8 +43,9 @@ def _everywhere(solution: Solution, points: Any, default: bool) -> Any:
 
 def _shown(solution: Solution, values: Any, default: bool, single: bool) -> Any:
     if default and not solution.kept.all():
-        return values.reshape(-1)[solution.kept]
-    return values.reshape(-1)[0] if single and values.size == 1 else values
+        shape = [-1 if size > 1 else 1 for size in values.shape] if values.size in values.shape else -1
+        return values.reshape(-1)[solution.kept].reshape(shape)  # A column stays a column.
+    return values[0] if single and values.size == 1 else values
 
 
 def predict(solution: Solution, t: Any) -> Any:
