@@ -61,6 +61,16 @@ def test_text_does_no_harm_and_what_is_left_out_is_named():
         assert load(written("1 2\n3 4\nsum 6\n")).shape == (2, 2)
 
 
+@pytest.mark.parametrize("above", ["=== ===\nt   y\n=== ===\n", "t   y\n--- ---\n", "t y\n# bits\n"])
+def test_rules_and_units_are_not_names(above):
+    assert read(written(above + "1   2\n3   4\n")).names == ["t", "y"]
+
+
+def test_curves_along_the_rows_get_a_warning():
+    with pytest.warns(ImmoptWarning, match="along the rows"):
+        assert load(written("1,2,3,4,5,6\n9,5,7,2,1,1\n")).shape == (2, 6)
+
+
 def test_dates_that_could_be_swapped_are_asked_about():
     file = written("day,y\n01/02/2024,1\n01/03/2024,2\n")
     with pytest.raises(ValueError, match="dayfirst"):

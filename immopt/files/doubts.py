@@ -73,6 +73,8 @@ def about(table: Table, section: Section, rows: list[Row]) -> Iterator[str]:
             "the rows seem packed: each line holds several values of one curve, so the columns are not t and y. "
             "Join them with load(...).ravel(), leaving out a leading x, and make t from the header"
         )
+    elif unnamed and len(columns) > max(2 * len(table), 5) and _runs_one_way(matrix[0]):
+        yield "the curves seem to run along the rows, with t in the first; if so, use load(...).T"
     elif (empty := len(table) > 2 and np.isnan(columns[0]).all()) or (
         (step := _STEP.search(above)) and not any(map(_is_axis, columns[:2]))
     ):

@@ -9,10 +9,11 @@ _PREFIXED = r"[fpnµμumckMG]?(?:[smglLAJKMNSTVWFCHΩ]|Hz|Pa|eV|mol|bar|[Oo]hms?
 _BASE = rf"(?:{_PREFIXED}|h|hr|min|d|yr|dB|deg|°[CF]?|Å)"
 _FACTOR = rf"(?:{_BASE}|1)(?:\^?-?[0-9²³⁻¹]+)?"
 _UNIT = re.compile(
-    rf"[\[(].*[\])]|{_FACTOR}(?:[/·*. ]{_FACTOR})*|[%‰-]|--|a\.? ?u\.?|arb\..*|AU|OD|RFU|ppm|ppb|rpm|cps|"
+    rf"[\[(].*[\])]|{_FACTOR}(?:[/·*. ]{_FACTOR})*|[%‰#-]|--|bits|a\.? ?u\.?|arb\..*|AU|OD|RFU|ppm|ppb|rpm|cps|"
     r"(?i:counts?(?:/\w+)?|seconds?|minutes?|hours?|days?|years?|degrees?|celsius|kelvin|amperes?|percent|units?)|"
 )
 _BRACKETED = re.compile(r"\S+(?:\s+(?:[\[(][^\])]*[\])]|/\s*\S+))*")
+_RULE = re.compile(r"[\s|+:]*[-=_~*]{3}[-=_~*\s|+:]*")  # A line that is drawn under the names.
 _LOOKED_AT = 4  # Lines above the table.
 
 
@@ -52,7 +53,7 @@ def find(above: list[Row], rows: list[Row], width: int, dialect: Dialect) -> tup
     """The last line that has a name for each column, unless that holds units or numbers and follows another."""
     filled = [k for k, kind in enumerate(rows[-1].kinds[:width]) if kind != BLANK]
     found: list[tuple[list[str], Row]] = []
-    for row in reversed(above[-_LOOKED_AT:]):
+    for row in reversed([row for row in above if not _RULE.fullmatch(row.text)][-_LOOKED_AT:]):
         names = fitted(split(row, width, dialect), rows, width, dialect)
         if names is None or (not row.kinds and found and found[0][1].kinds and not _is_units(found[0][0][:width])):
             if found or row.kinds.count(TEXT) > 1:

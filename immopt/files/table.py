@@ -10,7 +10,7 @@ from immopt.compiler.jit import Array
 from immopt.core.results import warn
 from immopt.core.storage import Record, stored
 
-_ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|nr\.?|#|rows?|row ?names?|obs|point|\.\.\.1", re.I)
+_ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|nr\.?|#|rows?|row ?names?|obs|point|pt|\.\.\.1", re.I)
 
 
 class Column(NamedTuple):
