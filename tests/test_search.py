@@ -1,5 +1,10 @@
 """Fits without a start, and the search beside one."""
 
+import contextlib
+import threading
+import time
+import warnings
+
 import families
 import nist
 import numpy as np
@@ -7,6 +12,7 @@ import pytest
 from support import decay, opaque, peak, shared, spiral
 
 from immopt import ImmoptWarning, fit, fit_many
+from immopt.running import watchdog
 
 RANDOM = np.random.default_rng(0)
 T = np.linspace(500, 600, 120)
@@ -205,3 +211,41 @@ def test_the_hundredth_search_in_a_process_is_like_the_first():
     assert {(result.evaluations, *result.params) for result in results} == {
         (results[0].evaluations, *results[0].params)
     }
+
+
+@pytest.mark.parametrize("p0", [None, [3, 1, 1]])
+def test_a_point_from_which_the_model_never_returns_is_only_lost(p0, monkeypatch):
+    monkeypatch.setattr(watchdog, "_AT_FIRST", 0.5)
+    monkeypatch.setattr(watchdog, "_UNTIL_OVERRUN", 0.5)
+    monkeypatch.setattr(watchdog, "_AFTERWARDS", 0.02)
+    stuck = []
+
+    def stiff(t, a, k, c):
+        if k > 1000:
+            stuck.append(k)
+            while True:
+                with contextlib.suppress(Exception):
+                    sum(range(100))
+        return decay(t, a, k, c)
+
+    t = np.linspace(0, 4, 30)
+    result = fit(stiff, t, decay(t, 3, 1.2, 0.5) + 0.01 * np.cos(9 * t), p0, search=True)
+    assert stuck and result.success and result.params == pytest.approx([3, 1.2, 0.5], rel=0.02)
+    assert not any(thread.name == "immopt-watchdog" for thread in threading.enumerate())
+
+
+def test_a_model_that_is_slow_everywhere_is_not_interrupted(monkeypatch):
+    monkeypatch.setattr(watchdog, "_UNTIL_OVERRUN", 0.0)
+    begun, ended = [], []
+
+    def slow(t, a, k):
+        begun.append(time.process_time())
+        while time.process_time() < begun[-1] + 0.03:
+            pass
+        ended.append(k)
+        return a * np.exp(-k * t)
+
+    t = np.linspace(0, 4, 30)
+    with warnings.catch_warnings(action="ignore"):
+        fit(slow, t, np.exp(-t), maxeval=40)
+    assert len(begun) == len(ended) > 30

@@ -8,7 +8,6 @@ import numpy as np
 from immopt.engine import state
 from immopt.fitting.data import Curves
 from immopt.fitting.inputs import numeric_rows, point_axis
-from immopt.fitting.model import Problem
 from immopt.running import loop
 from immopt.running.worker import Worker, routine
 from immopt.search.state import REVIEW
@@ -24,8 +23,9 @@ def _chosen(points: int) -> Any:
     return chosen
 
 
-def _is_pointwise(problem: Problem, curves: Curves, sample: Curves, chosen: Any) -> bool:
+def _is_pointwise(worker: Worker, sample: Curves, chosen: Any) -> bool:
     """Whether a model that is no formula gives each point the same value among fewer, as a convolution does not."""
+    problem, curves = worker.problem, worker.curves
     if not curves.own_t and point_axis(curves.shared_t, curves.points) is None:
         return False
     whole, part = (c.t_from(c.chunk(0, 1)[2][0] if c.own_t else None) for c in (curves, sample))  # type: ignore[index]
@@ -35,11 +35,11 @@ def _is_pointwise(problem: Problem, curves: Curves, sample: Curves, chosen: Any)
         if guess is not None:
             parameters[unknowns.free] = np.clip(guess, unknowns.lower, unknowns.upper)[unknowns.free]
         try:
-            expected = problem.values(whole, parameters, curves.points)[chosen]
+            expected = worker.values_anywhere(whole, parameters, curves.points)[chosen]
         except Exception:
             continue
         try:
-            if not np.allclose(problem.values(part, parameters, _SIZE), expected, 1e-9, 0, equal_nan=True):
+            if not np.allclose(worker.values_anywhere(part, parameters, _SIZE), expected, 1e-9, 0, equal_nan=True):
                 return False
         except Exception:
             return False
@@ -54,7 +54,7 @@ def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
         return None
     chosen = _chosen(curves.points)
     sample = curves.at_points(chosen)
-    if not evaluator.program and not _is_pointwise(problem, curves, sample, chosen):
+    if not evaluator.program and not _is_pointwise(worker, sample, chosen):
         return None
     evaluator = evaluator._replace(rows=[row[np.tile(chosen, curves.parts)] for row in evaluator.rows])
 

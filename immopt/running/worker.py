@@ -22,6 +22,7 @@ from immopt.fitting.model import Problem, ShapeError
 from immopt.formulas.program import Program
 from immopt.running import loop
 from immopt.running.loop import Batch
+from immopt.running.watchdog import Watchdog
 from immopt.search.state import ALWAYS, IF_NEEDED, NEVER
 
 _FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `breadth`: if a search may follow, and if none may.
@@ -71,6 +72,7 @@ class Worker:
     first = 0  # The curve that the chunk begins with.
     _shaped = False  # Whether the model has ever returned the right shape.
     _evaluate: Callable[[bool], None] | None = None
+    _watchdog: Watchdog | None = None
     state_class: type[Batch] = Batch
 
     def __init__(
@@ -103,7 +105,7 @@ class Worker:
         """Take the start and the inputs of a problem that has the state's shape."""
         self.problem, self.curves, self.evaluator, self._attended = problem, curves, evaluator, perf_counter()
         s, (program, scalars, rows, adapter) = self.s, evaluator
-        self._work = s.work
+        self._work, self._began = s.work, self._attended
         s.parameters[:] = constants = problem.unknowns.constants
         s.starts[:] = constants[problem.unknowns.free]
         if program:
@@ -120,6 +122,25 @@ class Worker:
         self.evaluator, self._shaped = Evaluator(self.evaluator.program), False
         self.attend = self.watch = self.delegate = self.error = self._evaluate = None
         del self.problem, self.curves
+        self._dismiss_watchdog()
+
+    def _expect_wild_points(self) -> None:
+        """The verdict and the search try values that no user would, at which a Python model may never return."""
+        if not (self._watchdog or self.evaluator.program or self.evaluator.adapter or self.s.source == state.REDUCED):
+            s, evaluate = self.s, self._evaluation()
+            usual = (perf_counter() - self._began) / s.evaluations if s.evaluations else 0.0
+            self._watchdog = watchdog = Watchdog(usual)
+            self._evaluate = lambda jacobian: watchdog.call(evaluate, jacobian) if s.forgiving else evaluate(jacobian)
+
+    def values_anywhere(self, t: Any, parameters: Array, count: int) -> Any:
+        """The model's values at a point that may be wild."""
+        values = functools.partial(self.problem.values, t, parameters, count)
+        return self._watchdog.call(values) if self._watchdog else values()
+
+    def _dismiss_watchdog(self) -> None:
+        if self._watchdog:
+            self._watchdog.close()
+            self._watchdog = None
 
     def _allocate(self, size: int) -> Batch:
         curves, unknowns, (program, _, _, adapter) = self.curves, self.problem.unknowns, self.evaluator
@@ -166,6 +187,7 @@ class Worker:
         self._answers.close()
         del self._answers, self._pointer
         self._evaluate = None
+        self._dismiss_watchdog()
 
     def load(self, first: int, last: int) -> Any:
         """Put a chunk into the state. Returns its Y and sigma."""
@@ -285,6 +307,8 @@ class Worker:
             s.links[link] = routine(LOSSES[self.loss] if link == state.TO_LOSS else _ROUTINES[link]).address
             if link == state.TO_SEARCH:
                 self.prepare_search()
+            elif link == state.TO_VERDICT:
+                self._expect_wild_points()
         elif request == state.ATTEND:
             now = perf_counter()
             self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
@@ -306,6 +330,7 @@ class Worker:
         """Tell the search what is known of the parameters, and where the predictors are."""
         from immopt.search import hints
 
+        self._expect_wild_points()
         s, unknowns = self.s, self.problem.unknowns
         s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
         self.delegate = self.sample(self) if self.sample else None
