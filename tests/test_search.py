@@ -234,6 +234,20 @@ def test_a_point_from_which_the_model_never_returns_is_only_lost(p0, monkeypatch
     assert not any(thread.name == "immopt-watchdog" for thread in threading.enumerate())
 
 
+def test_a_profile_is_open_where_the_model_stops_returning(monkeypatch):
+    monkeypatch.setattr(watchdog, "_AT_FIRST", 0.2)
+    monkeypatch.setattr(watchdog, "_UNTIL_OVERRUN", 0.2)
+
+    def stiff(t, a, k):
+        while k > 1000:
+            time.process_time()
+        return a * (1 - np.exp(-k * t))
+
+    result = fit(stiff, [1, 2, 3, 4, 5], [9.3, 10.4, 9.5, 10.6, 9.8], [10, 2])
+    lower, upper = result.profile("k").interval
+    assert 0 < lower < result["k"] and upper == np.inf
+
+
 def test_a_model_that_is_slow_everywhere_is_not_interrupted(monkeypatch):
     monkeypatch.setattr(watchdog, "_UNTIL_OVERRUN", 0.0)
     begun, ended = [], []

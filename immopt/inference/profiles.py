@@ -80,7 +80,10 @@ class _Side:
                 return float(here)
             if abs(value - origin) > _FAR * (abs(origin) + size):
                 break
+            self.worker.error = None
             tau, x = self._fit(value)
+            if tau == math.inf and isinstance(self.worker.error, TimeoutError):  # The model cannot go so far.
+                break
             if tau > self.tau + wanted / 2 and (tau == math.inf or step > 1e-6 * size):
                 step /= 4
                 continue
@@ -101,6 +104,7 @@ def profiles(solution: Solution, level: float, wanted: Any) -> list[Profile]:
     with np.errstate(all="ignore"), job.worker(may_tile=True) as worker:
         worker.load(0, 1)
         worker.s.warm, worker.s.trials = True, _TRIALS
+        worker.expect_wild_points(throughout=True)
         for j in wanted:
             value, ends, path = solution.params[j], [solution.params[j]] * 2, []
             if j in solution.free and (solution.stop < 0 or solution.variance == math.inf):

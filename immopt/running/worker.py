@@ -124,13 +124,15 @@ class Worker:
         del self.problem, self.curves
         self._dismiss_watchdog()
 
-    def _expect_wild_points(self) -> None:
-        """The verdict and the search try values that no user would, at which a Python model may never return."""
+    def expect_wild_points(self, throughout: bool = False) -> None:
+        """The verdict, the search and profiles try values at which a Python model may never return."""
         if not (self._watchdog or self.evaluator.program or self.evaluator.adapter or self.s.source == state.REDUCED):
             s, evaluate = self.s, self._evaluation()
             usual = (perf_counter() - self._began) / s.evaluations if s.evaluations else 0.0
             self._watchdog = watchdog = Watchdog(usual)
-            self._evaluate = lambda jacobian: watchdog.call(evaluate, jacobian) if s.forgiving else evaluate(jacobian)
+            self._evaluate = lambda jacobian: (
+                watchdog.call(evaluate, jacobian) if throughout or s.forgiving else evaluate(jacobian)
+            )
 
     def values_anywhere(self, t: Any, parameters: Array, count: int) -> Any:
         """The model's values at a point that may be wild."""
@@ -308,7 +310,7 @@ class Worker:
             if link == state.TO_SEARCH:
                 self.prepare_search()
             elif link == state.TO_VERDICT:
-                self._expect_wild_points()
+                self.expect_wild_points()
         elif request == state.ATTEND:
             now = perf_counter()
             self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
@@ -330,7 +332,7 @@ class Worker:
         """Tell the search what is known of the parameters, and where the predictors are."""
         from immopt.search import hints
 
-        self._expect_wild_points()
+        self.expect_wild_points()
         s, unknowns = self.s, self.problem.unknowns
         s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
         self.delegate = self.sample(self) if self.sample else None
