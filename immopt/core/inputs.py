@@ -64,7 +64,7 @@ def real_vector(value: Any, name: str) -> Array:
 def real_scalar(value: Any, name: str) -> float:
     """A number, or an array of one, as a float."""
     if isinstance(value, float):
-        return value
+        return float(value)  # NumPy's float64 is a subclass.
     array = real_array(value, name)
     if array.size != 1:
         raise BadValue(f"{name} must be a scalar, but has shape {array.shape}")

@@ -102,12 +102,10 @@ class Problem(NamedTuple):
             return "it comes with jac" if self.options.jac is not None else "sigma is a covariance matrix"
         t, points, is_complex = curves.shared_t, curves.points, curves.parts == 2
         constants, free = self.unknowns.constants.tolist(), self.unknowns.free.tolist()
-        if type(t) is np.ndarray and t.shape == (points,) and t.dtype is FLOAT and not is_complex:
-            if trace := recalled(self.model, constants, free, points):
-                return trace.program, trace.scalars, [t]
-        if len(curves.own_t) == 1 and not (curves.several or is_complex):
-            if trace := recalled(self.model, constants, free, points):
-                return trace.program, trace.scalars, []
+        shared = type(t) is np.ndarray and t.shape == (points,) and t.dtype is FLOAT
+        own = len(curves.own_t) == 1 and not curves.several
+        if (shared or own) and not is_complex and (trace := recalled(self.model, constants, free, points)):
+            return trace.program, trace.scalars, [t] if shared else []
         try:
             t = curves.t_from if curves.own_t else t
             trace = record(self.model, t, constants, free, points, len(curves.own_t), is_complex)

@@ -21,9 +21,9 @@ class Options(NamedTuple):
 def _gamma(huber: Any) -> float:
     if huber is None or (isinstance(huber, str) and huber == "auto"):
         return math.inf if huber is None else 0.0
-    if isinstance(huber, bool | str) or not real_scalar(huber, "huber") > 0:
+    if isinstance(huber, bool | str) or not (gamma := real_scalar(huber, "huber")) > 0:
         raise ValueError(f"huber must be a positive threshold for the weighted residuals, or 'auto'; not {huber!r}")
-    return float(real_scalar(huber, "huber"))
+    return gamma
 
 
 def checked(name: str, jac: Any, huber: Any, tol: Any, maxeval: Any, absolute: Any, noise: Any, search: Any) -> Options:

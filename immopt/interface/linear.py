@@ -66,9 +66,10 @@ def covariance(fun: Callable[..., Any], x: Any, *args: Any, absolute_sigma: bool
     """
     call, x = bind("covariance", fun, 2), finite_vector(x, "covariance: x")
     out = call(x.copy(), *args)
-    r = finite_vector(split("covariance", RESIDUALS, out)[0], "covariance: r")
+    first = split("covariance", RESIDUALS, out)[0]
+    r = finite_vector(first, "covariance: r")
     J = None
-    if isinstance(out, tuple) and len(out) > 1 and split("covariance", RESIDUALS, out)[0] is not out:
+    if isinstance(out, tuple) and len(out) > 1 and first is not out:
         J = real_matrix(out[1], "covariance: J", x.size).copy()
         if J.shape != (r.size, x.size):
             raise ValueError(f"covariance needs residuals and their Jacobian, but got shapes {r.shape} and {J.shape}")

@@ -81,9 +81,8 @@ class Worker:
         self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
         self.s = s = self._allocate(size)
         unknowns, options, program = problem.unknowns, problem.options, evaluator.program
-        self.loss = (
-            "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" * (options.gamma < math.inf)
-        )
+        robust = options.gamma < math.inf
+        self.loss = "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" if robust else ""
         n, free = unknowns.free.size, unknowns.free
         mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
         source = state.FORMULA if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
@@ -148,7 +147,7 @@ class Worker:
         curves, unknowns, (program, _, _, adapter) = self.curves, self.problem.unknowns, self.evaluator
         n, own = unknowns.free.size, len(curves.own_t)
         rows = own or (curves.shared_t.size // self.points if adapter else 0)
-        self._sigma_varies = size > 1 and (np.ndim(curves.sigma) > 1 or bool(curves.masks))
+        sigma_varies = size > 1 and (np.ndim(curves.sigma) > 1 or bool(curves.masks))
         return self.state_class(
             n=n,
             m=self.points * curves.parts,
@@ -156,7 +155,7 @@ class Worker:
             instructions=len(program.instructions) if program else 0,
             parameters=len(unknowns.names),
             curves=size,
-            sigmas=size if self._sigma_varies else 1,
+            sigmas=size if sigma_varies else 1,
             starts=size if unknowns.start.ndim > 1 else 1,
             times=size if own else 1,
             rows=rows,
