@@ -1,4 +1,4 @@
-"""Every use of Numba's private names. `jit` imports this on the versions that it lists as tested, and no others.
+"""With `lean`, every use of Numba's private names. `jit` imports this only on the versions in its `TESTED`.
 
 Each shortcut saves time and changes no answer. docs/architecture.md has what they save.
 """
@@ -13,9 +13,16 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
+from numba.core.typed_passes import NativeLowering
 
-# Passes for what no part holds: `with`, closures, array expressions, and a listing for people to read.
-_IDLE_PASSES = {"WithLifting", "InlineClosureLikes", "NopythonRewrites", "AnnotateTypes"}
+from immopt.compiler import lean
+
+# All that a part needs if it does not allocate. It has no `with`, closure or array expression, and frees nothing.
+_PASSES = {
+    *("TranslateByteCode", "FixupArgs", "IRProcessing", "RewriteSemanticConstants", "DeadBranchPrune"),
+    *("GenericRewrites", "ReconstructSSA", "NopythonTypeInference", "PreLowerStripPhis"),
+    *("NativeLowering", "NoPythonBackend"),
+}
 
 
 def kernel(function: Any, options: dict[str, Any]) -> Any:
@@ -85,8 +92,12 @@ class _Part(CPUDispatcher):
         raise TypeError(f"{self.py_func.__name__} can be called from compiled code only")
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
-        # Numba would compile `finish(s, 1)` and `finish(s, 2)` separately.
-        return super().get_call_template([numba.types.unliteral(kind) for kind in args], kws)
+        # Numba would compile `finish(s, 1)` and `finish(s, 2)` separately, and again for each subclass of the state.
+        kinds = [numba.types.unliteral(kind) for kind in args]
+        declared = getattr(self.py_func.__annotations__.get("s"), "_numba_type_", None)
+        if declared and kinds[0].can_convert_to(self.typingctx, declared):
+            kinds[0] = declared
+        return super().get_call_template(kinds, kws)
 
 
 class _PartCompiler(Compiler):
@@ -97,7 +108,12 @@ class _PartCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
         if not self.state.flags.nrt:
-            pipeline.passes = [entry for entry in pipeline.passes if entry[0].__name__ not in _IDLE_PASSES]
+            self.state.typingctx = lean.Typing(self.state.typingctx)
+            pipeline.passes = [
+                (lean.Lowering if step is NativeLowering else step, description)
+                for step, description in pipeline.passes
+                if step.__name__ in _PASSES
+            ]
             pipeline.finalize()
         return [pipeline]
 

@@ -25,11 +25,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
     infer_getattr,
     intrinsic,
+    lower_cast,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
@@ -202,6 +204,17 @@ class _StateType(types.Type):
     def __init__(self, name: str, layout: tuple[tuple[str, int, Any], ...]) -> None:
         self.layout = {field: (slot, kind) for field, slot, kind in layout}
         super().__init__(f"{name}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:10]}")
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        """A state can stand for one whose fields it has, in the same places."""
+        return (
+            Conversion.safe if isinstance(other, _StateType) and other.layout.items() <= self.layout.items() else None
+        )
+
+
+@lower_cast(_StateType, _StateType)
+def _cast(context: Any, builder: Any, own: Any, other: Any, block: Any) -> Any:
+    return block
 
 
 @typeof_impl.register(State)
