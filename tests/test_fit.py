@@ -21,6 +21,10 @@ SIGMA = np.linspace(0.02, 0.05, T.size)
 P0 = [1, 1, 0]
 
 
+def decay_slopes(t, a, k, c):
+    return np.column_stack([np.exp(-k * t), -a * t * np.exp(-k * t), np.ones_like(t)])
+
+
 def assert_same(a, b, rel=1e-7):
     assert a.params == pytest.approx(b.params, rel=rel) and a.stderr == pytest.approx(b.stderr, rel=10 * rel)
 
@@ -52,14 +56,13 @@ def test_a_parameter_that_runs_off_is_brought_back(wrap):
 def test_against_curve_fit(wrap, sigma, absolute):
     result = fit(wrap(decay), T, Y, P0, sigma, absolute)
     theirs = np.full(40, sigma) if isinstance(sigma, float) else sigma
-    params, cov = curve_fit(decay, T, Y, P0, theirs, absolute, ftol=1e-14, xtol=1e-14)
+    params, cov = curve_fit(decay, T, Y, P0, theirs, absolute, jac=decay_slopes, ftol=1e-14, xtol=1e-14)
     assert result.params == pytest.approx(params, rel=1e-7) and result.cov == pytest.approx(cov, rel=1e-5)
     assert result.residuals == pytest.approx(Y - decay(T, *result.params), abs=1e-12) and result.dof == 37
 
 
 def test_which_derivatives_are_used():
-    def jac(t, a, k, c):
-        return np.column_stack([np.exp(-k * t), -a * t * np.exp(-k * t), np.ones_like(t)])
+    jac = decay_slopes
 
     results = [
         fit(decay, T, Y),

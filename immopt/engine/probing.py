@@ -14,6 +14,7 @@ from immopt.engine.state import Fit
 from immopt.linalg.vectors import norm
 
 FORWARD = 0.57  # A forward step is precision to this power: as short as leaves six digits, since x may dwarf its scale.
+FINE = 0.5  # Of the step that balances the worst rounding against curvature, since the usual rounding is less.
 _TRIES, _COARSE_TRIES = 10, 3
 _GROWTH, _RETREAT = 1e4, 1e-3  # For a step that is not felt, and for one that meets values that are not finite.
 _CRUDE = 0.005  # With more rounding than this and no bend in sight, a step grows until rounding is a thousandth.
