@@ -98,6 +98,22 @@ def test_compiled_models_never_return_to_python(monkeypatch):
         assert fit_many(model, t, Y, P0, **keywords).params == pytest.approx(expected, rel=1e-7)
 
 
+@needs_jit
+@pytest.mark.parametrize("keywords", [{}, {"bounds": {"a": (None, 1)}}, {"fixed": {"c": 0.4}}, {"huber": 1.0}])
+def test_a_curve_does_not_depend_on_its_neighbours(keywords):
+    """A compiled model's values at the start are kept from one curve to the next."""
+    curves, random = Y.reshape(20, 30).copy(), np.random.default_rng(0)
+    p0, sigma = np.tile(P0, (20, 1)).astype(float), np.full(curves.shape, 0.05)
+    p0[3::4, 1], sigma[2::5], curves[6, 4] = 2, random.uniform(1e-4, 1, (4, 30)), np.nan
+
+    def fitted(order):
+        batch = fit_many(branching, T, curves[order], p0[order], sigma[order], nan_policy="omit", workers=1, **keywords)
+        return np.column_stack([batch.params, batch.stderr, batch.evaluations])
+
+    alone = [fitted([k, k])[0] for k in range(20)]  # Two curves are two chunks.
+    assert np.array_equal(fitted(np.arange(20)), alone)
+
+
 @every_model
 @pytest.mark.parametrize("unit", [1e-15, 1e5])
 def test_units(model, unit):

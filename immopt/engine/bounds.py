@@ -8,6 +8,7 @@ from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import copy, dot
 from immopt.engine.state import Fit
 from immopt.leastsq import trust
+from immopt.linalg import qr
 
 _REGULAR = 1e-2  # If every column is so independent of those before it, pivoting has nothing to reveal.
 _INDEPENDENT = 1e-4  # And if so, no error of rounding or of differences is the reason.
@@ -38,6 +39,8 @@ def factorize_free(s: Fit) -> None:
 @inner
 def gauss_newton(s: Fit) -> None:
     """Freeze what the gradient holds on a bound, and leave the Gauss-Newton step of the rest in p."""
+    if s.bounded:
+        qr.gradient(s.whole, s.g)
     for j in range(s.n):
         s.frozen[j] = s.held[j] or (s.bounded and _points_out(s, j, -s.g[j]))
     factorize_free(s)
@@ -56,10 +59,10 @@ def _gains(s: Fit, h: Array) -> tuple[float, float]:
 
 @inner
 def _confine(s: Fit) -> None:
-    """Set xnew to x + h, or to the better of its two repairs, and the gains predicted there."""
+    """Keep xnew = x + h, or take the better of its two repairs, and set the gains predicted there."""
     share, blocker = 1.0, -1
-    for j in range(s.n):
-        s.xnew[j] = min(max(s.x[j] + s.h[j], s.lower[j]), s.upper[j])
+    for j in range(s.n if s.bounded else 0):
+        s.xnew[j] = min(max(s.xnew[j], s.lower[j]), s.upper[j])
         s.q[j] = s.xnew[j] - s.x[j]
         if s.xnew[j] != s.x[j] + s.h[j] and s.q[j] / s.h[j] < share:
             share, blocker = s.q[j] / s.h[j], j
@@ -91,6 +94,7 @@ def constrained_step(s: Fit) -> None:
                 s.h[j] = 0.0
             elif s.bounded and _points_out(s, j, s.h[j]):
                 outward = j
+            s.xnew[j] = s.x[j] + s.h[j]
         if outward < 0:
             break
         s.frozen[outward], s.confined = 1, True

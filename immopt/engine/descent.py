@@ -8,7 +8,7 @@ shrink. No test depends on the units of the data or the parameters.
 import math
 
 from immopt.compiler.jit import EPS, Routine, inner
-from immopt.compiler.primitives import clear, copy, flat
+from immopt.compiler.primitives import clear, copy
 from immopt.engine import bounds, model, residuals
 from immopt.engine.state import (
     AT_ROUNDING,
@@ -29,8 +29,6 @@ from immopt.engine.state import (
     Fit,
 )
 from immopt.leastsq import trust
-from immopt.linalg import qr
-from immopt.linalg.vectors import norm
 
 FIRST_RADIUS = 100.0  # Moré's: the first step is Gauss-Newton's unless that is absurd.
 RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
@@ -58,7 +56,7 @@ def _differentiate(s: Fit) -> bool:
     """Put the triangle at xnew, whose values have just come, into S. False if it is not finite."""
     s.differenced = False
     if s.source == REDUCED:
-        return norm(flat(s.S)) < math.inf
+        return residuals.take_triangle(s)
     if s.source == FORMULA:
         model.run(s, s.values_end, s.program.shape[0])
         if residuals.triangularize(s):
@@ -79,11 +77,11 @@ def _differentiate(s: Fit) -> bool:
 
 @inner
 def _rescale(s: Fit) -> None:
-    """Update the scaling D and the estimate of the numerical error, and at a start, the radius."""
+    """Update the lengths, the scaling D and the estimate of the numerical error, and at a start, the radius."""
     size, starting = s.size, s.Delta == 0.0
     x, D, lengths, longest = s.x, s.D, s.lengths, s.longest
     for j in range(s.n):
-        length = lengths[j]
+        length = lengths[j] = s.new_lengths[j]
         longest[j] = max(longest[j], length)
         size += length * abs(x[j])
         D[j] = length if starting else max(length, min(D[j], _MEMORY * length))
@@ -119,8 +117,6 @@ def _accept(s: Fit) -> bool:
     _move(s)
     copy(s.S, s.whole)
     s.rough = s.differenced and not s.central
-    qr.column_norms(s.whole, 0, s.lengths)
-    qr.gradient(s.whole, s.g)
     _rescale(s)
     return True
 

@@ -10,10 +10,9 @@ import math
 from immopt.compiler.jit import EPS, Array, Routine, inner
 from immopt.compiler.primitives import axpy, clear, copy, scale
 from immopt.engine import noise
-from immopt.engine.probing import FORWARD, room, slope, weighted_norm
+from immopt.engine.probing import FINE, FORWARD, room, slope, weighted_norm
 from immopt.engine.residuals import product, weigh
 from immopt.engine.state import ALONG_ROOT, COLUMNS, CONVERGED, GAUGE, REFINE, STALLED, Fit
-from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
 _SIGNIFICANT = 30.0  # So many times its estimated error, a part of a column is real.
@@ -28,7 +27,7 @@ def _column(s: Fit, j: int) -> bool:
     if s.central:
         h = s.spacing[j] or s.precision ** (1.0 / 3.0) * (x or 1.0)
     elif s.fine and s.level > 0.0:  # Rounding balances curvature, if the model bends on the scale of its own size.
-        h = math.sqrt(s.precision * (1.0 + s.lengths[j] * x / s.level)) * s.level / s.lengths[j]
+        h = FINE * math.sqrt(s.precision * (1.0 + s.lengths[j] * x / s.level)) * s.level / s.lengths[j]
     else:
         h = s.forward_step * (x or 1.0)
     most = 0.1 * max(x, abs(s.x0[j]), 1.0) if x else math.inf  # A parameter without effect is not chased far.
@@ -51,12 +50,11 @@ def _columns(s: Fit) -> bool:
 @inner
 def _is_resolved(s: Fit) -> bool:
     """Whether, by the triangle in S, each column's independent part stands well above the errors."""
-    qr.column_norms(s.S, 0, s.q)
-    worst, wanted = 0.0, _FOR_ERRORS if s.central else _FOR_STEPS
+    lengths, worst, wanted = s.new_lengths, 0.0, _FOR_ERRORS if s.central else _FOR_STEPS
     for j in range(s.n):
-        if s.q[j] > 0.0:
-            worst = max(worst, s.errors[j] / s.q[j])
-            if abs(s.S[j, j]) < min(wanted * worst, 1e-2) * s.q[j] or s.q[j] < s.errors[j]:
+        if lengths[j] > 0.0:
+            worst = max(worst, s.errors[j] / lengths[j])
+            if abs(s.S[j, j]) < min(wanted * worst, 1e-2) * lengths[j] or lengths[j] < s.errors[j]:
                 return False
     return True
 

@@ -2,10 +2,10 @@
 
 import math
 
-from immopt.compiler.jit import inner
+from immopt.compiler.jit import Routine, inner
 from immopt.compiler.lanes import store
 from immopt.compiler.primitives import call_routine, copy
-from immopt.engine.state import ABORTED, ATTEND, DONE, FORMULA, LINK, RAISED, VALUES, Fit
+from immopt.engine.state import ABORTED, ATTEND, DONE, FORMULA, LINK, RAISED, TO_MACHINE, VALUES, Fit
 from immopt.formulas import machine
 
 
@@ -30,7 +30,18 @@ def call(s: Fit, link: int, task: int) -> int:
 
 @inner
 def run(s: Fit, first: int, end: int) -> None:
-    machine.run(s.program[first:end], s.cells)
+    """Have the machine carry out these of the formula's instructions. Its link is set along with them."""
+    s.run_from, s.run_to = first, end
+    if first < end and not call_routine(s.links[TO_MACHINE], s):
+        s.halt = ABORTED
+
+
+def carry_out(s: Fit) -> int:
+    machine.run(s.program, s.run_from, s.run_to, s.cells)
+    return DONE
+
+
+MACHINE = Routine(carry_out, Fit)
 
 
 @inner

@@ -108,6 +108,8 @@ def _by_cholesky(s: Fit) -> bool:
         if not (SQUARES[0] < square < SQUARES[1] and S[j, j] > (_WELL_CONDITIONED * square if j < n else 0.0)):
             return False
         factors[j] = 1.0 / S[j, j]
+        if j < n:
+            s.new_lengths[j] = math.sqrt(square)
     for k in range(n + 1):
         factors[k] = math.sqrt(factors[k])
         for j in range(k):
@@ -118,12 +120,19 @@ def _by_cholesky(s: Fit) -> bool:
 
 @inner
 def triangularize(s: Fit) -> bool:
-    """Put the triangle of the weighted [J r] into S, and say whether it is finite. Overwrites the cells."""
+    """Put the triangle of the weighted [J r] into S, as for `take_triangle`. Overwrites the cells."""
     weigh_jacobian(s)
     if _by_cholesky(s):
         return True
     clear(s.S)
     qr.absorb(s.S, s.cells, s.m)
+    return take_triangle(s)
+
+
+@inner
+def take_triangle(s: Fit) -> bool:
+    """Measure the columns of the triangle in S, and say whether it is finite."""
+    qr.column_norms(s.S, 0, s.new_lengths)
     return norm(flat(s.S)) < math.inf
 
 

@@ -37,7 +37,7 @@ FORMULA, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
 VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE = range(7)
 DONE, FAILED = 1, 2
 # The parts that are compiled, or loaded, when a fit first calls them.
-TO_DESCENT, TO_DIFFERENCES, TO_LOSS, TO_VERDICT, TO_SEARCH, LINKS = range(6)
+TO_DESCENT, TO_MACHINE, TO_DIFFERENCES, TO_LOSS, TO_VERDICT, TO_SEARCH, LINKS = range(7)
 # What a part is called for: the first four are a loss's, and the rest the differences'.
 PREPARE, MEASURE, WEIGH, SCATTER, COLUMNS, REFINE, VERIFY, GAUGE, ALONG_ROOT = range(9)
 
@@ -71,6 +71,8 @@ class Model(State):
     setup_end: int  # Of the stages of the formula's program.
     values_end: int
     linear_end: int
+    run_from: int  # The instructions that the machine is to carry out.
+    run_to: int
     has_no_edges: bool  # The formula is defined for all values of its parameters.
     first_row: int  # The cell of the first row of t.
     links = indices("links")
@@ -114,6 +116,7 @@ class Descent(State):
 
     cost: float  # The square root of the sum of squares, or of the loss.
     rnew = vector("padded")
+    new_lengths = vector("n")  # Of the columns of the triangle in S.
     predicted: float  # The step's relative gain,
     descent: float  # and its part of first order.
 

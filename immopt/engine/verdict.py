@@ -28,6 +28,7 @@ from immopt.engine.state import (
     TO_DIFFERENCES,
     Fit,
 )
+from immopt.linalg import qr
 
 _ROUNDS = 8  # Of finding a lower point and descending again. A kink needs two or three.
 _TRIALS = 30  # For each parameter, in such a descent.
@@ -116,6 +117,7 @@ def _is_level(s: Fit, j: int) -> bool:
 def _probe(s: Fit) -> int:
     """The worst that is found for any parameter. If the cost falls, the lower point is in xnew."""
     found = _RISES
+    qr.gradient(s.whole, s.g)
     for j in range(s.n):
         if not s.frozen[j] and s.lengths[j] > 0.0 and found != _FALLS:
             found = max(found, _probe_level(s, j) if _is_level(s, j) else _probe_sloping(s, j))

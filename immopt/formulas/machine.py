@@ -100,10 +100,10 @@ def _in_lanes(op: int, cells: Array, out: int, a: int, b: int, da: int, db: int,
 
 
 @inner
-def run(program: Indices, rows: Array) -> None:
-    """Carry out the instructions. The length of a row is a multiple of the width of the lanes."""
+def run(program: Indices, first: int, end: int, rows: Array) -> None:
+    """Carry out some instructions. The length of a row is a multiple of the width of the lanes."""
     cells, length = flat(rows), rows.shape[1]
-    for k in range(program.shape[0]):
+    for k in range(first, end):
         op, wide = program[k, 0], program[k, 5]
         out, a, b, c = program[k, 1] * length, program[k, 2] * length, program[k, 3] * length, program[k, 4] * length
         count, da, db, dc = length if wide & 1 else WIDTH, wide >> 1 & 1, wide >> 2 & 1, wide >> 3

@@ -29,6 +29,7 @@ _FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `breadth`: if a search may f
 _SCALE_ROWS = 3  # Predictors from which a model that is no formula gets its scales.
 _ROUTINES = {
     state.TO_DESCENT: "engine.descent.DESCEND",
+    state.TO_MACHINE: "engine.model.MACHINE",
     state.TO_DIFFERENCES: "engine.differences.SERVE",
     state.TO_VERDICT: "engine.verdict.EXAMINE",
     state.TO_SEARCH: "search.policy.SERVE",
@@ -114,7 +115,7 @@ class Worker:
             for k, row in enumerate(rows, first + len(scalars) + len(curves.own_t)):
                 cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
         elif adapter and not curves.own_t:
-            s.T[0] = curves.shared_t.reshape(-1)
+            s.T[0], s.recalled_at[:] = curves.shared_t.reshape(-1), np.nan
 
     def forget(self) -> None:
         """Let go of the user's model and data. The program stays, since its identity is part of the state's shape."""
@@ -159,6 +160,7 @@ class Worker:
             starts=size if unknowns.start.ndim > 1 else 1,
             times=size if own else 1,
             rows=rows,
+            recalled=n + 1 if adapter and size > 1 and not own else 0,
             uncertain=len(curves.sigma_t),
             triangles=unknowns.shared > 0,
         )
@@ -173,6 +175,7 @@ class Worker:
                 (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges),
             )
             s.cells[program.literal_cells, :WIDTH] = program.literals
+            s.links[state.TO_MACHINE] = routine(_ROUTINES[state.TO_MACHINE]).address
         else:
             s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
 
