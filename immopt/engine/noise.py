@@ -52,11 +52,15 @@ def _aim_at_errors(s: Fit) -> float:
 
 @inner
 def _forward_error(s: Fit, bend: float) -> float:
-    """The relative error of fine differences, if a change of 1 in the model bends by this much."""
-    terms = 0.0
+    """The relative error of fine differences, if the model bends by this much over `shift`.
+
+    They go along one parameter at a time, so the bend counts against the changes that each makes alone, and not
+    against what is left of them when they cancel.
+    """
+    terms, gross = 0.0, 0.0
     for j in range(s.n):
-        terms = max(terms, s.lengths[j] * abs(s.x[j]))
-    return math.sqrt(s.precision * (1.0 + terms / s.level)) * max(1.0, bend * s.level)
+        terms, gross = max(terms, s.lengths[j] * abs(s.x[j])), qr.length(gross, s.lengths[j] * s.shift[j])
+    return math.sqrt(s.precision * (1.0 + terms / s.level)) * max(1.0, bend / gross * (s.level / gross))
 
 
 @inner
@@ -75,7 +79,7 @@ def verify(s: Fit) -> int:
     for j in range(s.n):
         axpy(-s.shift[j], s.jacobian[j], s.change)
     mismatch = weighted_norm(s, s.change)
-    if s.fine and not _forward_error(s, mismatch / first / first) < tolerable(s):
+    if s.fine and not _forward_error(s, mismatch) < tolerable(s):
         return STALLED
     return CONVERGED if mismatch <= _MISMATCH * first + 100.0 * s.noise else STALLED
 
