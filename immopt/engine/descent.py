@@ -9,7 +9,7 @@ import math
 
 from immopt.compiler.jit import EPS, Routine, inner
 from immopt.compiler.primitives import clear, copy
-from immopt.engine import bounds, model, residuals
+from immopt.engine import bounds, mixing, model, residuals
 from immopt.engine.state import (
     AT_ROUNDING,
     BAD_MODEL,
@@ -194,7 +194,7 @@ def _improves(s: Fit) -> bool:
 @inner
 def _iterate(s: Fit) -> int:
     """Step until there is a reason to stop, and return that."""
-    polishing, rejected, s.newton = False, False, 0.0
+    polishing, rejected, kept, s.newton = False, False, False, 0.0
     first, lowest, futile = s.nr, s.nr, 0
     while True:
         bounds.gauss_newton(s)
@@ -215,6 +215,7 @@ def _iterate(s: Fit) -> int:
         if stuck or not s.predicted < math.inf or (rejected and _is_noise(s, s.predicted)):
             return STALLED
         s.most_trials -= 1
+        kept = mixing.mix(s, kept and not rejected and s.newton < before)
         crude = s.rough and not s.fine
         sharper = crude and not (s.coarse or s.central) and s.newton <= _NEAR * s.nr
         last = not (crude or rejected) and _is_last(s, before)

@@ -119,6 +119,8 @@ class Descent(State):
     new_lengths = vector("n")  # Of the columns of the triangle in S.
     predicted: float  # The step's relative gain,
     descent: float  # and its part of first order.
+    last_step = vector("n")  # Gauss-Newton's from the point before,
+    last_aim = vector("n")  # and where it led.
 
     noise: float  # The numerical error of ‖r‖.
     newton: float  # ‖Jp‖ of the Gauss-Newton step.
