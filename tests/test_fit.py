@@ -61,6 +61,15 @@ def test_against_curve_fit(wrap, sigma, absolute):
     assert result.residuals == pytest.approx(Y - decay(T, *result.params), abs=1e-12) and result.dof == 37
 
 
+@pytest.mark.parametrize("rate", [-0.6, 0.5])
+def test_large_residuals_do_not_slow_the_end(wrap, rate):
+    """At the minimum k = 0, Gauss-Newton's steps alone would shrink by this factor, and number 20 or more."""
+    t = np.array([1.0, 2, 3])
+    y = 1 + rate * np.array([-5, -2, 3.0])
+    result = fit(wrap(lambda t, k: np.exp(k * t)), t, y, [0.1], search=False)
+    assert result.success and abs(result["k"]) < 1e-8 and result.iterations <= 7
+
+
 def test_which_derivatives_are_used():
     jac = decay_slopes
 

@@ -36,7 +36,7 @@ ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be 
 _NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
 _ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
 _FUTILE, _NOTHING = 30, 1e-9  # So many steps that gain only this share of ‖r‖ go to and fro across a kink.
-_FASTEST = 0.1  # No faster shrinking of steps is counted on, so the last Jacobian is within ten tolerances of x.
+_FASTEST = 0.2  # No faster shrinking of steps is counted on, so the last Jacobian is within five tolerances of x.
 _SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
 # With more parameters than this, the gains of some hide the ruin of others. So if the first step fails, the next is
 # not the longest that gains, but one in which no parameter alone could change the model by more than half of ‖r‖.
