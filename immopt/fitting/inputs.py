@@ -47,6 +47,11 @@ def bare(value: Any) -> Any:
     return value.magnitude if hasattr(value, "magnitude") else value.value
 
 
+def are_plain(t: Any, y: Any) -> bool:
+    """Whether these are float64 vectors of one length, with no mask or unit."""
+    return type(t) is type(y) is np.ndarray and t.dtype is y.dtype is FLOAT and t.shape == y.shape == (y.size or -1,)
+
+
 def is_lazy(value: Any) -> bool:
     return hasattr(value, "map_blocks") and hasattr(value, "chunksize")
 

@@ -1,5 +1,7 @@
 """The user's model: calling it, and tracing it."""
 
+import functools
+from collections.abc import Callable
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -12,8 +14,9 @@ from immopt.fitting.inputs import bare, fresh, in_unit, unit_of
 from immopt.fitting.options import Options, check_combination
 from immopt.fitting.pointwise import for_arrays
 from immopt.fitting.unknowns import Unknowns
+from immopt.formulas import refusals
 from immopt.formulas.program import Program
-from immopt.formulas.recall import recalled
+from immopt.formulas.recall import recalled, roles
 from immopt.formulas.symbols import Untraceable
 from immopt.formulas.tracing import record
 
@@ -56,15 +59,37 @@ class Problem(NamedTuple):
             model = self.model if type(self.model) is FunctionType else for_arrays(self.model, t, parameters)
             values = model(fresh(t), *parameters.flat)
         except Exception as error:
-            if "to Python scalars" in str(error) or "truth value" in str(error):
-                error.add_note("The model gets all of t at once: write np.exp for math.exp, and np.where for if.")
-            elif getattr(getattr(t, "dtype", None), "kind", "f") in "MmU" and isinstance(error, TypeError):
-                error.add_note(f"t holds {t.dtype}: make it numbers, or let the model do so.")
-            error.add_note(f"The model was called with {self.shown(parameters)}.")
+            self._explain(error, t, parameters)
             raise
         if type(values) is np.ndarray and values.shape == (points,) and values.dtype.kind in "fc":
             return values
         return self._converted(values, t, points)
+
+    def writer(self, t: Any, parameters: Array, row: Array, convert: Callable[[Any], Any]) -> Callable[..., None]:
+        """A function that puts the values at the present `parameters` into `row`. It is called so often that every
+        step counts. `convert` gets those that are not float64."""
+        model, shape, ndarray = for_arrays(self.model, t, parameters), row.shape, np.ndarray
+        copy = t.copy if type(t) is ndarray else functools.partial(fresh, t)
+
+        def write(*unused: Any) -> None:
+            try:
+                values = model(copy(), *parameters.flat)
+            except Exception as error:
+                self._explain(error, t, parameters)
+                raise
+            if type(values) is ndarray and values.dtype is FLOAT and values.shape == shape:
+                row[...] = values
+            else:
+                row[...] = convert(self._converted(values, t, row.size))
+
+        return write
+
+    def _explain(self, error: Exception, t: Any, parameters: Array) -> None:
+        if "to Python scalars" in str(error) or "truth value" in str(error):
+            error.add_note("The model gets all of t at once: write np.exp for math.exp, and np.where for if.")
+        elif getattr(getattr(t, "dtype", None), "kind", "f") in "MmU" and isinstance(error, TypeError):
+            error.add_note(f"t holds {t.dtype}: make it numbers, or let the model do so.")
+        error.add_note(f"The model was called with {self.shown(parameters)}.")
 
     def _converted(self, values: Any, t: Any, points: int | None) -> Any:
         if values is None:
@@ -106,9 +131,17 @@ class Problem(NamedTuple):
         own = len(curves.own_t) == 1 and not curves.several
         if (shared or own) and not is_complex and (trace := recalled(self.model, constants, free, points)):
             return trace.program, trace.scalars, [t] if shared else []
+        key = None
+        if curves.own_t or type(t) is np.ndarray:
+            form = (len(curves.own_t), curves.several) if curves.own_t else (t.shape, t.dtype)
+            key = refusals.outline(self.model), roles(constants, free), form, points, is_complex
+            if reason := refusals.recall(key):
+                return reason
         try:
             t = curves.t_from if curves.own_t else t
             trace = record(self.model, t, constants, free, points, len(curves.own_t), is_complex)
         except Untraceable as error:
+            if key:
+                refusals.remember(key, str(error))
             return str(error)
         return trace.program, trace.scalars, trace.rows

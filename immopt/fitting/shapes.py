@@ -1,12 +1,24 @@
 """From the shapes in which users give one curve, or many, to `Curves`."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from immopt.core.inputs import real_array
 from immopt.fitting.data import Curves, fits
-from immopt.fitting.inputs import as_stored, in_unit, is_lazy, is_table, numbers, point_axis, predictors, unit_of
+from immopt.fitting.inputs import (
+    are_plain,
+    as_stored,
+    in_unit,
+    is_lazy,
+    is_table,
+    numbers,
+    point_axis,
+    predictors,
+    squares,
+    unit_of,
+)
 from immopt.fitting.whitening import cholesky_factor
 
 
@@ -49,6 +61,10 @@ def _sigma_of_one(sigma: Any, shape: tuple[int, ...], m: int) -> tuple[Any, Any]
 def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bool = True) -> tuple[Curves, Any]:
     """A single curve, and its covariance matrix if it has one. A y of several dimensions is flattened, and with it
     the same trailing axes of t."""
+    if sigma is sigma_t is nan_policy is None and are_plain(t, y) and not math.isnan(squares(t)):
+        return Curves(
+            y, None, t, nan_policy="raise"
+        ), None  # The usual call, for which all that follows changes nothing.
     covariance = None
     sigma = None if sigma is None else in_unit(sigma, _squared(unit_of(y), sigma, y), "sigma", "y")
     sigma_t = None if sigma_t is None else in_unit(sigma_t, unit_of(t), "sigma_t", "t")

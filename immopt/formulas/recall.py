@@ -17,21 +17,30 @@ from immopt.formulas.symbols import Untraceable
 from immopt.formulas.tracing import Trace, record
 
 _LIBRARIES = frozenset({"numpy", "math", "scipy", "scipy.special", "scipy.constants"})
-_BY_VALUE = frozenset({float, int, bool, str, complex, type(None), np.float64, np.ufunc, types.BuiltinFunctionType})
+BY_VALUE = frozenset({float, int, bool, str, complex, type(None), np.float64, np.ufunc, types.BuiltinFunctionType})
 _DEEPEST, _KEPT = 4, 256
 _TRACES: dict[Any, Trace | None] = {}
+
+
+def referred(function: Any) -> list[Any] | None:
+    """The values of a function's globals, closure and defaults. None if its code has an effect, or one is unset."""
+    if type(names := inspected(function.__code__)) is not tuple:
+        return None
+    scope = function.__globals__
+    values = [scope[name] if name in scope else getattr(builtins, name, None) for name in names]
+    try:
+        values += [cell.cell_contents for cell in function.__closure__ or ()]
+    except ValueError:
+        return None
+    return [*values, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
 
 
 def _fingerprint(value: Any, depth: int) -> Any:
     """Raises Untraceable for what can change in place, such as an array or an object."""
     kind = type(value)
-    if kind in _BY_VALUE or (kind is types.ModuleType and value.__name__ in _LIBRARIES):
+    if kind in BY_VALUE or (kind is types.ModuleType and value.__name__ in _LIBRARIES):
         return kind, value
-    if kind is types.FunctionType and depth < _DEEPEST and type(names := inspected(value.__code__)) is tuple:
-        scope = value.__globals__
-        values = [scope[name] if name in scope else getattr(builtins, name, None) for name in names]
-        values += [cell.cell_contents for cell in value.__closure__ or ()]
-        values += (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
+    if kind is types.FunctionType and depth < _DEEPEST and (values := referred(value)) is not None:
         return value.__code__, *[entry if entry is np else _fingerprint(entry, depth + 1) for entry in values]
     if kind is tuple and depth < _DEEPEST:
         return kind, *[_fingerprint(entry, depth + 1) for entry in value]
@@ -46,13 +55,26 @@ def _is_librarys(value: Any) -> bool:
     return home in ("numpy", "builtins") and getattr(sys.modules[home], getattr(value, "__name__", ""), None) is value
 
 
+def fingerprint(model: Any) -> Any:
+    """All that the model's trace depends on, or None if some of that can change unseen."""
+    try:
+        return _fingerprint(model, 0)
+    except Untraceable:
+        return None
+
+
+def roles(constants: list[float], free: list[int]) -> Any:
+    """Which parameters are free, and the values of the others."""
+    return tuple(free), () if len(free) == len(constants) else tuple(
+        c for j, c in enumerate(constants) if j not in free
+    )
+
+
 def recalled(model: Any, constants: list[float], free: list[int], points: int) -> Trace | None:
     """The model's trace with t as its one open row, or None if it has none that can be kept."""
-    fixed = () if len(free) == len(constants) else tuple(c for j, c in enumerate(constants) if j not in free)
-    try:
-        key = _fingerprint(model, 0), points, tuple(free), fixed, len(constants)
-    except (Untraceable, ValueError):
+    if (mark := fingerprint(model)) is None:
         return None
+    key = mark, points, roles(constants, free)
     trace = _TRACES.get(key, _TRACES)
     if trace is _TRACES:
         try:

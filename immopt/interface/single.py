@@ -16,6 +16,7 @@ from immopt.fitting.data import Curves
 from immopt.fitting.inputs import fresh, is_table, unit_of
 from immopt.fitting.model import Problem
 from immopt.inference.solution import Solution
+from immopt.interface import repeats
 from immopt.interface.result import FitResult
 from immopt.running.job import Job
 from immopt.running.progress import Progress, wants_to_stop
@@ -193,6 +194,10 @@ def fit(
     """
     check_callable("fit", model)
     settings = options.checked("fit", jac, huber, tol, maxeval, absolute_sigma, noise, search)
+    usual = bounds is fixed is nan_policy is callback is sigma_t is None
+    key = usual and repeats.key_of(model, t, y, p0, sigma, settings)
+    if key and (solution := repeats.solve(key, model, t, y, p0, sigma)):
+        return FitResult(solution)
     curves, covariance = shapes.one(t, y, sigma, sigma_t, nan_policy)
     function = unknowns.positional(model)
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False)
@@ -208,6 +213,8 @@ def fit(
                 raise
             curves, covariance = shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False)
             solution = _solve(model, problem, curves, covariance, unit_of(t), callback)
+    if key:
+        repeats.note(key, problem, curves, solution)
     result, stop = FitResult(solution), solution.stop
     if (
         not (stop in state.SUCCESSES or stop == state.CALLBACK)

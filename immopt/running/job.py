@@ -227,7 +227,7 @@ class _Run:
                 if "is NaN" in curves.fault(first + int(k), False):
                     curve = tuple(map(int, np.unravel_index(first + k, curves.Y.shape[:-1])))
                     raise ValueError(f"curve {curve} holds NaN, and nan_policy is 'raise'")
-        if not unknowns.shared and n == count:
+        if not unknowns.shared and unknowns.free.tolist() == [*range(count)]:
             table[:, : 2 * n + known] = out
         else:
             table[:, :count] = unknowns.constants

@@ -6,13 +6,13 @@ from immopt.fitting.data import Curves
 from immopt.fitting.model import Problem
 from immopt.running.worker import Evaluator, Worker
 
-_MOST_POINTS, _KEPT = 2048, 8
+MOST_POINTS, _KEPT = 2048, 8
 _SPARES: dict[Any, tuple[Worker, Any]] = {}  # Each with its state's block as it was when new.
 
 
 def _shape(problem: Problem, curves: Curves, evaluator: Evaluator) -> Any:
     """All that a new worker's state depends on, but for the start and the inputs of a formula. None if more does."""
-    if curves.whitening or curves.points > _MOST_POINTS or problem.options.jac is not None:
+    if curves.whitening or curves.points > MOST_POINTS or problem.options.jac is not None:
         return None
     _, _, free, lower, upper, unstarted, _ = problem.unknowns
     limits = free.tobytes(), lower.tobytes(), upper.tobytes(), bool(unstarted)

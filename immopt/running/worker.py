@@ -184,7 +184,8 @@ class Worker:
         next(self._answers)
         self._pointer = RoutinePointer(self._answers.send)
         self.s.python = pointer_address(self._pointer)
-        self.s.links[state.TO_DESCENT] = routine(_ROUTINES[state.TO_DESCENT]).address
+        for link in (state.TO_DESCENT, state.TO_DIFFERENCES)[: 1 + (self.s.source == state.DIFFERENCES)]:
+            self.s.links[link] = routine(_ROUTINES[link]).address
         return self
 
     def __exit__(self, *exception: Any) -> None:
@@ -229,18 +230,19 @@ class Worker:
 
     def _answer(self) -> Generator[int, Any, None]:
         """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
-        s, answer = self.s, state.DONE
-        request = s.block.item
+        s, done, jacobian, slot = self.s, state.DONE, float(state.JACOBIAN), _REQUEST
+        block, answer = s.block.data, done
         try:
             while True:
                 yield answer
-                asked, answer = request(_REQUEST), state.DONE
-                if asked > state.JACOBIAN:
+                asked, answer = block[slot], done
+                if asked > jacobian:
                     self._serve(int(asked))
                     continue
                 try:
                     self._evaluate = evaluate = self._evaluate or self._evaluation()
-                    evaluate(asked == state.JACOBIAN)
+                    evaluate(asked == jacobian)
+                    self._shaped = True
                 except Exception as error:
                     answer = self._forgive(error)
         except GeneratorExit:
@@ -267,6 +269,8 @@ class Worker:
         """A function that puts the model's values, or its Jacobian, into the cells."""
         s, curves, problem, points = self.s, self.curves, self.problem, self.points
         n, parameters, whiten, is_complex = s.n, s.parameters, curves.whitening, curves.parts == 2
+        if not (curves.own_t or whiten or problem.options.jac):
+            return problem.writer(curves.shared_t, parameters, s.cells[n, :points], self._as_data)
         derivatives, row, own = s.cells[:n, : s.m], s.cells[n, : s.m], s.t[:, :points] if curves.own_t else None
         shared_t, values_at = curves.shared_t, problem.values
 
@@ -275,17 +279,12 @@ class Worker:
 
         def evaluate(jacobian: bool) -> None:
             function = derivatives_at if jacobian else lambda t, count: values_at(t, parameters, count)
-            values, self._shaped = function(shared_t, points) if own is None else self.at_present(own, function), True
+            values = function(shared_t, points) if own is None else self.at_present(own, function)
             if values.dtype is not FLOAT:
                 values = self._as_data(values)
             (derivatives if jacobian else row)[...] = whiten(values) if whiten else values
 
-        def evaluate_plainly(jacobian: bool) -> None:
-            """The usual case, which is called so often that every step counts."""
-            values, self._shaped = values_at(shared_t, parameters, points), True
-            row[...] = values if values.dtype is FLOAT else self._as_data(values)
-
-        return evaluate if own is not None or whiten or problem.options.jac else evaluate_plainly
+        return evaluate
 
     def at_present(self, own: Array, function: Callable[[Any, int], Any]) -> Any:
         """`function(t, count)` at the points whose predictors are not missing, and 0 at the others."""
