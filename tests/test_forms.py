@@ -80,6 +80,7 @@ def test_it_is_traced_and_all_paths_agree(model):
     for result in (traced, *batches, fit_many(model, T, da.from_array(Y), P0).compute()):
         assert np.all(result.success) and (abs(result.params - called.params) < 1e-4 * called.stderr).all()
         assert np.allclose(result.stderr, called.stderr, 1e-5, 0)
+    assert all(np.array_equal(fit(model, T, y, P0).cov, traced.cov) for _ in range(3))
     assert traced.confidence_band(T) == pytest.approx(np.array(called.confidence_band(T)), rel=1e-5, abs=1e-7)
 
 

@@ -1,22 +1,25 @@
 """What `fit` keeps from one call to the next must not show in its results."""
 
+import collections
+import functools
 import pickle
 import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 from support import decay
 
 from immopt import fit
-from immopt.fitting import model as models
-from immopt.formulas import refusals
+from immopt.formulas import recall
 from immopt.interface import repeats, single
 
 T = np.linspace(0, 4, 29)
 P0 = [1.0, 1, np.float64(0)]
 OFFSET = 0.0
+numba_decay = numba.njit(decay)
 
 
 def data(seed):
@@ -100,14 +103,104 @@ def test_unusual_data_fare_as_in_a_first_fit(long_ways, change):
     assert len(long_ways) == taken
 
 
-def test_a_changed_global_is_noticed(long_ways, monkeypatch):
-    def shifted(t, a, k, c):
-        return a * np.exp(-k * t) + c + OFFSET
+class Base:
+    __slots__ = ("slot",)
+    of_class = 0.0
 
-    warm(shifted)
-    before = fit(shifted, *data(0), P0)["c"]
-    monkeypatch.setitem(globals(), "OFFSET", 0.25)
-    assert fit(shifted, *data(0), P0)["c"] == pytest.approx(before - 0.25) and len(long_ways) == 3
+
+class Holder(Base):
+    def __init__(self):
+        self.slot, self.own, self._behind, self.inner = 0.0, 0.0, 0.0, types.SimpleNamespace(table={"c": [0.0]})
+
+    @property
+    def computed(self):
+        return self._behind
+
+    def __call__(self, t, a, k, c):
+        return decay(t, a, k, c) + self.slot + self.own + self.of_class + self.computed + entry_of(self.inner)
+
+
+def entry_of(holder):
+    return holder.table["c"][0]
+
+
+def places(monkeypatch):
+    """Models, each with a function that sets the offset that it adds."""
+    holder, array, module = Holder(), np.zeros(T.size), types.ModuleType("settings")
+    partial, pair = functools.partial(plus, offset=0.0), collections.namedtuple("Pair", "a b")(1, [0.0])
+    module.offset = cell = 0.0
+
+    def rebind(value):
+        nonlocal cell
+        cell = value
+
+    def attribute(owner, name):
+        return functools.partial(monkeypatch.setattr, owner, name)
+
+    return {
+        "global": (
+            lambda t, a, k, c: decay(t, a, k, c) + OFFSET,
+            lambda v: monkeypatch.setitem(globals(), "OFFSET", v),
+        ),
+        "closure": (lambda t, a, k, c: decay(t, a, k, c) + cell, rebind),
+        "array": (lambda t, a, k, c: decay(t, a, k, c) + array, array.fill),
+        "array and t[0]": (lambda t, a, k, c: decay(t, a, k, c) + (array + 0 * t[0]), array.fill),
+        "module": (lambda t, a, k, c: decay(t, a, k, c) + module.offset, attribute(module, "offset")),
+        "class": (lambda t, a, k, c: decay(t, a, k, c) + Holder.of_class, attribute(Base, "of_class")),
+        "named tuple": (lambda t, a, k, c: decay(t, a, k, c) + pair.b[0], lambda v: pair.b.__setitem__(0, v)),
+        "partial": (partial, lambda v: partial.keywords.update(offset=v)),
+        "default": (plus, lambda v: monkeypatch.setitem(plus.__kwdefaults__, "offset", v)),
+        "slot": (holder, attribute(holder, "slot")),
+        "method": (holder.__call__, attribute(holder, "own")),
+        "inherited": (holder, attribute(Base, "of_class")),
+        "property": (holder, attribute(holder, "_behind")),
+        "nested": (holder, lambda v: holder.inner.table["c"].__setitem__(0, v)),
+    }
+
+
+def plus(t, a, k, c, *, offset=0.0):
+    return decay(t, a, k, c) + offset
+
+
+@pytest.mark.parametrize("place", places(pytest.MonkeyPatch()))
+def test_a_changed_number_is_noticed(long_ways, monkeypatch, place):
+    model, change = places(monkeypatch)[place]
+    before = [fit(model, *data(0), P0) for _ in range(4)][-1]
+    assert len(long_ways) == 2
+    change(0.25)
+    after = fit(model, *data(0), P0)
+    assert after.derivatives == "formula" and after["c"] == pytest.approx(before["c"] - 0.25)
+
+
+def test_a_trace_that_holds_for_one_t_serves_no_other(long_ways):
+    def delayed(t, a, k, c):
+        return decay(t - t[0], a, k, c)
+
+    for seed in (0, 0, 0, 1, 1, 1, 0, 2):
+        t, y = data(seed)
+        result = fit(delayed, t, y, P0)
+        assert result.derivatives == "formula" and result.params == pytest.approx(fit(decay, t - t[0], y).params)
+    assert sum(call[0] is delayed for call in long_ways) == 5
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t, y: (numba_decay, t, y, P0),
+        lambda t, y: (decay, t.tolist(), y.tolist(), np.array([1, 1, 0])),
+        lambda t, y: (decay, np.arange(t.size), y.astype(np.float32), {"a": 1, "k": 0.2, "c": 1}),
+    ],
+)
+def test_other_forms_of_a_call(long_ways, call):
+    first, *_, last = (outcome(*call(*data(0))) for _ in range(3))
+    np.testing.assert_equal(last, first)
+    assert len(long_ways) == 2
+
+
+@pytest.mark.parametrize("p0", [{"c": 0, "k": 1, "a": 2}, {"a": 1, "k": 1}, [], [1, 1, 0, 0]])
+def test_other_starts(long_ways, p0):
+    first, *_, last = (outcome(decay, *data(0), p0) for _ in range(4))
+    np.testing.assert_equal(last, first)
 
 
 def test_results_own_their_arrays_and_can_be_stored(long_ways):
@@ -132,9 +225,9 @@ def test_threads(long_ways):
 
 @pytest.fixture
 def tracings(monkeypatch):
-    calls, record = [], models.record
-    monkeypatch.setattr(refusals, "_REFUSED", {})
-    monkeypatch.setattr(models, "record", lambda *args: calls.append(args) or record(*args))
+    calls, record = [], recall.record
+    monkeypatch.setattr(recall, "_REFUSALS", {})
+    monkeypatch.setattr(recall, "record", lambda *args: calls.append(args) or record(*args))
     return calls
 
 
@@ -146,7 +239,7 @@ def test_a_model_that_is_no_formula_is_not_traced_at_each_fit(tracings):
         return decay(t, a, k, c)
 
     results = [fit(counting, *data(seed), P0) for seed in range(5)]
-    assert len(tracings) == 1 and len({result.untraced for result in results} - {None}) == 1
+    assert len(tracings) <= 2 and len({result.untraced for result in results} - {None}) == 1
     assert calls[0] == sum(result.evaluations for result in results)
 
 

@@ -14,13 +14,8 @@ from immopt.fitting.inputs import bare, fresh, in_unit, unit_of
 from immopt.fitting.options import Options, check_combination
 from immopt.fitting.pointwise import for_arrays
 from immopt.fitting.unknowns import Unknowns
-from immopt.formulas import refusals
-from immopt.formulas.program import Program
-from immopt.formulas.recall import recalled, roles
-from immopt.formulas.symbols import Untraceable
-from immopt.formulas.tracing import record
-
-Traced = tuple[Program, list[float], list[Array]]  # With its scalar inputs and its rows.
+from immopt.formulas import likeness, recall
+from immopt.formulas.likeness import Likeness
 
 
 class ShapeError(ValueError):
@@ -35,6 +30,7 @@ class Problem(NamedTuple):
     options: Options
     y_unit: Any = None
     y_shape: tuple[int, ...] = ()  # In which the model may return a single curve's values.
+    likeness: Likeness | None = None  # The model's, if it has just been taken.
 
     def check_against(self, curves: Curves) -> None:
         options = self.options
@@ -121,27 +117,16 @@ class Problem(NamedTuple):
             raise ShapeError(f"jac returned shape {J.shape}, not {(points, parameters.size)}: a row for each point")
         return J
 
-    def trace(self, curves: Curves) -> Traced | str:
+    def trace(self, curves: Curves) -> recall.Traced | str:
         """The model as a program, or else the reason that it is none."""
         if self.options.jac is not None or curves.is_correlated:
             return "it comes with jac" if self.options.jac is not None else "sigma is a covariance matrix"
-        t, points, is_complex = curves.shared_t, curves.points, curves.parts == 2
-        constants, free = self.unknowns.constants.tolist(), self.unknowns.free.tolist()
-        shared = type(t) is np.ndarray and t.shape == (points,) and t.dtype is FLOAT
-        own = len(curves.own_t) == 1 and not curves.several
-        if (shared or own) and not is_complex and (trace := recalled(self.model, constants, free, points)):
-            return trace.program, trace.scalars, [t] if shared else []
-        key = None
-        if curves.own_t or type(t) is np.ndarray:
-            form = (len(curves.own_t), curves.several) if curves.own_t else (t.shape, t.dtype)
-            key = refusals.outline(self.model), roles(constants, free), form, points, is_complex
-            if reason := refusals.recall(key):
-                return reason
-        try:
-            t = curves.t_from if curves.own_t else t
-            trace = record(self.model, t, constants, free, points, len(curves.own_t), is_complex)
-        except Untraceable as error:
-            if key:
-                refusals.remember(key, str(error))
-            return str(error)
-        return trace.program, trace.scalars, trace.rows
+        call = recall.Call(
+            curves.t_from if curves.own_t else curves.shared_t,
+            self.unknowns.constants.tolist(),
+            self.unknowns.free.tolist(),
+            curves.points,
+            len(curves.own_t),
+            curves.parts == 2,
+        )
+        return recall.trace(self.model, self.likeness or likeness.of(self.model), call, curves.several)

@@ -27,7 +27,7 @@ _EFFECTS = {
     "IMPORT_NAME": "imports a module",
 }
 _WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data", "trace"}  # Of an array or a symbol.
-_IMMUTABLE = (float, int, complex, str, np.number, np.bool_, np.ufunc, np.dtype, range, type(None))
+IMMUTABLE = (float, int, complex, str, np.number, np.bool_, np.ufunc, np.dtype, range, type(None))
 _DEEPEST = 8
 
 
@@ -122,7 +122,7 @@ class _Attributes:
 def _stand_in(value: Any, depth: int) -> Any:
     """What the traced model uses in place of a value that it refers to."""
     kind = type(value)
-    if isinstance(value, _IMMUTABLE):
+    if isinstance(value, IMMUTABLE):
         return value
     if kind is np.ndarray and value.dtype.kind != "O":
         return read_only(value)

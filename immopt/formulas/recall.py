@@ -1,87 +1,93 @@
-"""Tracing a plain function once, for all data of one length.
+"""Tracing a model once, and not at each fit.
 
-With t as a symbol, a trace depends on nothing but the function's code and the values that it refers to. If those
-cannot change without being replaced, they are its fingerprint. A changed global gives another one.
+A trace is kept under the model's whole likeness, so a changed global gives another one. With t as a symbol it serves
+all data of one length, and otherwise only this t. A refusal is kept under the outline alone, since a model that is no
+formula often counts its calls. Should a number make it a formula meanwhile, it is still fitted rightly, by real calls.
 """
 
-import builtins
+import itertools
 import operator
-import sys
-import types
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.formulas.purity import inspected
+from immopt.compiler.jit import Array
+from immopt.core.inputs import FLOAT
+from immopt.formulas.likeness import MOST_NUMBERS, Likeness
+from immopt.formulas.program import Program
 from immopt.formulas.symbols import Untraceable
-from immopt.formulas.tracing import Trace, record
+from immopt.formulas.tracing import record
 
-_LIBRARIES = frozenset({"numpy", "math", "scipy", "scipy.special", "scipy.constants"})
-BY_VALUE = frozenset({float, int, bool, str, complex, type(None), np.float64, np.ufunc, types.BuiltinFunctionType})
-_DEEPEST, _KEPT = 4, 256
-_TRACES: dict[Any, Trace | None] = {}
+_USES = 30  # Of a refusal, before tracing is tried again.
+_KEPT = 128
+_TRACES: dict[Any, Any] = {}
+_REFUSALS: dict[Any, Any] = {}
 
 
-def referred(function: Any) -> list[Any] | None:
-    """The values of a function's globals, closure and defaults. None if its code has an effect, or one is unset."""
-    if type(names := inspected(function.__code__)) is not tuple:
-        return None
-    scope = function.__globals__
-    values = [scope[name] if name in scope else getattr(builtins, name, None) for name in names]
+class Traced(NamedTuple):
+    program: Program
+    scalars: list[float]
+    rows: list[Array]
+
+
+class Call(NamedTuple):
+    """How a model is called: the arguments of `record`."""
+
+    t: Any
+    constants: list[float]
+    free: list[int]
+    points: int
+    open_rows: int
+    is_complex: bool
+
+
+def _keep(table: dict[Any, Any], key: Any, value: Any) -> None:
+    if len(table) >= _KEPT:
+        table.clear()
+    table[key] = value
+
+
+def _recorded(model: Any, call: Call, key: Any) -> Traced:
+    trace = record(model, *call)
+    traced = Traced(trace.program, trace.scalars, trace.rows)
+    if key and (call.points <= MOST_NUMBERS or not trace.rows):
+        _keep(_TRACES, key, traced := traced._replace(rows=[row.copy() for row in trace.rows]))
+    return traced
+
+
+def _attempt(make: Callable[[], Traced]) -> Traced | str:
     try:
-        values += [cell.cell_contents for cell in function.__closure__ or ()]
-    except ValueError:
-        return None
-    return [*values, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        return make()
+    except Untraceable as error:
+        return str(error)
 
 
-def _fingerprint(value: Any, depth: int) -> Any:
-    """Raises Untraceable for what can change in place, such as an array or an object."""
-    kind = type(value)
-    if kind in BY_VALUE or (kind is types.ModuleType and value.__name__ in _LIBRARIES):
-        return kind, value
-    if kind is types.FunctionType and depth < _DEEPEST and (values := referred(value)) is not None:
-        return value.__code__, *[entry if entry is np else _fingerprint(entry, depth + 1) for entry in values]
-    if kind is tuple and depth < _DEEPEST:
-        return kind, *[_fingerprint(entry, depth + 1) for entry in value]
-    if _is_librarys(value):
-        return kind, value
-    raise Untraceable
-
-
-def _is_librarys(value: Any) -> bool:
-    """Whether this is one of NumPy's or Python's own functions or types."""
-    home = getattr(value, "__module__", None) if callable(value) else None
-    return home in ("numpy", "builtins") and getattr(sys.modules[home], getattr(value, "__name__", ""), None) is value
-
-
-def fingerprint(model: Any) -> Any:
-    """All that the model's trace depends on, or None if some of that can change unseen."""
-    try:
-        return _fingerprint(model, 0)
-    except Untraceable:
-        return None
-
-
-def roles(constants: list[float], free: list[int]) -> Any:
-    """Which parameters are free, and the values of the others."""
-    return tuple(free), () if len(free) == len(constants) else tuple(
-        c for j, c in enumerate(constants) if j not in free
-    )
-
-
-def recalled(model: Any, constants: list[float], free: list[int], points: int) -> Trace | None:
-    """The model's trace with t as its one open row, or None if it has none that can be kept."""
-    if (mark := fingerprint(model)) is None:
-        return None
-    key = mark, points, roles(constants, free)
-    trace = _TRACES.get(key, _TRACES)
-    if trace is _TRACES:
-        try:
-            trace = record(model, operator.itemgetter(0), constants, free, points, 1, False)
-        except Untraceable:
-            trace = None
-        if len(_TRACES) >= _KEPT:
-            _TRACES.clear()
-        _TRACES[key] = trace = trace if trace is None or not trace.rows else None  # Rows may be large.
-    return trace  # type: ignore[return-value]
+def trace(model: Any, likeness: Likeness, call: Call, several: bool) -> Traced | str:
+    """The model as a program, or else the reason that it is none. `several` tells how it takes its open rows."""
+    t, constants, free, points, open_rows, is_complex = call
+    if not (open_rows or type(t) is np.ndarray):
+        return _attempt(lambda: _recorded(model, call, None))
+    fixed = () if len(free) == len(constants) else tuple(c for j, c in enumerate(constants) if j not in free)
+    form = tuple(free), fixed, points, is_complex, (open_rows, several) if open_rows else (t.shape, t.dtype)
+    may_open = not (open_rows or is_complex) and t.shape == (points,) and t.dtype is FLOAT
+    for_any = likeness.numbers is not None and (likeness, form)
+    if (found := _TRACES.get(for_any)) and (open_rows or may_open):
+        return found._replace(rows=[t, *found.rows]) if may_open else found
+    small = not open_rows and t.size <= MOST_NUMBERS and not t.dtype.hasobject
+    for_this = for_any if open_rows else for_any and small and (for_any, t.tobytes())
+    if for_this and (found := _TRACES.get(for_this)):
+        return found
+    if (refusal := _REFUSALS.get((likeness.outline, form))) and next(refusal[1]) < _USES:
+        return refusal[0]
+    if may_open and for_any and for_any not in _TRACES:
+        found = _attempt(lambda: _recorded(model, call._replace(t=operator.itemgetter(0), open_rows=1), for_any))
+        if not isinstance(found, str):
+            return found._replace(rows=[t, *found.rows])
+        _keep(_TRACES, for_any, None)
+    found = _attempt(lambda: _recorded(model, call, for_this))
+    if isinstance(found, str):
+        _keep(_REFUSALS, (likeness.outline, form), (found, itertools.count()))
+    else:
+        _REFUSALS.pop((likeness.outline, form), None)
+    return found

@@ -1,4 +1,4 @@
-"""A short way for a small fit that is made again: the same plain formula and options, on other data of that length.
+"""A short way for a small fit that is made again: the same formula and options, on other data of that length.
 
 It skips what the earlier calls have checked and built, and runs the same engine on the same state, so the result is the
 same to the bit. It answers only with a plain minimum that the model confirms. For all else it returns None, and `fit`
@@ -6,46 +6,62 @@ goes the long way, which a formula cannot notice.
 """
 
 import math
-from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from immopt.compiler.jit import RoutinePointer, pointer_address
-from immopt.core.inputs import FLOAT
 from immopt.engine import state
 from immopt.fitting.data import Curves
-from immopt.fitting.inputs import are_plain
+from immopt.fitting.inputs import are_plain, numbers, predictors, unit_of
 from immopt.fitting.model import Problem
 from immopt.fitting.options import Options
-from immopt.formulas.recall import fingerprint, recalled
+from immopt.fitting.pointwise import for_arrays
+from immopt.formulas.likeness import Likeness
 from immopt.inference.solution import Solution
 from immopt.running.job import agrees
 from immopt.running.loop import ADVANCE
 from immopt.running.spares import MOST_POINTS
 from immopt.running.worker import Evaluator, Worker
 
-_KEPT = 16
+_KEPT = 32
 _NUMBERS = frozenset({float, int, np.float64})
 _DEAF = RoutinePointer(lambda _: state.FAILED)  # An engine that asks for the verdict or the search then gives up.
-_READY: dict[Any, "_Ready | None"] = {}  # None for a fit that has been seen once, and may never come again.
+_SEEN, _BY_T = "once, and may never come again", "with a trace that holds for one t only"
+_READY: dict[Any, Any] = {}  # A `_Ready`, or one of those two.
 
 
-def key_of(model: Any, t: Any, y: Any, p0: Any, sigma: Any, options: Options) -> Any:
-    """What a fit without bounds or further keywords has in common with its repeats. None if it can have none."""
-    if type(model) is not FunctionType or model.__dict__ or options.jac is not None:
+class Repeat(NamedTuple):
+    key: Any  # What the fit has in common with its repeats,
+    t: Any  # and the rest.
+    y: Any
+    p0: Any
+    sigma: Any
+
+
+def repeat_of(likeness: Likeness, t: Any, y: Any, p0: Any, sigma: Any, options: Options) -> Repeat | None:
+    """For a fit without bounds or further keywords. None if it is not of the plain kind that can be repeated."""
+    if likeness.numbers is None or options.jac is not None or options.poisson or options.gamma < math.inf:
         return None
-    if not (are_plain(t, y) and 1 < y.size <= MOST_POINTS):
+    if type(p0) is dict:
+        order, p0 = tuple(p0), list(p0.values())
+    else:
+        order, p0 = None, p0.tolist() if type(p0) is np.ndarray and p0.dtype.kind in "fi" else p0
+    if type(p0) not in (list, tuple) or not _NUMBERS.issuperset(map(type, p0)):
         return None
-    if type(p0) is np.ndarray:
-        if p0.dtype is not FLOAT or p0.ndim != 1:
+    if not are_plain(t, y):
+        size = len(y) if type(y) is list else getattr(y, "size", None)
+        if type(size) is not int or size > MOST_POINTS or unit_of(t) is not None or unit_of(y) is not None:
             return None
-    elif type(p0) not in (list, tuple) or not _NUMBERS.issuperset(map(type, p0)):
+        if not are_plain(t := predictors(t), y := numbers(y, "y")):
+            return None
+    if not (1 < y.size <= MOST_POINTS and (sigma is None or type(sigma) in _NUMBERS or are_plain(sigma, y))):
         return None
-    if not (sigma is None or type(sigma) in _NUMBERS or are_plain(sigma, y)):
-        return None
-    mark = fingerprint(model)
-    return mark and (mark, y.size, len(p0), sigma is None, options)
+    return Repeat((likeness, y.size, order or len(p0), sigma is None, options), t, y, p0, sigma)
+
+
+def _takes_any_t(evaluator: Evaluator, curves: Curves) -> bool:
+    return bool(evaluator.rows) and evaluator.rows[0] is curves.shared_t
 
 
 class _Ready:
@@ -55,7 +71,7 @@ class _Ready:
         with Worker(problem, curves, evaluator) as worker:
             self.s = s = worker.s
         s.python, s.count, s.work = pointer_address(_DEAF), 1, 2**50  # One small descent is short enough for Ctrl-C.
-        m, row = s.m, s.cells[s.first_row]
+        m, row = s.m, s.cells[s.first_row] if _takes_any_t(evaluator, curves) else np.empty(s.y.size)
         self.new, self.m, self.n = s.block.copy(), m, s.n
         self.inputs = row[:m], row[m:], s.Y[0], s.sigma[0], s.starts[0]
         self.outputs = s.values[:m], s.r[:m], s.out[0]
@@ -69,12 +85,12 @@ class _Ready:
         if sigma is not None:
             spread[:] = sigma
         ADVANCE(s)
-        numbers = out.tolist()
-        rss, dof, stop, evaluations, iterations, _, _, points = numbers[2 * n :]
-        if stop not in state.SUCCESSES or points < self.m or math.inf in numbers or math.isnan(t.dot(t)):
+        found = out.tolist()
+        rss, dof, stop, evaluations, iterations, _, _, points = found[2 * n :]
+        if stop not in state.SUCCESSES or points < self.m or math.inf in found or math.isnan(t.dot(t)):
             return None
         params, kept, root = out[:n].copy(), self.kept.copy(), s.root.copy()
-        theirs = model(t.copy(), *params.flat)
+        theirs = for_arrays(model, t, params)(t.copy(), *params.flat)
         if not (are_plain(theirs, y) and agrees(values, theirs, None)):
             return None
         solution = Solution.__new__(Solution)
@@ -88,28 +104,45 @@ class _Ready:
         return solution
 
 
-def solve(key: Any, model: Any, t: Any, y: Any, p0: Any, sigma: Any) -> Solution | None:
-    ready = _READY.get(key) and _READY.pop(key, None)  # No other thread has it meanwhile.
-    if not ready:
-        return None
+def _entry(repeat: Repeat) -> tuple[Any, Any]:
+    """Where the fit is kept, and what is there, which is taken away so that no other thread has it meanwhile."""
+    key = repeat.key
+    entry = _READY.pop(key, None)
+    if entry is _BY_T:
+        _READY[key], key = entry, (key, repeat.t.tobytes())
+        entry = _READY.pop(key, None)
+    return key, entry
+
+
+def solve(model: Any, repeat: Repeat) -> Solution | None:
+    key, entry = _entry(repeat)
     try:
-        with np.errstate(all="ignore"):
-            return ready.solve(model, t, y, p0, sigma)
+        if type(entry) is _Ready:
+            with np.errstate(all="ignore"):
+                return entry.solve(model, *repeat[1:])
     except Exception:  # The long way meets it too, and explains it.
-        return None
+        pass
     finally:
-        _READY[key] = ready
+        if entry:
+            _READY[key] = entry
+    return None
 
 
-def note(key: Any, problem: Problem, curves: Curves, solution: Solution) -> None:
+def note(repeat: Repeat, problem: Problem, curves: Curves, solution: Solution) -> None:
     """Take note of a fit that has gone the long way."""
-    known, options = problem.unknowns, problem.options
-    plain = solution.stop in state.SUCCESSES and not (solution.starts or solution.null.size or known.unstarted)
-    if _READY.get(key) or solution.untraced or not plain or options.poisson or options.gamma < math.inf:
+    known, order = problem.unknowns, repeat.key[2]
+    if solution.untraced or solution.stop not in state.SUCCESSES or solution.starts or solution.null.size:
         return
-    if key not in _READY:
-        if len(_READY) >= _KEPT:
-            _READY.clear()
-        _READY[key] = None
-    elif trace := recalled(problem.model, known.start.tolist(), known.free.tolist(), curves.points):
-        _READY[key] = _Ready(problem, curves, Evaluator(trace.program, trace.scalars, [curves.shared_t]), solution)
+    if order not in (known.names, known.free.size) or known.free.size < len(known.names) or known.unstarted:
+        return
+    if problem.model is not solution.model or not are_plain(curves.shared_t, curves.Y):
+        return
+    if len(_READY) >= _KEPT:
+        _READY.clear()
+    key, entry = _entry(repeat)
+    if entry is _SEEN and not isinstance(traced := problem.trace(curves), str):
+        evaluator = Evaluator(*traced)
+        entry = _Ready(problem, curves, evaluator, solution)
+        if not _takes_any_t(evaluator, curves):
+            _READY[repeat.key], key = _BY_T, (repeat.key, repeat.t.tobytes())
+    _READY[key] = entry or _SEEN

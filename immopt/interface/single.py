@@ -15,6 +15,7 @@ from immopt.fitting import options, shapes, unknowns
 from immopt.fitting.data import Curves
 from immopt.fitting.inputs import fresh, is_table, unit_of
 from immopt.fitting.model import Problem
+from immopt.formulas import likeness
 from immopt.inference.solution import Solution
 from immopt.interface import repeats
 from immopt.interface.result import FitResult
@@ -62,7 +63,7 @@ def _residuals(worker: Worker, y: Any, sigma: Any) -> tuple[Any, Array, Any]:
 
 
 def _solution(model: Any, job: Job, covariance: Array | None, t_unit: Any, worker: Worker) -> Solution:
-    s, curves, (_, known, settings, y_unit, y_shape) = worker.s, job.curves, job.problem
+    s, curves, (_, known, settings, y_unit, y_shape, _) = worker.s, job.curves, job.problem
     if not s.started or s.stop == state.RAISED:
         raise _why_not_started(job.problem, curves, worker)
     Y, T = curves.rows(curves.Y, 0, 1), curves.chunk(0, 1)[2] if curves.own_t else None
@@ -195,13 +196,16 @@ def fit(
     check_callable("fit", model)
     settings = options.checked("fit", jac, huber, tol, maxeval, absolute_sigma, noise, search)
     usual = bounds is fixed is nan_policy is callback is sigma_t is None
-    key = usual and repeats.key_of(model, t, y, p0, sigma, settings)
-    if key and (solution := repeats.solve(key, model, t, y, p0, sigma)):
+    known_by = likeness.of(model)
+    repeat = repeats.repeat_of(known_by, t, y, p0, sigma, settings) if usual else None
+    if repeat and (solution := repeats.solve(model, repeat)):
         return FitResult(solution)
     curves, covariance = shapes.one(t, y, sigma, sigma_t, nan_policy)
     function = unknowns.positional(model)
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False)
-    problem = Problem(function, known, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
+    problem = Problem(
+        function, known, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y), known_by
+    )
     with np.errstate(all="ignore"):
         is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != np.shape(y)
         if is_level and (size := problem.values(curves.shared_t, known.constants).size) > 1:
@@ -213,8 +217,8 @@ def fit(
                 raise
             curves, covariance = shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False)
             solution = _solve(model, problem, curves, covariance, unit_of(t), callback)
-    if key:
-        repeats.note(key, problem, curves, solution)
+    if repeat:
+        repeats.note(repeat, problem, curves, solution)
     result, stop = FitResult(solution), solution.stop
     if (
         not (stop in state.SUCCESSES or stop == state.CALLBACK)
