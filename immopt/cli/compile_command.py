@@ -11,7 +11,7 @@ import numpy as np
 import immopt
 from immopt.compiler import notice
 from immopt.core.driver import SOLVERS
-from immopt.running.worker import ALL_ROUTINES, routine
+from immopt.running.setup import ALL_ROUTINES, routine
 
 
 def _curves() -> None:

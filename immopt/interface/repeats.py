@@ -21,8 +21,9 @@ from immopt.formulas.likeness import Likeness
 from immopt.inference.solution import Solution
 from immopt.running.job import agrees
 from immopt.running.loop import ADVANCE
+from immopt.running.setup import Evaluator
 from immopt.running.spares import MOST_POINTS
-from immopt.running.worker import Evaluator, Worker
+from immopt.running.worker import Worker
 
 _KEPT = 32
 _NUMBERS = frozenset({float, int, np.float64})

@@ -23,9 +23,10 @@ from immopt.linalg import lapack
 from immopt.running import adapters, loop, sampling, tiles
 from immopt.running.loop import SUMMARY
 from immopt.running.progress import Halt, Progress
+from immopt.running.setup import Evaluator
 from immopt.running.spares import Loan
 from immopt.running.totals import about_the_mean
-from immopt.running.worker import Evaluator, Worker
+from immopt.running.worker import Worker
 
 T = TypeVar("T")
 

@@ -9,7 +9,8 @@ from immopt.engine import state
 from immopt.fitting.data import Curves
 from immopt.fitting.inputs import numeric_rows, point_axis
 from immopt.running import loop
-from immopt.running.worker import Worker, routine
+from immopt.running.setup import routine
+from immopt.running.worker import Worker
 from immopt.search.state import REVIEW
 
 _FROM, _SIZE = 3000, 1024  # Points in a curve that is sampled, and in the sample.

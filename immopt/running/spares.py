@@ -4,7 +4,8 @@ from typing import Any
 
 from immopt.fitting.data import Curves
 from immopt.fitting.model import Problem
-from immopt.running.worker import Evaluator, Worker
+from immopt.running.setup import Evaluator
+from immopt.running.worker import Worker
 
 MOST_POINTS, _KEPT = 2048, 8
 _SPARES: dict[Any, tuple[Worker, Any]] = {}  # Each with its state's block as it was when new.

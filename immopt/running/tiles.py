@@ -20,7 +20,8 @@ from immopt.fitting.data import Curves
 from immopt.fitting.model import Problem
 from immopt.linalg import qr
 from immopt.running.loop import Batch, load_points
-from immopt.running.worker import Evaluator, Worker
+from immopt.running.setup import Evaluator
+from immopt.running.worker import Worker
 
 LONG = 2**15  # Points, from which tiles pay.
 _TILE, _BLOCK = 512, 2**14

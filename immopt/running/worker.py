@@ -1,104 +1,43 @@
-"""One thread's engine: it makes the state, loads curves into it, and answers the engine's requests."""
+"""One thread's engine: it loads curves into a state, runs it, and answers the engine's requests."""
 
-import functools
-import importlib
-import math
 from collections.abc import Callable, Generator
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numba.core.errors import NumbaError
 
-from immopt.compiler.jit import EPS, Array, RoutinePointer, pointer_address
+from immopt.compiler.jit import Array, RoutinePointer, pointer_address
 from immopt.compiler.lanes import WIDTH
 from immopt.core.driver import SLICE, interruption
-from immopt.core.inputs import FLOAT
 from immopt.engine import state
-from immopt.engine.resting import breadth
 from immopt.fitting.data import Curves, rows
 from immopt.fitting.inputs import numeric_rows
-from immopt.fitting.model import Problem, ShapeError
-from immopt.formulas.program import Program
-from immopt.running import loop
+from immopt.fitting.model import Problem
+from immopt.running import loop, setup
+from immopt.running.calls import Caller
 from immopt.running.loop import Batch
-from immopt.running.watchdog import Watchdog
-from immopt.search.state import ALWAYS, IF_NEEDED, NEVER
+from immopt.running.setup import LOSSES, ROUTINES, SCALE_ROWS, Evaluator, routine
 
-_FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `breadth`: if a search may follow, and if none may.
-_SCALE_ROWS = 3  # Predictors from which a model that is no formula gets its scales.
-_ROUTINES = {
-    state.TO_DESCENT: "engine.descent.DESCEND",
-    state.TO_MACHINE: "engine.model.MACHINE",
-    state.TO_DIFFERENCES: "engine.differences.SERVE",
-    state.TO_VERDICT: "engine.verdict.EXAMINE",
-    state.TO_SEARCH: "search.policy.SERVE",
-}
-LOSSES = {"huber": "losses.robust.SERVE", "poisson": "losses.counts.SERVE", "sigma_t": "losses.distances.SERVE"}
-ALL_ROUTINES = ("running.loop.ADVANCE", *_ROUTINES.values(), *LOSSES.values(), "running.tiles.SWEEP")
-_SETTINGS = Batch.positions(
-    tuple(
-        "source huber absolute counts tolx maxeval omit mode given thorough trials has_loss least_precision "
-        "work".split()
-    )
-)
-_STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "first_row", "has_no_edges"))
 _REQUEST = Batch.slots["request"]
 
 
-@functools.cache
-def routine(name: str) -> Any:
-    module, _, attribute = name.rpartition(".")
-    return getattr(importlib.import_module(f"immopt.{module}"), attribute)
-
-
-class Evaluator(NamedTuple):
-    """How the model is run: as a formula with these inputs, through an adapter, or else by Python."""
-
-    program: Program | None = None
-    scalars: Any = ()
-    rows: Any = ()
-    adapter: Any = None
-
-
-class Worker:
+class Worker(Caller):
     """Use it in a `with` block. `size` is the most curves in a chunk."""
 
     attend: Callable[["Worker"], None] | None = None  # Called now and then. It may raise.
     watch: Callable[[Array], bool] | None = None  # Called after each iteration. True ends the fit.
     delegate: Callable[["Worker"], None] | None = None  # Serves the search on a sample of the points.
     sample: Callable[["Worker"], Any] | None = None  # Makes that, if the curve is long.
-    failure: BaseException | None = None  # What ends the run,
-    error: Exception | None = None  # and the first exception of the model.
+    failure: BaseException | None = None  # What ends the run.
     first = 0  # The curve that the chunk begins with.
-    _shaped = False  # Whether the model has ever returned the right shape.
-    _evaluate: Callable[[bool], None] | None = None
-    _watchdog: Watchdog | None = None
     state_class: type[Batch] = Batch
 
     def __init__(
         self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True
     ) -> None:
         self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
-        self.s = s = self._allocate(size)
-        unknowns, options, program = problem.unknowns, problem.options, evaluator.program
-        robust = options.gamma < math.inf
-        self.loss = "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" if robust else ""
-        n, free = unknowns.free.size, unknowns.free
-        mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
-        source = state.FORMULA if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
-        given = not unknowns.unstarted or (program is not None and len(program.linear) == n and not self.loss)
-        trials = breadth(n) * (
-            _FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf
-        )
-        work = 2 + 200_000 // (1 + self.points * (n + len(program.instructions))) if program else 100
-        s.block[_SETTINGS] = (
-            source, options.gamma, options.absolute_sigma, options.poisson, options.tol, options.maxeval,
-            curves.nan_policy == "omit", mode, given, thorough, trials, bool(self.loss), EPS, work,
-        )  # fmt: skip
-        s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free
-        s.sigma[:] = 1.0
-        self._install()
+        self.s = setup.new_state(self.state_class, problem, curves, evaluator, size, thorough)
+        self.loss = setup.loss_of(problem, curves)
         self.turn_to(problem, curves, evaluator)
 
     def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
@@ -124,68 +63,13 @@ class Worker:
         del self.problem, self.curves
         self._dismiss_watchdog()
 
-    def expect_wild_points(self, throughout: bool = False) -> None:
-        """The verdict, the search and profiles try values at which a Python model may never return."""
-        if not (self._watchdog or self.evaluator.program or self.evaluator.adapter or self.s.source == state.REDUCED):
-            s, evaluate = self.s, self._evaluation()
-            usual = (perf_counter() - self._began) / s.evaluations if s.evaluations else 0.0
-            self._watchdog = watchdog = Watchdog(usual)
-            self._evaluate = lambda jacobian: (
-                watchdog.call(evaluate, jacobian) if throughout or s.forgiving else evaluate(jacobian)
-            )
-
-    def values_anywhere(self, t: Any, parameters: Array, count: int) -> Any:
-        """The model's values at a point that may be wild."""
-        values = functools.partial(self.problem.values, t, parameters, count)
-        return self._watchdog.call(values) if self._watchdog else values()
-
-    def _dismiss_watchdog(self) -> None:
-        if self._watchdog:
-            self._watchdog.close()
-            self._watchdog = None
-
-    def _allocate(self, size: int) -> Batch:
-        curves, unknowns, (program, _, _, adapter) = self.curves, self.problem.unknowns, self.evaluator
-        n, own = unknowns.free.size, len(curves.own_t)
-        rows = own or (curves.shared_t.size // self.points if adapter else 0)
-        sigma_varies = size > 1 and (np.ndim(curves.sigma) > 1 or bool(curves.masks))
-        return self.state_class(
-            n=n,
-            m=self.points * curves.parts,
-            cells=program.cells if program else n + 1 + max(rows, _SCALE_ROWS),
-            instructions=len(program.instructions) if program else 0,
-            parameters=len(unknowns.names),
-            curves=size,
-            sigmas=size if sigma_varies else 1,
-            starts=size if unknowns.start.ndim > 1 else 1,
-            times=size if own else 1,
-            rows=rows,
-            recalled=n + 1 if adapter and size > 1 and not own else 0,
-            uncertain=len(curves.sigma_t),
-            triangles=unknowns.shared > 0,
-        )
-
-    def _install(self) -> None:
-        """Give the state its model."""
-        s, (program, scalars, _, adapter) = self.s, self.evaluator
-        n = self.problem.unknowns.free.size
-        if program:
-            s.program[:], s.block[_STAGES] = (
-                program.instructions,
-                (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges),
-            )
-            s.cells[program.literal_cells, :WIDTH] = program.literals
-            s.links[state.TO_MACHINE] = routine(_ROUTINES[state.TO_MACHINE]).address
-        else:
-            s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
-
     def __enter__(self) -> Any:
         self._answers = self._answer()
         next(self._answers)
         self._pointer = RoutinePointer(self._answers.send)
         self.s.python = pointer_address(self._pointer)
         for link in (state.TO_DESCENT, state.TO_DIFFERENCES)[: 1 + (self.s.source == state.DIFFERENCES)]:
-            self.s.links[link] = routine(_ROUTINES[link]).address
+            self.s.links[link] = routine(ROUTINES[link]).address
         return self
 
     def __exit__(self, *exception: Any) -> None:
@@ -252,62 +136,11 @@ class Worker:
         while True:
             yield state.FAILED
 
-    def _forgive(self, error: Exception) -> int:
-        """The model has failed at one point. A wrong shape there, as from a solver that gave up, makes it undefined."""
-        s = self.s
-        if isinstance(interruption(error), KeyboardInterrupt | NumbaError | MemoryError):
-            raise error
-        if isinstance(error, ShapeError) and (s.request == state.JACOBIAN or not (self._shaped or s.forgiving)):
-            raise error
-        if isinstance(error, ShapeError) and self._shaped:
-            s.cells[s.n] = np.nan
-            return state.DONE
-        self.error = error if not s.forgiving and self.curves.count == 1 else self.error or error
-        return state.FAILED
-
-    def _evaluation(self) -> Callable[[bool], None]:
-        """A function that puts the model's values, or its Jacobian, into the cells."""
-        s, curves, problem, points = self.s, self.curves, self.problem, self.points
-        n, parameters, whiten, is_complex = s.n, s.parameters, curves.whitening, curves.parts == 2
-        if not (curves.own_t or whiten or problem.options.jac):
-            return problem.writer(curves.shared_t, parameters, s.cells[n, :points], self._as_data)
-        derivatives, row, own = s.cells[:n, : s.m], s.cells[n, : s.m], s.t[:, :points] if curves.own_t else None
-        shared_t, values_at = curves.shared_t, problem.values
-
-        def derivatives_at(t: Any, count: int) -> Any:
-            return problem.jacobian(t, parameters.copy(), count, is_complex).T[problem.unknowns.free]
-
-        def evaluate(jacobian: bool) -> None:
-            function = derivatives_at if jacobian else lambda t, count: values_at(t, parameters, count)
-            values = function(shared_t, points) if own is None else self.at_present(own, function)
-            if values.dtype is not FLOAT:
-                values = self._as_data(values)
-            (derivatives if jacobian else row)[...] = whiten(values) if whiten else values
-
-        return evaluate
-
-    def at_present(self, own: Array, function: Callable[[Any, int], Any]) -> Any:
-        """`function(t, count)` at the points whose predictors are not missing, and 0 at the others."""
-        if self.s.points == self.s.m:
-            return function(self.curves.t_from(own), self.points)
-        present = ~np.isnan(own).any(axis=0)
-        found = function(self.curves.t_from(own[:, present]), int(present.sum()))
-        values = np.zeros((*found.shape[:-1], self.points), found.dtype)
-        values[..., present] = found
-        return values
-
-    def _as_data(self, values: Any) -> Any:
-        if values.dtype.kind in "fc":
-            self.s.precision = max(self.s.precision, np.finfo(values.dtype).eps)
-        if values.dtype.kind == "c" and self.curves.parts == 1:
-            return np.where(values.imag == 0, values.real, np.nan)
-        return values
-
     def _serve(self, request: int) -> None:
         s = self.s
         if request == state.LINK:
             link = s.link
-            s.links[link] = routine(LOSSES[self.loss] if link == state.TO_LOSS else _ROUTINES[link]).address
+            s.links[link] = routine(LOSSES[self.loss] if link == state.TO_LOSS else ROUTINES[link]).address
             if link == state.TO_SEARCH:
                 self.prepare_search()
             elif link == state.TO_VERDICT:
@@ -343,7 +176,7 @@ class Worker:
         elif s.source != state.REDUCED:
             first, count = s.first_row, min(len(s.t), s.axis_cells.size)
             if not count:
-                found = numeric_rows(self.curves.shared_t, self.points)[:_SCALE_ROWS]
+                found = numeric_rows(self.curves.shared_t, self.points)[:SCALE_ROWS]
                 count = len(found)
                 s.cells[first : first + count, : s.m] = np.tile(found, self.curves.parts)
             s.axes, s.axis_cells[:count] = count, range(first, first + count)
