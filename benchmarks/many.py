@@ -45,6 +45,10 @@ def lorentzian(t: Any, a: Any, centre: Any, width: Any, c: Any) -> Any:
     return a / (1 + ((t - centre) / width) ** 2) + c
 
 
+def saturation(t: Any, top: Any, half: Any) -> Any:
+    return top * t / (half + t)
+
+
 def decay_slopes(t: float, a: float, k: float, c: float) -> Any:
     e = np.exp(-k * t)
     return e, -a * t * e, 1.0
@@ -73,6 +77,10 @@ def lorentzian_slopes(t: float, a: float, centre: float, width: float, c: float)
     return e, 2 * a * e * e * u / width, 2 * a * e * e * u * u / width, 1.0
 
 
+def saturation_slopes(t: float, top: float, half: float) -> Any:
+    return t / (half + t), -top * t / (half + t) ** 2
+
+
 # The model, its points, the start, and by what fraction the true parameters scatter around that.
 CASES = [
     (decay, np.linspace(0, 4, 50), [2.0, 1.2, 0.5], 0.3),
@@ -80,6 +88,7 @@ CASES = [
     (ringing, np.linspace(0, 6, 100), [2.0, 0.4, 3.0, 0.6, 0.5], 0.1),
     (stretched, np.linspace(0.1, 6, 30), [3.0, 2.0, 0.7], 0.2),
     (lorentzian, np.linspace(0.1, 6, 30), [2.0, 3.0, 0.7, 0.5], 0.2),
+    (saturation, np.linspace(0.1, 6, 12), [2.0, 1.0], 0.3),
 ]
 
 

@@ -5,6 +5,8 @@ show both, and the trial point goes to where such steps would end. Whether a fit
 Gauss-Newton step alone.
 """
 
+import math
+
 from immopt.compiler.jit import inner
 from immopt.engine.state import Fit
 
@@ -14,16 +16,19 @@ _REACH = 2.0  # In Gauss-Newton steps, the longest correction that is believed.
 
 @inner
 def mix(s: Fit, follows: bool) -> bool:
-    """Correct xnew, if this step `follows` an accepted one that was kept. Returns whether this one is kept."""
-    if s.lam > 0.0 or s.confined or s.coarse or s.rank < s.n or s.gamma < 1e300 or s.newton > _STEADY * s.nr:
+    """Correct xnew, if this step `follows` an accepted one that was kept. Returns whether this one is kept.
+
+    Only full steps are, and not Huber's, whose weights change from one to the next.
+    """
+    if s.lam > 0.0 or s.confined or s.coarse or s.rank < s.n or s.gamma < math.inf or s.newton > _STEADY * s.nr:
         return False
     along, square, apart = 0.0, 0.0, 0.0
     for j in range(s.n if follows else 0):
-        unit = s.D[j] / s.nDp
+        unit = s.D[j] / s.nr
         change, s.q[j] = unit * (s.h[j] - s.last_step[j]), s.xnew[j] - s.last_aim[j]
         along, square, apart = along + change * unit * s.h[j], square + change * change, apart + (unit * s.q[j]) ** 2
     share = along / square if follows else 0.0
-    believed = follows and share * share * apart <= _REACH * _REACH
+    believed = follows and share * share * apart <= (_REACH * s.nDp / s.nr) ** 2
     for j in range(s.n):
         s.last_step[j], s.last_aim[j] = s.h[j], s.xnew[j]
         if believed:
