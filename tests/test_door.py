@@ -178,6 +178,21 @@ def test_a_long_curve_in_tiles_is_the_same_fit(holes, monkeypatch):
         fit(decay, t, np.where(t == 4, np.inf, y), [1, 1, 0], **keywords)
 
 
+@pytest.mark.parametrize(
+    ("model", "origin"),
+    [(line, 0.0), (line, 1e4), (lambda t, a, b: a + b * t / t.size, 0.0), (lambda t, a, b: a + b * (t - t[-1]), 0.0)],
+)
+@pytest.mark.parametrize("unit", [1.0, 1e-160])
+def test_a_long_curve_keeps_its_digits_however_it_is_conditioned(model, origin, unit):
+    t = origin + np.linspace(0, 1, 40_000)
+    y = 3 + t - origin + np.random.default_rng(0).normal(0, 0.1, t.size)
+    slopes = np.column_stack([model(t, 1, 0), model(t, 0, 1)])
+    result, inverse = fit(model, t, unit * y, [unit, unit]), np.linalg.pinv(slopes)
+    assert result.derivatives == "formula" and result.params / unit == pytest.approx(inverse @ y, rel=1e-8)
+    deviation = np.std(y - slopes @ (inverse @ y), ddof=2)
+    assert result.stderr / unit == pytest.approx(deviation * np.linalg.norm(inverse, axis=1), rel=1e-8)
+
+
 def test_one_fit_leaves_nothing_behind_for_the_next():
     def nested(t, a, b):
         return line(t, a, b) + 0 * fit(lambda t, a, b: line.__call__(t, a, b), t, -Y, [0, 0])["a"]

@@ -12,7 +12,7 @@ from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
 # The normal equations serve if this share of each column's square is independent, which loses four digits at most.
-_WELL_CONDITIONED = 1e-4
+WELL_CONDITIONED = 1e-4
 SQUARES = (1e-250, 1e250)  # Between these, sums of squares neither underflow nor overflow.
 
 
@@ -78,7 +78,7 @@ def product(a: Array, b: Array) -> float:
 
 
 @inner
-def _products(cells: Array, j: int, out: Array) -> None:
+def products(cells: Array, j: int, out: Array) -> None:
     """The inner products of row j with itself and the later rows, four at a time. Earlier entries are spoiled."""
     for top in range(out.size - 1, j - 1, -4):
         a, b, c, d = unsigned(top), unsigned(max(top - 1, 0)), unsigned(max(top - 2, 0)), unsigned(max(top - 3, 0))
@@ -98,14 +98,14 @@ def _by_cholesky(s: Fit) -> bool:
     """
     S, factors, n = s.S, s.row, s.n
     for j in range(n + 1):
-        _products(s.cells, j, S[j])
+        products(s.cells, j, S[j])
         square = S[j, j]
         for k in range(unsigned(j), unsigned(n + 1)):
             rest = S[j, k]
             for i in range(j):
                 rest -= S[i, j] * factors[i] * S[i, k]
             S[j, k] = rest
-        if not (SQUARES[0] < square < SQUARES[1] and S[j, j] > (_WELL_CONDITIONED * square if j < n else 0.0)):
+        if not (SQUARES[0] < square < SQUARES[1] and S[j, j] > (WELL_CONDITIONED * square if j < n else 0.0)):
             return False
         factors[j] = 1.0 / S[j, j]
         if j < n:

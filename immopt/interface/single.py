@@ -53,8 +53,10 @@ def _residuals(worker: Worker, y: Any, sigma: Any) -> tuple[Any, Array, Any]:
     if isinstance(worker, Long):
         residuals = np.subtract(y, worker.values, out=worker.values)
         weighted = residuals.copy() if sigma is None else residuals / sigma
+        if s.points == y.size:
+            return np.ones(y.size, bool), weighted, residuals
         kept = np.isfinite(weighted) & (True if sigma is None else np.isfinite(sigma))
-        return (kept, weighted, residuals) if kept.all() else (kept, weighted[kept], residuals[kept])
+        return kept, weighted[kept], residuals[kept]
     m = s.m
     counted = slice(m) if s.points == m else np.flatnonzero(s.w)
     weighted = -s.r[counted]

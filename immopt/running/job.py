@@ -34,6 +34,7 @@ COLUMNS = (*SUMMARY, "total")  # Of the table, after the parameters and their er
 FEW = 32  # Up to so many curves are each searched as thoroughly as a single one.
 _CHUNK = 2**16  # Numbers of Y in a chunk.
 _CONFIRMED = 4  # Solutions at which a trace is confirmed, beside those with the least and greatest of each parameter.
+_SAMPLED = 2**14  # Points of a long curve at which it is.
 _UNCONFIRMED = "its trace does not give the model's own values"
 
 
@@ -125,6 +126,18 @@ class Job:
         counted = None if s.points == ours.size else s.w[: s.m] != 0 if s.m else np.isfinite(worker.y)  # type: ignore[attr-defined]
         return agrees(ours, theirs, counted, lambda: 100 * s.noise / s.w.max() if s.started and s.m else 0.0)
 
+    def _confirms_some(self, parameters: Array, ours: Array) -> bool:
+        """The same on a sample of a long curve, if the trace shows that each value depends on its own t alone."""
+        t, rows = self.curves.shared_t, self.evaluator.rows
+        if len(rows) != 1 or rows[0] is not t:
+            return False
+        chosen = np.linspace(0, t.size - 1, _SAMPLED).astype(int)
+        try:
+            theirs = self.problem.values(t[chosen], parameters, _SAMPLED)
+        except Exception:
+            return False
+        return theirs.dtype.kind != "c" and agrees(ours[chosen], theirs, None)
+
     def _stands(self, worker: Worker) -> bool:
         """A trace's answer stands only if the model confirms it."""
         s = worker.s
@@ -132,8 +145,10 @@ class Job:
             return True
         if not s.started:
             return not s.given and self._confirmed_at([(0, self.problem.unknowns.constants)])
-        ours = worker.values if isinstance(worker, tiles.Long) else s.values[: s.m]
-        return self._confirms(worker, worker.all_parameters(s.x), ours)
+        parameters = worker.all_parameters(s.x)
+        if isinstance(worker, tiles.Long):
+            return self._confirms_some(parameters, worker.values) or self._confirms(worker, parameters, worker.values)
+        return self._confirms(worker, parameters, s.values[: s.m])
 
     def solve_one(self, harvest: Callable[[Worker], T]) -> T:
         """Fit a single curve, and return what `harvest` makes of the finished worker."""

@@ -1,7 +1,8 @@
 """A long curve and a formula: the points go through the machine a tile at a time, on all cores.
 
-Each block of tiles is reduced to a cost and a triangle, and those are combined in order, so the result does not
-depend on the number of threads. Nothing as long as the curve is stored but the model's values.
+Each block of tiles is reduced to a cost and its normal equations, or once those have proved ill-conditioned, to a
+triangle. The blocks are combined in order, so the result does not depend on the number of threads. Nothing as long as
+the curve is stored but the model's values.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from immopt.compiler.jit import Array, Routine
-from immopt.compiler.primitives import clear, copy, vector_at
+from immopt.compiler.primitives import axpy, clear, copy, vector_at
 from immopt.compiler.state import indices
 from immopt.engine import model, residuals, state
 from immopt.fitting.data import Curves
@@ -24,7 +25,7 @@ from immopt.running.setup import Evaluator
 from immopt.running.worker import Worker
 
 LONG = 2**15  # Points, from which tiles pay.
-_TILE, _BLOCK = 512, 2**14
+_TILE, _BLOCK, _SHARES = 512, 2**14, 32  # Points in a tile, and at least in a block; and about the most blocks.
 _Y, _SIGMA, _VALUES, _ROWS = range(4)
 
 
@@ -32,6 +33,10 @@ class Tiles(Batch):
     first: int
     last: int
     usable: bool
+    by_qr: bool
+    checked: (
+        bool  # An earlier sweep has found every point usable, and there is no sigma. The size is then not measured.
+    )
     addresses = indices("arrays")
 
     @classmethod
@@ -41,33 +46,42 @@ class Tiles(Batch):
 
 
 def sweep(s: Tiles) -> int:
-    """Leave the block's triangle in `whole`, and its cost, size and points in `nr`, `noise` and `dof`."""
+    """Leave the block's equations or triangle in `whole`, and its cost, size and points in `nr`, `noise` and `dof`."""
     clear(s.whole)
     s.nr, s.noise, s.dof, s.usable = 0.0, 0.0, 0, True
     addresses, sigma = s.addresses, s.sigma[0]
     for first in range(s.first, s.last, s.m):
         count, offset = min(s.m, s.last - first), 8 * first
-        copy(vector_at(addresses[_Y] + offset, count), s.Y[0])
-        if addresses[_SIGMA]:
-            copy(vector_at(addresses[_SIGMA] + offset, count), sigma)
-        for i in range(count, s.m):
-            sigma[i] = math.inf
         for k in range(s.count):
             copy(vector_at(addresses[_ROWS + k] + offset, count), s.cells[s.first_row + k])
-        s.usable = load_points(s) and s.usable
-        for i in range(count, s.m):
-            sigma[i] = 1.0
+        if s.checked and s.points == count == s.m:  # The weights are those of the last tile.
+            copy(vector_at(addresses[_Y] + offset, count), s.y)
+            model.place_t(s)
+        else:
+            copy(vector_at(addresses[_Y] + offset, count), s.Y[0])
+            if addresses[_SIGMA]:
+                copy(vector_at(addresses[_SIGMA] + offset, count), sigma)
+            for i in range(count, s.m):
+                sigma[i] = math.inf
+            s.usable = load_points(s) and s.usable
+            for i in range(count, s.m):
+                sigma[i] = 1.0
         s.work = 2  # Python sees to Ctrl-C between sweeps.
         model.evaluate(s)
         copy(s.cells[s.n][:count], vector_at(addresses[_VALUES] + offset, count))
         s.nr, s.noise, s.dof = qr.length(s.nr, residuals.misfit(s)), qr.length(s.noise, s.size), s.dof + s.points
         model.run(s, s.values_end, s.program.shape[0])
         residuals.weigh_jacobian(s)
-        qr.absorb(s.whole, s.cells, s.m)
+        if s.by_qr:
+            qr.absorb(s.whole, s.cells, s.m)
+        for j in range(0 if s.by_qr else s.n + 1):
+            residuals.products(s.cells, j, s.row)
+            axpy(1.0, s.row[j:], s.whole[j][j:])
     return state.DONE
 
 
 SWEEP = Routine(sweep, Tiles)
+_SPAN, _SUMS = Tiles.positions(("first", "last")), Tiles.positions(("nr", "noise", "dof", "usable"))
 
 
 def combine(triangles: Array) -> Array:
@@ -75,6 +89,18 @@ def combine(triangles: Array) -> Array:
     width = triangles.shape[-1]
     rows = np.vstack([triangles.reshape(-1, width), np.zeros((width, width))])
     return np.asarray(np.linalg.qr(rows, "r")) if np.isfinite(rows).all() else np.full((width, width), np.nan)
+
+
+def _by_cholesky(equations: Array) -> Array | None:
+    """The triangle from the upper half of the normal equations. None if that would lose digits."""
+    squares, (least, most) = equations.diagonal(), residuals.SQUARES
+    if not (np.isfinite(equations).all() and least < squares.min() and squares.max() < most):
+        return None
+    try:
+        triangle = np.asarray(np.linalg.cholesky(equations.T).T, float)
+    except np.linalg.LinAlgError:
+        return None
+    return triangle if (triangle.diagonal() ** 2 > residuals.WELL_CONDITIONED * squares)[:-1].all() else None
 
 
 class Reduced(Worker):
@@ -110,7 +136,7 @@ class Long(Reduced):
         self.curves, self.points, self.evaluator = curves, curves.points, evaluator
         self.s.given = not problem.unknowns.unstarted or len(evaluator.program.linear) == self.s.n  # type: ignore[union-attr]
         Y, sigma, _ = curves.chunk(0, 1)
-        self.values, self._at = np.empty(self.points), None
+        self.values, self._at, self._by_qr, self._checked = np.empty(self.points), None, False, False
         self.y, self.sigma = np.ascontiguousarray(Y[0]), None if sigma is None else np.ascontiguousarray(sigma[0])
         self._arrays = [self.y, self.sigma, self.values, *map(np.ascontiguousarray, evaluator.rows)]
         tile = Curves(np.empty(_TILE), nan_policy=curves.nan_policy)
@@ -118,7 +144,7 @@ class Long(Reduced):
         for s in self._tiles:
             s.count = len(evaluator.rows)
             s.addresses[: len(self._arrays)] = [0 if a is None else a.ctypes.data for a in self._arrays]  # type: ignore[attr-defined]
-        self._blocks = range(0, self.points, _BLOCK)
+        self._blocks = range(0, self.points, max(_BLOCK, self.points // (_SHARES * _TILE) * _TILE))
         self._sums = np.empty((len(self._blocks), 4))
         self._triangles = np.empty((len(self._blocks), self.s.n + 1, self.s.n + 1))
         self._stack = contextlib.ExitStack()
@@ -132,24 +158,33 @@ class Long(Reduced):
         super().__exit__()
 
     def _sweep(self, s: Any, x: Array, blocks: Any) -> None:
-        s.xnew[:] = x
-        for k in blocks:
-            s.first, s.last = self._blocks[k], min(self._blocks[k] + _BLOCK, self.points)
-            with np.errstate(all="ignore"):
+        s.xnew[:], s.by_qr, s.checked = x, self._by_qr, self._checked
+        with np.errstate(all="ignore"):
+            for k in blocks:
+                s.block[_SPAN] = self._blocks[k], min(self._blocks[k] + self._blocks.step, self.points)
                 SWEEP(s)
-            self._sums[k], self._triangles[k] = (s.nr, s.noise, s.dof, s.usable), s.whole
+                self._sums[k], self._triangles[k] = s.block[_SUMS], s.whole
+
+    def _sweep_all(self, x: Array) -> Array | None:
+        blocks = iter(range(len(self._blocks)))
+        for task in [self._pool.submit(self._sweep, s, x, blocks) for s in self._tiles]:
+            task.result()
+        if self._by_qr or not np.isfinite(self._sums[:, 0]).all():
+            return combine(self._triangles)
+        return _by_cholesky(self._triangles.sum(axis=0))
 
     def reduce(self, x: Array) -> tuple[float, Array]:  # type: ignore[override]
         if self._at is None or not np.array_equal(x, self._at):
-            blocks = iter(range(len(self._blocks)))
-            for task in [self._pool.submit(self._sweep, s, x, blocks) for s in self._tiles]:
-                task.result()
-            self._at = x.copy()  # type: ignore[assignment]
-        return math.hypot(*self._sums[:, 0]), combine(self._triangles)
+            while (triangle := self._sweep_all(x)) is None:
+                self._by_qr = True
+            self._at, self._triangle = x.copy(), triangle  # type: ignore[assignment]
+        return math.hypot(*self._sums[:, 0]), self._triangle
 
     def load(self, first: int, last: int) -> Any:
         self.reduce(self.s.starts[0])
-        self.s.size, self.s.points = math.hypot(*self._sums[:, 1]), self._sums[:, 2].sum()
+        if not self._checked:
+            self.s.size, self.s.points = math.hypot(*self._sums[:, 1]), self._sums[:, 2].sum()
+            self._checked = self.sigma is None and self.s.points == self.points and bool(self._sums[:, 3].all())
         return self.y[None], None if self.sigma is None else self.sigma[None]
 
     def run(self, purpose: int = 0) -> None:
