@@ -14,6 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 
+from immopt.compiler import aliasing
 from immopt.compiler.jit import Array
 from immopt.compiler.primitives import declare, horizontal_sum, spread
 
@@ -158,7 +159,7 @@ _define(
     types.none,
     lambda a, at, value: True,
     _THREE,
-    lambda to, at, _, value: to.store(value, at, align=8),
+    lambda to, at, _, value: aliasing.mark(to.store(value, at, align=8), "entry"),
 )
 _define(
     some,

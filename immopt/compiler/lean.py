@@ -19,6 +19,8 @@ from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 from numba.core.typing import signature
 
+from immopt.compiler import aliasing
+
 _INT = ir.IntType(64)
 _NUMBERS = (types.Float, types.Integer, types.Boolean)
 _EXTREMES = {min: operator.lt, max: operator.gt}
@@ -174,7 +176,7 @@ class _Lower(Lower):
     def lower_getitem(self, result: Any, expr: Any, value: Any, index: Any, found: Any) -> Any:
         kind, indices = self.typeof(value.name), self._indices(value, index)
         if indices and len(indices) == kind.ndim:
-            item = self.builder.load(self._place(self.loadvar(value.name), kind.ndim, indices))
+            item = aliasing.mark(self.builder.load(self._place(self.loadvar(value.name), kind.ndim, indices)), "entry")
         elif indices and kind.ndim == 2:
             array = self.loadvar(value.name)
             item = self._vector(array, self._place(array, 2, indices), self.builder.extract_value(array, (_SHAPE, 1)))
@@ -188,9 +190,8 @@ class _Lower(Lower):
         kind, indices = self.typeof(target.name), self._indices(target, index)
         if not (indices and len(indices) == kind.ndim):
             return super().lower_setitem(target, index, value, found)
-        return self.builder.store(
-            self._as(value, kind.dtype), self._place(self.loadvar(target.name), kind.ndim, indices)
-        )
+        place = self._place(self.loadvar(target.name), kind.ndim, indices)
+        return aliasing.mark(self.builder.store(self._as(value, kind.dtype), place), "entry")
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)

@@ -40,7 +40,7 @@ from numba.extending import (
     unbox,
 )
 
-from immopt.compiler import memory
+from immopt.compiler import aliasing, memory
 from immopt.compiler.jit import Array, Indices
 
 _LINE = 8  # Numbers in a cache line.
@@ -132,7 +132,8 @@ class State:
                 layout.append((name, slot, _SCALARS[field]))
                 setattr(cls, name, _scalar_property(slot, field))
                 slot += 1
-        cls._numba_type_ = _StateType(cls.__name__, tuple(layout))
+        sized_by_n = next((name for name, field in cls._fields.items() if field == _ArrayField(("n",))), None)
+        cls._numba_type_ = _StateType(cls.__name__, tuple(layout), sized_by_n)
 
     def __init__(self, **sizes: int) -> None:
         length, header, self.places = _plan(type(self), *sizes.items())  # type: ignore[arg-type]
@@ -201,7 +202,8 @@ _DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
 
 
 class _StateType(types.Type):
-    def __init__(self, name: str, layout: tuple[tuple[str, int, Any], ...]) -> None:
+    def __init__(self, name: str, layout: tuple[tuple[str, int, Any], ...], sized_by_n: str | None) -> None:
+        self.sized_by_n = sized_by_n
         self.layout = {field: (slot, kind) for field, slot, kind in layout}
         super().__init__(f"{name}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:10]}")
 
@@ -249,8 +251,14 @@ def _unbox(kind: Any, state: Any, c: Any) -> Any:
 @lower_getattr_generic(_StateType)
 def _get(context: Any, builder: Any, state: _StateType, block: Any, name: str) -> Any:
     slot, kind = state.layout[name]
+    if name == "n" and state.sized_by_n:  # As a vector's length it is a constant and an integer already.
+        vector = _get(context, builder, state, block, state.sized_by_n)
+        return builder.extract_value(
+            vector, context.data_model_manager[types.float64[::1]].get_field_position("nitems")
+        )
     if not isinstance(kind, types.Array):
-        return context.cast(builder, builder.load(builder.gep(block, [_INT(slot)])), types.float64, kind)
+        value = aliasing.mark(builder.load(builder.gep(block, [_INT(slot)])), f"slot {slot}")
+        return context.cast(builder, value, types.float64, kind)
     header = builder.bitcast(block, _INT.as_pointer())
     offset, *shape = (builder.load(builder.gep(header, [_INT(slot + k)])) for k in range(kind.ndim + 1))
     for load in (offset, *shape):  # Constant, so loops over the array may be vectorized.
@@ -274,7 +282,7 @@ def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> No
     if isinstance(kind, types.Array):
         raise TypeError(f"the array {name} can be written into, but not replaced")
     value = context.cast(builder, args[1], signature.args[1], types.float64)
-    builder.store(value, builder.gep(args[0], [_INT(slot)]))
+    aliasing.mark(builder.store(value, builder.gep(args[0], [_INT(slot)])), f"slot {slot}")
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import numbers
 import os
 import threading
@@ -181,7 +182,7 @@ class Job:
         fitted = np.flatnonzero(~np.isnan(table[:, 2 * count]))
         if not fitted.size:
             return [(0, self.problem.unknowns.constants)]
-        values = table[:, :count].T.copy() if fitted.size == len(table) else table[fitted, :count].T.copy()
+        values = table[:, :count].T if fitted.size == len(table) else table[fitted, :count].T
         picks = np.concatenate(
             [np.linspace(0, fitted.size - 1, _CONFIRMED).astype(int), values.argmin(1), values.argmax(1)]
         )
@@ -192,7 +193,7 @@ class Job:
         unknowns = self.problem.unknowns
         count, width = len(unknowns.names), table_width(unknowns)
         memory.require(self.count * (width + 3), f"the result for {self.count:,} curves")
-        table = np.zeros((self.count, width))
+        table = np.zeros((self.count, width), order="F")  # What follows the fits goes by columns.
         try:
             with np.errstate(all="ignore"):
                 if (
@@ -227,6 +228,15 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
+def _chunks(count: int, size: int, threads: int) -> list[tuple[int, int]]:
+    """Each one's first curve and end. The last are shorter, so that the threads finish together."""
+    ends = [0]
+    while left := count - ends[-1]:
+        share = max(left // (2 * threads), size // 8, 1) if threads > 1 else size
+        ends.append(ends[-1] + min(left, size, share))
+    return list(itertools.pairwise(ends))
+
+
 class _Run:
     """One pass over a job's curves."""
 
@@ -252,7 +262,7 @@ class _Run:
             table[:, 2 * count + known + 1 :] = out[:, 2 * n + known :]
         table[:, 2 * count + known] = about_the_mean(Y, sigma, curves.whitening, self.job.problem.options.poisson)
 
-    def _work(self, firsts: Iterator[int], size: int, number: int, shows: bool) -> None:
+    def _work(self, chunks: Iterator[tuple[int, int]], size: int, number: int, shows: bool) -> None:
         job, finished = self.job, 0
 
         def attend(worker: Worker) -> None:
@@ -264,8 +274,7 @@ class _Run:
 
         with np.errstate(all="ignore"), job.worker(size) as worker:
             worker.attend = attend
-            for first in firsts:
-                last = min(first + size, job.count)
+            for first, last in chunks:
                 data = worker.load(first, last)
                 worker.run()
                 self._store(worker, first, last, *data)
@@ -277,18 +286,18 @@ class _Run:
         job = self.job
         threads = min(workers or cores(), job.count) if job.evaluator.program or job.evaluator.adapter else 1
         size = max(1, min(_CHUNK // job.curves.points, -(-job.count // (4 * threads))))
-        firsts, self.done = iter(range(0, job.count, size)), [0] * threads
+        chunks, self.done = iter(_chunks(job.count, size, threads)), [0] * threads
         uses_blas = job.problem.unknowns.free.size + 1 >= lapack.LARGE  # Its threads would compete with these.
         with _blas().limit(limits=1, user_api="blas") if uses_blas else contextlib.nullcontext():
             if threads == 1:
-                self._work(firsts, size, 0, True)
+                self._work(chunks, size, 0, True)
             else:
-                self._in_threads(firsts, size)
+                self._in_threads(chunks, size)
 
-    def _in_threads(self, firsts: Iterator[int], size: int) -> None:
+    def _in_threads(self, chunks: Iterator[tuple[int, int]], size: int) -> None:
         with ThreadPoolExecutor(len(self.done)) as pool:
             try:
-                pending = {pool.submit(self._work, firsts, size, k, False) for k in range(len(self.done))}
+                pending = {pool.submit(self._work, chunks, size, k, False) for k in range(len(self.done))}
                 while pending:
                     finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
                     for future in finished:

@@ -4,7 +4,7 @@ import math
 
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.lanes import WIDTH, load, store, total, where, zeros
-from immopt.compiler.primitives import clear, copy
+from immopt.compiler.primitives import clear, copy, flat
 from immopt.compiler.state import matrix, vector
 from immopt.engine import covariance, model
 from immopt.engine.descent import FIRST_RADIUS
@@ -121,7 +121,7 @@ def load_points(s: Batch) -> bool:
         wrong = ~(least <= values) | ~(values < math.inf) | ~(0.0 < weights) | ~(weights < math.inf)
         good = good + where(wrong, zeros(), 1.0)
     s.points = s.m
-    usable = (total(good) == s.m and not s.t.size) or _sift(s)
+    usable = (total(good) == s.m and not s.spread.size and norm(flat(s.t)) < math.inf) or _sift(s)
     weigh(y, w, s.r)
     s.size = norm(s.r)
     return usable
