@@ -34,6 +34,7 @@ if SHORTCUTS:
 # No fastmath: fresh and cached code must round alike, and NaN must fail comparisons.
 _OPTIONS = {"error_model": "numpy"}
 _CACHED = not numba.config.BOUNDSCHECK  # The cache does not tell checked code from unchecked.
+_HEAP = 10**5  # New objects, which only compiling leaves, and not loading from the cache.
 _COMPILING = threading.RLock()
 
 RoutinePointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
@@ -50,6 +51,9 @@ def _compiling() -> Iterator[None]:
             yield
         finally:
             if collecting:
+                if gc.get_count()[0] > _HEAP and not gc.get_freeze_count():
+                    gc.freeze()  # Both together make old what the compiler has left, so that a round can wait.
+                    gc.unfreeze()
                 gc.enable()
 
 

@@ -53,6 +53,8 @@ class Typing:
             return signature(kind, *[kind] * len(args))
         if keywords or getattr(function, "__module__", None) != "_operator":
             return self._context.resolve_function_type(function, args, keywords)
+        if all(isinstance(kind, _NUMBERS) for kind in args):
+            args = tuple(map(types.unliteral, args))
         key = function, *args
         if not self._signatures.get(key):
             self._signatures[key] = self._context.resolve_function_type(function, args, keywords)

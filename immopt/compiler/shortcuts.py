@@ -157,7 +157,9 @@ class _PartLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        pass
+        for function in self._final_module.functions:  # Numba would do this to a copy.
+            if not function.is_declaration and function.linkage == llvm.Linkage.external:
+                function.linkage = "linkonce_odr"
 
     def _finalize_final_module(self) -> None:
         self._finalized = True

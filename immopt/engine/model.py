@@ -5,8 +5,20 @@ import math
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.lanes import store
 from immopt.compiler.primitives import call_routine, copy
-from immopt.engine.state import ABORTED, ATTEND, DONE, FORMULA, LINK, RAISED, TO_MACHINE, VALUES, Fit
-from immopt.formulas import machine
+from immopt.engine.state import (
+    ABORTED,
+    ATTEND,
+    DONE,
+    FAILED,
+    FORMULA,
+    LINK,
+    RAISED,
+    TO_FUNCTIONS,
+    TO_MACHINE,
+    VALUES,
+    Fit,
+)
+from immopt.formulas import functions, machine
 
 
 @inner
@@ -30,18 +42,28 @@ def call(s: Fit, link: int, task: int) -> int:
 
 @inner
 def run(s: Fit, first: int, end: int) -> None:
-    """Have the machine carry out these of the formula's instructions. Its link is set along with them."""
+    """Have the machine carry out these of the formula's instructions. Its links are set along with them."""
     s.run_from, s.run_to = first, end
-    if first < end and not call_routine(s.links[TO_MACHINE], s):
+    if first < end and call_routine(s.links[TO_MACHINE], s) != DONE:
         s.halt = ABORTED
 
 
 def carry_out(s: Fit) -> int:
-    machine.run(s.program, s.run_from, s.run_to, s.cells)
+    while True:
+        s.run_from = machine.run(s.program, s.run_from, s.run_to, s.cells)
+        if s.run_from == s.run_to:
+            return DONE
+        if not call_routine(s.links[TO_FUNCTIONS], s):
+            return FAILED
+        s.run_from += 1
+
+
+def apply(s: Fit) -> int:
+    functions.apply(s.program, s.run_from, s.cells)
     return DONE
 
 
-MACHINE = Routine(carry_out, Fit)
+MACHINE, FUNCTIONS = Routine(carry_out, Fit), Routine(apply, Fit)
 
 
 @inner

@@ -37,7 +37,7 @@ FORMULA, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
 VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE = range(7)
 DONE, FAILED = 1, 2
 # The parts that are compiled, or loaded, when a fit first calls them.
-TO_DESCENT, TO_MACHINE, TO_DIFFERENCES, TO_LOSS, TO_VERDICT, TO_SEARCH, LINKS = range(7)
+TO_DESCENT, TO_MACHINE, TO_FUNCTIONS, TO_DIFFERENCES, TO_LOSS, TO_VERDICT, TO_SEARCH, LINKS = range(8)
 # What a part is called for: the first four are a loss's, and the rest the differences'.
 PREPARE, MEASURE, WEIGH, SCATTER, COLUMNS, REFINE, VERIFY, GAUGE, ALONG_ROOT = range(9)
 

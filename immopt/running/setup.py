@@ -13,6 +13,7 @@ from immopt.engine import state
 from immopt.engine.resting import breadth
 from immopt.fitting.data import Curves
 from immopt.fitting.model import Problem
+from immopt.formulas import machine
 from immopt.formulas.program import Program
 from immopt.running.loop import Batch
 from immopt.search.state import ALWAYS, IF_NEEDED, NEVER
@@ -22,6 +23,7 @@ SCALE_ROWS = 3  # Predictors from which a model that is no formula gets its scal
 ROUTINES = {
     state.TO_DESCENT: "engine.descent.DESCEND",
     state.TO_MACHINE: "engine.model.MACHINE",
+    state.TO_FUNCTIONS: "engine.model.FUNCTIONS",
     state.TO_DIFFERENCES: "engine.differences.SERVE",
     state.TO_VERDICT: "engine.verdict.EXAMINE",
     state.TO_SEARCH: "search.policy.SERVE",
@@ -92,6 +94,8 @@ def _install(s: Batch, evaluator: Evaluator) -> None:
         )
         s.cells[program.literal_cells, :WIDTH] = program.literals
         s.links[state.TO_MACHINE] = routine(ROUTINES[state.TO_MACHINE]).address
+        if not machine.COMMON.issuperset(program.instructions[:, 0].tolist()):
+            s.links[state.TO_FUNCTIONS] = routine(ROUTINES[state.TO_FUNCTIONS]).address
     else:
         s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
 
