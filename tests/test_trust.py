@@ -326,3 +326,12 @@ def test_a_parameter_that_runs_to_the_end_of_float64_is_lost():
         with pytest.warns(ImmoptWarning):
             assert not fit(inhibited, t, y, [8e-4, 3e-4, Ki], search=False).success
         assert fit(inhibited, t, y, [8e-4, 3e-4, Ki]).params == pytest.approx(best.params, rel=1e-6)
+
+
+@quiet
+def test_stairs_of_rounding_errors_are_no_kink():
+    """Tc and beta have run off together, towards an exponential, until 1 - t/Tc has few digits left."""
+    t = np.linspace(100, 600, 60)
+    y = 5 * (1 - t / 620) ** 0.4 + np.random.default_rng(0).normal(0, 0.07, t.size)
+    model = opaque(lambda t, a, Tc, beta: a * (1 - t / Tc) ** beta)
+    assert not any(fit(model, t, y, [6, -Tc, -Tc / 600], search=False).success for Tc in np.geomspace(1e13, 1e15, 100))

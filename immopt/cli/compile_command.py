@@ -30,7 +30,10 @@ def _huber() -> None:
 
 def _tasks() -> Iterator[tuple[str, Callable[[], Any]]]:
     for name in ALL_ROUTINES:
-        yield f"fit: {name.partition('.')[2].removesuffix('.SERVE').lower()}", functools.partial(getattr, routine(name), "address")
+        yield (
+            f"fit: {name.partition('.')[2].removesuffix('.SERVE').lower()}",
+            functools.partial(getattr, routine(name), "address"),
+        )
     for name in immopt.__all__:
         if name != "plot":
             getattr(immopt, name)

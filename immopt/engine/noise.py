@@ -22,6 +22,7 @@ _SHARES = (1e-6, 1e-4, 1e-2)  # Of each parameter, the spacings at which noise i
 _PLATEAU = 0.2  # Noise has sixth differences at least this share of the fourth, both scaled. Smooth curves have less.
 _LOUDEST = 0.05  # Of the data. More than this is the model's shape, not its noise.
 _FEWEST = 3.0  # Noise is at so many points or more. A kink or a jump is at one or two.
+_ALIKE = 3.0  # Two estimates of one noise are within this factor.
 _FOURTH, _SIXTH = (0.0, 1.0, -4.0, 6.0, -4.0, 1.0, 0.0), (1.0, -6.0, 15.0, -20.0, 15.0, -6.0, 1.0)
 
 
@@ -110,6 +111,16 @@ def _roughness(s: Fit, h: float) -> tuple[float, float, float]:
 
 
 @inner
+def _stairs(s: Fit) -> float:
+    """Coarse rounding is smooth from close by. Unlike a kink, it is equally rough at all wider spacings."""
+    near = _roughness(s, _SHARES[1])[0]
+    if not near > 10.0 * s.noise:
+        return 0.0
+    far, change, _ = _roughness(s, _SHARES[2])
+    return far if near / _ALIKE < far < _ALIKE * near and change > 100.0 * far else 0.0
+
+
+@inner
 def _noise(s: Fit) -> float:
     for j in range(s.n):
         s.direction[j] = 0.0 if s.frozen[j] else s.x[j] * (1.0 - 0.37 * (j % 4))
@@ -119,6 +130,9 @@ def _noise(s: Fit) -> float:
             if noise > 10.0 * s.noise:
                 return noise
             break
+    noise = _stairs(s)
+    if noise > 0.0:
+        return noise
     h = _aim_at_errors(s) / 2.0
     noise, change, _ = _roughness(s, h)
     if not max(0.1 * _MISMATCH * change, 3.0 * s.noise) < noise < _LOUDEST * s.size:
