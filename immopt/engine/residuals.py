@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from immopt.compiler.jit import Array, inner
-from immopt.compiler.lanes import WIDTH, fma, load, store, total, totals, where, zeros
+from immopt.compiler.lanes import WIDTH, fma, load, some, store, total, totals, where, zeros
 from immopt.compiler.primitives import clear, copy, flat, unsigned
 from immopt.engine import model
 from immopt.engine.state import MEASURE, REDUCE, REDUCED, TO_LOSS, WEIGH, Fit
@@ -64,8 +64,11 @@ def weigh_jacobian(s: Fit) -> None:
         model.call(s, TO_LOSS, WEIGH)
     else:
         copy(s.rnew, s.cells[s.n])
-    for j in range(s.n):
-        weigh(s.cells[j], s.weights if s.has_loss else s.w, s.cells[j])
+    weights = s.weights if s.has_loss else s.w
+    for i in range(0, weights.size, WIDTH):
+        lanes = load(weights, i)
+        for j in range(s.n if some(~(lanes == 1.0)) else 0):
+            store(s.cells[j], i, weighted(load(s.cells[j], i), lanes))
 
 
 @inner
@@ -92,29 +95,26 @@ def products(cells: Array, j: int, out: Array) -> None:
 
 @inner
 def _by_cholesky(s: Fit) -> bool:
-    """The triangle from the normal equations, at half the cost of QR. False if that would lose digits.
-
-    Each row is eliminated as soon as it is formed, and the roots are taken last, so that little has to wait.
-    """
-    S, factors, n = s.S, s.row, s.n
+    """The triangle from the normal equations, at half the cost of QR. False if that would lose digits."""
+    S, A, squares, n = s.S, s.equations, s.row, s.n
+    A[n, n] = squares[n] = product(s.cells[n], s.cells[n]) if s.has_loss else s.cost * s.cost
+    for j in range(n):
+        products(s.cells, j, A[j][: n + 1])
+        squares[j] = A[j, j]
     for j in range(n + 1):
-        products(s.cells, j, S[j])
-        square = S[j, j]
-        for k in range(unsigned(j), unsigned(n + 1)):
-            rest = S[j, k]
-            for i in range(j):
-                rest -= S[i, j] * factors[i] * S[i, k]
-            S[j, k] = rest
-        if not (SQUARES[0] < square < SQUARES[1] and S[j, j] > (WELL_CONDITIONED * square if j < n else 0.0)):
+        square, pivot = squares[j], A[j, j]
+        if not (SQUARES[0] < square < SQUARES[1] and pivot > (WELL_CONDITIONED * square if j < n else 0.0)):
             return False
-        factors[j] = 1.0 / S[j, j]
+        inverse = 1.0 / pivot
+        for i in range(j + 1, n + 1):
+            share = -A[j, i] * inverse
+            for k in range(i & -WIDTH, n + 1, WIDTH):
+                store(A[i], k, fma(share, load(A[j], k), load(A[i], k)))
+        inverse = math.sqrt(inverse)
+        for k in range(j, n + 1):
+            S[j, k] = A[j, k] * inverse
         if j < n:
             s.new_lengths[j] = math.sqrt(square)
-    for k in range(n + 1):
-        factors[k] = math.sqrt(factors[k])
-        for j in range(k):
-            S[j, k], S[k, j] = S[j, k] * factors[j], 0.0
-        S[k, k] *= factors[k]
     return True
 
 

@@ -116,6 +116,7 @@ class Descent(State):
 
     cost: float  # The square root of the sum of squares, or of the loss.
     rnew = vector("padded")
+    equations = matrix("n1", "wide")  # The normal ones, in the upper half.
     new_lengths = vector("n")  # Of the columns of the triangle in S.
     predicted: float  # The step's relative gain,
     descent: float  # and its part of first order.
@@ -170,4 +171,5 @@ class Fit(Errors, Differences, Descent, Box, Loss, Model, Points, Trust):
     def derive(cls, sizes: dict[str, int]) -> None:
         padded = -(-sizes["m"] // WIDTH) * WIDTH
         sizes.update(log_rows=0, six=6, links=LINKS, padded=padded, scratch=max(sizes["n"], 5) + 3 * sizes["uncertain"])
+        sizes["wide"] = (sizes["n"] // WIDTH + 1) * WIDTH
         super().derive(sizes)
