@@ -62,9 +62,7 @@ def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bo
     """A single curve, and its covariance matrix if it has one. A y of several dimensions is flattened, and with it
     the same trailing axes of t."""
     if sigma is sigma_t is nan_policy is None and are_plain(t, y) and not math.isnan(squares(t)):
-        return Curves(
-            y, None, t, nan_policy="raise"
-        ), None  # The usual call, for which all that follows changes nothing.
+        return Curves(y, None, t, nan_policy="raise"), None  # The usual call, for which the rest changes nothing.
     covariance = None
     sigma = None if sigma is None else in_unit(sigma, _squared(unit_of(y), sigma, y), "sigma", "y")
     sigma_t = None if sigma_t is None else in_unit(sigma_t, unit_of(t), "sigma_t", "t")

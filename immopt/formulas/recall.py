@@ -7,7 +7,6 @@ formula often counts its calls. Should a number make it a formula meanwhile, it 
 
 import itertools
 import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,32 +47,28 @@ def _keep(table: dict[Any, Any], key: Any, value: Any) -> None:
     table[key] = value
 
 
-def _recorded(model: Any, call: Call, key: Any) -> Traced:
-    trace = record(model, *call)
+def _recorded(model: Any, call: Call, key: Any) -> Traced | str:
+    try:
+        trace = record(model, *call)
+    except Untraceable as error:
+        return str(error)
     traced = Traced(trace.program, trace.scalars, trace.rows)
     if key and (call.points <= MOST_NUMBERS or not trace.rows):
         _keep(_TRACES, key, traced := traced._replace(rows=[row.copy() for row in trace.rows]))
     return traced
 
 
-def _attempt(make: Callable[[], Traced]) -> Traced | str:
-    try:
-        return make()
-    except Untraceable as error:
-        return str(error)
-
-
 def trace(model: Any, likeness: Likeness, call: Call, several: bool) -> Traced | str:
     """The model as a program, or else the reason that it is none. `several` tells how it takes its open rows."""
     t, constants, free, points, open_rows, is_complex = call
     if not (open_rows or type(t) is np.ndarray):
-        return _attempt(lambda: _recorded(model, call, None))
+        return _recorded(model, call, None)
     fixed = () if len(free) == len(constants) else tuple(c for j, c in enumerate(constants) if j not in free)
     form = tuple(free), fixed, points, is_complex, (open_rows, several) if open_rows else (t.shape, t.dtype)
     may_open = not (open_rows or is_complex) and t.shape == (points,) and t.dtype is FLOAT
     for_any = likeness.numbers is not None and (likeness, form)
-    if (found := _TRACES.get(for_any)) and (open_rows or may_open):
-        return found._replace(rows=[t, *found.rows]) if may_open else found
+    if may_open and (found := _TRACES.get(for_any)):
+        return found._replace(rows=[t, *found.rows])
     small = not open_rows and t.size <= MOST_NUMBERS and not t.dtype.hasobject
     for_this = for_any if open_rows else for_any and small and (for_any, t.tobytes())
     if for_this and (found := _TRACES.get(for_this)):
@@ -81,11 +76,11 @@ def trace(model: Any, likeness: Likeness, call: Call, several: bool) -> Traced |
     if (refusal := _REFUSALS.get((likeness.outline, form))) and next(refusal[1]) < _USES:
         return refusal[0]
     if may_open and for_any and for_any not in _TRACES:
-        found = _attempt(lambda: _recorded(model, call._replace(t=operator.itemgetter(0), open_rows=1), for_any))
+        found = _recorded(model, call._replace(t=operator.itemgetter(0), open_rows=1), for_any)
         if not isinstance(found, str):
             return found._replace(rows=[t, *found.rows])
         _keep(_TRACES, for_any, None)
-    found = _attempt(lambda: _recorded(model, call, for_this))
+    found = _recorded(model, call, for_this)
     if isinstance(found, str):
         _keep(_REFUSALS, (likeness.outline, form), (found, itertools.count()))
     else:

@@ -61,10 +61,6 @@ def repeat_of(likeness: Likeness, t: Any, y: Any, p0: Any, sigma: Any, options: 
     return Repeat((likeness, y.size, order or len(p0), sigma is None, options), t, y, p0, sigma)
 
 
-def _takes_any_t(evaluator: Evaluator, curves: Curves) -> bool:
-    return bool(evaluator.rows) and evaluator.rows[0] is curves.shared_t
-
-
 class _Ready:
     """A state that lacks only the data and the start, and a solution that lacks only the answer."""
 
@@ -72,7 +68,7 @@ class _Ready:
         with Worker(problem, curves, evaluator) as worker:
             self.s = s = worker.s
         s.python, s.count, s.work = pointer_address(_DEAF), 1, 2**50  # One small descent is short enough for Ctrl-C.
-        m, row = s.m, s.cells[s.first_row] if _takes_any_t(evaluator, curves) else np.empty(s.y.size)
+        m, row = s.m, s.cells[s.first_row] if evaluator.is_open_to(curves.shared_t) else np.empty(s.y.size)
         self.new, self.m, self.n = s.block.copy(), m, s.n
         self.inputs = row[:m], row[m:], s.Y[0], s.sigma[0], s.starts[0]
         self.outputs = s.values[:m], s.r[:m], s.out[0]
@@ -144,6 +140,6 @@ def note(repeat: Repeat, problem: Problem, curves: Curves, solution: Solution) -
     if entry is _SEEN and not isinstance(traced := problem.trace(curves), str):
         evaluator = Evaluator(*traced)
         entry = _Ready(problem, curves, evaluator, solution)
-        if not _takes_any_t(evaluator, curves):
+        if not evaluator.is_open_to(curves.shared_t):
             _READY[repeat.key], key = _BY_T, (repeat.key, repeat.t.tobytes())
     _READY[key] = entry or _SEEN

@@ -129,8 +129,8 @@ class Job:
 
     def _confirms_some(self, parameters: Array, ours: Array) -> bool:
         """The same on a sample of a long curve, if the trace shows that each value depends on its own t alone."""
-        t, rows = self.curves.shared_t, self.evaluator.rows
-        if len(rows) != 1 or rows[0] is not t:
+        t = self.curves.shared_t
+        if len(self.evaluator.rows) > 1 or not self.evaluator.is_open_to(t):
             return False
         chosen = np.linspace(0, t.size - 1, _SAMPLED).astype(int)
         try:

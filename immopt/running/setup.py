@@ -45,6 +45,11 @@ def routine(name: str) -> Any:
     return getattr(importlib.import_module(f"immopt.{module}"), attribute)
 
 
+def link(s: Batch, to: int) -> None:
+    """Let the engine reach one of the `ROUTINES`, which is compiled or loaded now."""
+    s.links[to] = routine(ROUTINES[to]).address
+
+
 class Evaluator(NamedTuple):
     """How the model is run: as a formula with these inputs, through an adapter, or else by Python."""
 
@@ -52,6 +57,10 @@ class Evaluator(NamedTuple):
     scalars: Any = ()
     rows: Any = ()
     adapter: Any = None
+
+    def is_open_to(self, t: Any) -> bool:
+        """Whether the formula takes this t as its first row, and so would take any other."""
+        return bool(self.rows) and self.rows[0] is t
 
 
 def loss_of(problem: Problem, curves: Curves) -> str:
@@ -93,9 +102,9 @@ def _install(s: Batch, evaluator: Evaluator) -> None:
             (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges),
         )
         s.cells[program.literal_cells, :WIDTH] = program.literals
-        s.links[state.TO_MACHINE] = routine(ROUTINES[state.TO_MACHINE]).address
+        link(s, state.TO_MACHINE)
         if not machine.COMMON.issuperset(program.instructions[:, 0].tolist()):
-            s.links[state.TO_FUNCTIONS] = routine(ROUTINES[state.TO_FUNCTIONS]).address
+            link(s, state.TO_FUNCTIONS)
     else:
         s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
 

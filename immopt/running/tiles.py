@@ -34,9 +34,7 @@ class Tiles(Batch):
     last: int
     usable: bool
     by_qr: bool
-    checked: (
-        bool  # An earlier sweep has found every point usable, and there is no sigma. The size is then not measured.
-    )
+    checked: bool  # There is no sigma, and a sweep has found every point usable. The size is then not measured.
     addresses = indices("arrays")
 
     @classmethod

@@ -68,8 +68,9 @@ class Worker(Caller):
         next(self._answers)
         self._pointer = RoutinePointer(self._answers.send)
         self.s.python = pointer_address(self._pointer)
-        for link in (state.TO_DESCENT, state.TO_DIFFERENCES)[: 1 + (self.s.source == state.DIFFERENCES)]:
-            self.s.links[link] = routine(ROUTINES[link]).address
+        setup.link(self.s, state.TO_DESCENT)
+        if self.s.source == state.DIFFERENCES:
+            setup.link(self.s, state.TO_DIFFERENCES)
         return self
 
     def __exit__(self, *exception: Any) -> None:
