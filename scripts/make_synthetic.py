@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from immopt.formulas.parser import Formula
+from immopt.models.formula import Formula
 
 SEED = 2026
 TWO_EXPONENTIALS = "c1*exp(-z1*t) + c2*exp(-z2*t) + c"

@@ -7,7 +7,7 @@ import numpy as np
 from support import decay, rosenbrock, rosenbrockv, spiral
 
 import immopt
-from immopt.formulas.parser import Formula
+from immopt.models.formula import Formula
 
 
 def results():

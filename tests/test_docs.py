@@ -13,8 +13,8 @@ from support import ROOT, python, signature
 
 import immopt
 from immopt.cli import main
-from immopt.core.options import DEFAULTS
-from immopt.formulas.parser import FUNCTIONS
+from immopt.models.formula import FUNCTIONS
+from immopt.toolbox.driver.options import DEFAULTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "published")

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.core.results import warn
 from immopt.files.table import Table
-from immopt.formulas.parser import Formula
+from immopt.models.formula import Formula
+from immopt.toolbox.driver.results import warn
 
 ROW = -1  # In place of a column: the number of the row, from 0.
 

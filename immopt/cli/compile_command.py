@@ -10,8 +10,8 @@ import numpy as np
 
 import immopt
 from immopt.compiler import notice
-from immopt.core.driver import SOLVERS
-from immopt.running.setup import ALL_ROUTINES, routine
+from immopt.fitting.workers.setup import ALL_ROUTINES, routine
+from immopt.toolbox.driver.session import SOLVERS
 
 
 def _curves() -> None:

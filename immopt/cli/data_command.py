@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from immopt.datasets.catalog import TOOLBOX, describe
-from immopt.datasets.fetching import fetch
+from immopt.files.datasets.catalog import TOOLBOX, describe
+from immopt.files.datasets.fetching import fetch
 
 
 def run(options: Namespace) -> int:

@@ -12,9 +12,9 @@ from immopt.cli.choice import Choice
 from immopt.compiler.notice import is_watched
 from immopt.files.loading import read
 from immopt.files.table import Table
-from immopt.formulas.parser import Formula
-from immopt.interface.many import fit_many
-from immopt.interface.single import fit
+from immopt.fitting.many import fit_many
+from immopt.fitting.single import fit
+from immopt.models.formula import Formula
 
 
 def _assignments(flag: str, words: list[str], shape: str = "NAME=VALUE") -> dict[str, Any]:

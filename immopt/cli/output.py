@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.inference import report
+from immopt.fitting.results import report
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

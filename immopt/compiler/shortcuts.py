@@ -15,7 +15,7 @@ from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 from numba.core.typed_passes import NativeLowering
 
-from immopt.compiler import lean
+from immopt.compiler import lowering
 
 # All that a part needs if it does not allocate. It has no `with`, closure or array expression, and frees nothing.
 _PASSES = {
@@ -108,9 +108,9 @@ class _PartCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
         if not self.state.flags.nrt:
-            self.state.typingctx = lean.Typing(self.state.typingctx)
+            self.state.typingctx = lowering.Typing(self.state.typingctx)
             pipeline.passes = [
-                (lean.Lowering if step is NativeLowering else step, description)
+                (lowering.Lowering if step is NativeLowering else step, description)
                 for step, description in pipeline.passes
                 if step.__name__ in _PASSES
             ]

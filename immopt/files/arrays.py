@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.core.inputs import real_array
+from immopt.base.inputs import real_array
 from immopt.files.archives import MAX_UNPACKED, checked_archive
 from immopt.files.table import Column, Table, of_matrix
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from immopt.compiler.jit import Array
-from immopt.core.results import warn
-from immopt.datasets.catalog import locate
 from immopt.files import archives, arrays, text
 from immopt.files.cells import Dialect
 from immopt.files.columns import Reading, without
+from immopt.files.datasets.catalog import locate
 from immopt.files.table import Table
+from immopt.toolbox.driver.results import warn
 
 MAX_BYTES = 2**29
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.files import dialects, doubts, headers, sections
+from immopt.files import dialects, headers, sections, suspicions
 from immopt.files.cells import MISSING, NUMBER, TEXT, Dialect
 from immopt.files.columns import Reading, table_of, without
 from immopt.files.decoding import encoding_of, lines_of
@@ -93,7 +93,9 @@ def _layout(rows: list[Row], dialect: Dialect, reading: Reading) -> tuple[Sectio
 
 
 def _doubts(table: Table, section: Section, rows: list[Row], reading: Reading) -> list[str]:
-    return [doubt for doubt in doubts.about(table, section, rows) if reading.header is None or "header=" not in doubt]
+    return [
+        doubt for doubt in suspicions.about(table, section, rows) if reading.header is None or "header=" not in doubt
+    ]
 
 
 def of_rows(rows: list[Row], dialect: Dialect, reading: Reading) -> Found:

@@ -1,7 +1,1 @@
-"""The one door: data, parameters, options and model are checked and converted here, for one curve or a million."""
-
-import sys
-
-from immopt.stored import version1
-
-sys.modules.update({f"{__name__}.{name}": version1 for name in version1.MODULES})
+"""`fit`, `fit_many` and `linfit`. A fit has three parts: a model, its parameters, and a kind of noise."""

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.inputs import FLOAT, real_matrix
 from immopt.compiler.jit import Array
-from immopt.core.inputs import FLOAT, real_matrix
-from immopt.fitting.data import Curves
-from immopt.fitting.inputs import bare, fresh, in_unit, unit_of
-from immopt.fitting.options import Options, check_combination
-from immopt.fitting.pointwise import for_arrays
-from immopt.fitting.unknowns import Unknowns
-from immopt.formulas import likeness, recall
-from immopt.formulas.likeness import Likeness
+from immopt.fitting.inputs.arrays import bare, fresh, in_unit, unit_of
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.inputs.options import Options, check_combination
+from immopt.fitting.parameters.unknowns import Unknowns
+from immopt.models.pointwise import for_arrays
+from immopt.models.tracing import fingerprint, recall
+from immopt.models.tracing.fingerprint import Likeness
 
 
 class ShapeError(ValueError):
@@ -129,4 +129,4 @@ class Problem(NamedTuple):
             len(curves.own_t),
             curves.parts == 2,
         )
-        return recall.trace(self.model, self.likeness or likeness.of(self.model), call, curves.several)
+        return recall.trace(self.model, self.likeness or fingerprint.of(self.model), call, curves.several)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from immopt.compiler.jit import Array
-from immopt.inference.quantiles import quantile
-from immopt.inference.trends import cumulative_periodogram
+from immopt.fitting.results.quantiles import quantile
+from immopt.fitting.results.trends import cumulative_periodogram
 from immopt.plot.style import DATA, MODEL, axes, dots, finish_residuals, mark_wild, panels
 
 

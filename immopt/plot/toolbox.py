@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from immopt.core.function import GRADIENT, RESIDUALS, bind, split
-from immopt.core.inputs import real_array, real_scalar, real_vector
+from immopt.base.inputs import real_array, real_scalar, real_vector
 from immopt.plot.style import DATA, MODEL, WILD, axes, dots, finish_residuals, mark_wild, panels
+from immopt.toolbox.driver.function import GRADIENT, RESIDUALS, bind, split
 
 _HISTORIES = {"f": "f", "ng": "‖g‖∞", "mu": "μ", "Delta": "Δ", "lambda_": "λ"}
 

@@ -3,35 +3,35 @@
 import importlib
 from typing import Any
 
-from immopt.core.results import Info, _restore_info, outputs
-from immopt.core.storage import VERSION
+from immopt.stored.records import VERSION
+from immopt.toolbox.driver.results import Info, _restore_info, outputs
 
 HOMES = {
-    "Band": "inference.bands",
-    "BatchResult": "interface.batch_result",
-    "Bootstrap": "inference.bootstrap",
-    "Check": "auxiliary.checkgrad",
-    "Comparison": "interface.comparison",
-    "DampnewtonInfo": "minimize.info",
-    "Derived": "inference.derived",
-    "DoglegInfo": "leastsq.dogleg",
-    "FitResult": "interface.result",
-    "Formula": "formulas.parser",
-    "History": "leastsq.levmarq",
-    "LinearFit": "interface.linear",
-    "LinesearchInfo": "minimize.info",
-    "MarquardtInfo": "leastsq.info",
-    "NonlinsysInfo": "leastsq.nonlinsys",
-    "Periodogram": "inference.trends",
-    "Profile": "inference.profiles",
-    "SearchingInfo": "leastsq.searching",
-    "Spline": "curves.spline",
-    "Struct": "core.results",
+    "Band": "fitting.results.bands",
+    "BatchResult": "fitting.results.batch_result",
+    "Bootstrap": "fitting.results.bootstrap",
+    "Check": "toolbox.checkgrad",
+    "Comparison": "fitting.results.comparison",
+    "DampnewtonInfo": "toolbox.minimize.info",
+    "Derived": "fitting.results.derived",
+    "DoglegInfo": "toolbox.leastsq.dogleg",
+    "FitResult": "fitting.results.fit_result",
+    "Formula": "models.formula",
+    "History": "toolbox.leastsq.levmarq",
+    "LinearFit": "fitting.linear",
+    "LinesearchInfo": "toolbox.minimize.info",
+    "MarquardtInfo": "toolbox.leastsq.info",
+    "NonlinsysInfo": "toolbox.leastsq.nonlinsys",
+    "Periodogram": "fitting.results.trends",
+    "Profile": "fitting.results.profiles",
+    "SearchingInfo": "toolbox.leastsq.searching",
+    "Spline": "toolbox.curves.spline",
+    "Struct": "toolbox.driver.results",
     "Table": "files.table",
-    "TmarquardtInfo": "leastsq.tmarquardt",
-    "TrendTest": "inference.trends",
-    "UcminfInfo": "minimize.info",
-    "_Info": "leastsq.levmarq",
+    "TmarquardtInfo": "toolbox.leastsq.tmarquardt",
+    "TrendTest": "fitting.results.trends",
+    "UcminfInfo": "toolbox.minimize.info",
+    "_Info": "toolbox.leastsq.levmarq",
 }
 
 

@@ -1,0 +1,1 @@
+"""Many curves at once: threads, shared parameters and Dask."""

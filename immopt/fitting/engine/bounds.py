@@ -1,0 +1,103 @@
+"""Steps within bounds.
+
+A parameter on a bound is frozen while the gradient, or the step, points outwards. A step that would cross
+a bound is either projected onto the box or cut short, whichever the linear model likes better.
+"""
+
+from immopt.base import trust
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import copy, dot
+from immopt.fitting.engine.state import Fit
+from immopt.linalg import qr
+
+_REGULAR = 1e-2  # If every column is so independent of those before it, pivoting has nothing to reveal.
+_INDEPENDENT = 1e-4  # And if so, no error of rounding or of differences is the reason.
+
+
+@inner
+def _points_out(s: Fit, j: int, direction: float) -> bool:
+    return (direction < 0.0 and s.x[j] <= s.lower[j]) or (direction > 0.0 and s.x[j] >= s.upper[j])
+
+
+@inner
+def factorize_free(s: Fit) -> None:
+    """R, pivoted, of the parameters that are not frozen."""
+    copy(s.whole, s.R)
+    regular, independent = True, True
+    for j in range(s.n):
+        for i in range(j + 1 if s.frozen[j] else 0):
+            s.R[i, j] = 0.0
+        s.order[j], regular = j, regular and abs(s.R[j, j]) > _REGULAR * s.lengths[j]
+        independent = independent and abs(s.R[j, j]) > max(_INDEPENDENT * s.lengths[j], 1e-200)
+    s.was_regular = s.was_regular or independent
+    if regular:
+        s.rank = s.n
+    else:
+        trust.pivot(s, s.tolerance)
+
+
+@inner
+def gauss_newton(s: Fit) -> None:
+    """Freeze what the gradient holds on a bound, and leave the Gauss-Newton step of the rest in p."""
+    if s.bounded:
+        qr.gradient(s.whole, s.g)
+    for j in range(s.n):
+        s.frozen[j] = s.held[j] or (s.bounded and _points_out(s, j, -s.g[j]))
+    factorize_free(s)
+    trust.solve(s, 0.0)
+
+
+@inner
+def _gains(s: Fit, h: Array) -> tuple[float, float]:
+    """The predicted reduction of ‖r‖² by h, and −hᵀJᵀr, both over ‖r‖²."""
+    curvature, descent = 0.0, 0.0
+    for i in range(s.n):
+        change = dot(h, s.whole[i]) / s.nr
+        curvature, descent = curvature + change * change, descent - change * s.whole[i, s.n] / s.nr
+    return 2.0 * descent - curvature, descent
+
+
+@inner
+def _confine(s: Fit) -> None:
+    """Keep xnew = x + h, or take the better of its two repairs, and set the gains predicted there."""
+    share, blocker = 1.0, -1
+    for j in range(s.n if s.bounded else 0):
+        s.xnew[j] = min(max(s.xnew[j], s.lower[j]), s.upper[j])
+        s.q[j] = s.xnew[j] - s.x[j]
+        if s.xnew[j] != s.x[j] + s.h[j] and s.q[j] / s.h[j] < share:
+            share, blocker = s.q[j] / s.h[j], j
+    s.confined = s.confined or blocker >= 0
+    if blocker < 0:
+        linear, damped = trust.model_terms(s)
+        s.predicted, s.descent = linear + 2.0 * damped, linear + damped
+        return
+    s.predicted, s.descent = _gains(s, s.q)
+    for j in range(s.n):
+        s.h[j] *= share
+    predicted, descent = _gains(s, s.h)
+    if predicted > s.predicted:
+        s.predicted, s.descent = predicted, descent
+        for j in range(s.n):
+            if j != blocker:
+                s.xnew[j] = min(max(s.x[j] + s.h[j], s.lower[j]), s.upper[j])
+
+
+@inner
+def constrained_step(s: Fit) -> None:
+    """From the Gauss-Newton step in p, make the trial point within the trust region and the bounds."""
+    s.confined = False
+    while True:
+        trust.constrain(s)
+        outward = -1
+        for j in range(s.n):
+            if s.frozen[j]:
+                s.h[j] = 0.0
+            elif s.bounded and _points_out(s, j, s.h[j]):
+                outward = j
+            s.xnew[j] = s.x[j] + s.h[j]
+        if outward < 0:
+            break
+        s.frozen[outward], s.confined = 1, True
+        factorize_free(s)
+        trust.solve(s, 0.0)
+    _confine(s)

@@ -1,0 +1,148 @@
+"""Starting a descent, and the quick verdict on one that has plainly reached a minimum."""
+
+import math
+
+from numba.extending import register_jitable
+
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import clear, copy
+from immopt.fitting.engine import links, residuals
+from immopt.fitting.engine.descent import FIRST_RADIUS, ROUNDINGS, scatter
+from immopt.fitting.engine.state import (
+    AT_ROUNDING,
+    CONVERGED,
+    DEFICIENT,
+    DIFFERENCES,
+    HEMMED_IN,
+    MAXEVAL,
+    REDUCED,
+    STALLED,
+    TO_DESCENT,
+    TO_DIFFERENCES,
+    TO_VERDICT,
+    VERIFY,
+    Fit,
+)
+
+# In standard errors, the Gauss-Newton step that may be left over when no step helps, and when rounding hides its gain.
+_LEFT_AT_STALL, _LEFT_AT_ROUNDING = 3e-3, 0.1
+ROOM = 0.03  # In standard errors, how far the model must be defined on each side.
+_SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
+_UNDERFLOW = 1e-270  # Of the data. A shorter column, or what it was computed from, has lost its digits.
+_DEPENDENT = 1e-8  # Of a column. Differences cannot tell a smaller independent part from none.
+_EXACT = 100.0  # A residual within so many numerical errors is none,
+_CANCELLATION = 1e3  # as long as those are no more than this many times the data's own.
+
+
+@register_jitable
+def breadth(n: int) -> int:
+    """What limits on trials are multiples of. Steps do not grow in number with many parameters, only in cost."""
+    return min(n + 1, 12)
+
+
+@inner
+def go(s: Fit, start: Array, most_trials: float, coarse: bool) -> int:
+    """Descend from a point, and return the reason for stopping."""
+    copy(start, s.x0)
+    s.most_trials, s.coarse = most_trials, coarse
+    stop = links.call(s, TO_DESCENT, 0)
+    s.first_radius, s.relative = FIRST_RADIUS, False
+    return stop
+
+
+@inner
+def forget_steps(s: Fit) -> None:
+    """Far from the last point, differences begin anew, and with forward ones."""
+    s.central = False
+    clear(s.spacing)
+
+
+@inner
+def moving(s: Fit) -> int:
+    """The number of parameters that are not frozen."""
+    count = 0
+    for j in range(s.n):
+        count += not s.frozen[j]
+    return count
+
+
+@inner
+def is_exact(s: Fit) -> bool:
+    """Whether the model goes through the data, which no other point can better."""
+    return s.nr <= _EXACT * min(s.noise, _CANCELLATION * s.precision * s.size) and s.precision < _SLIGHT
+
+
+@inner
+def is_stationary(s: Fit, stop: int) -> bool:
+    """Whether the gradient has vanished, as nearly as can be told."""
+    if stop == AT_ROUNDING:
+        hidden = ROUNDINGS * s.noise  # Large noise excuses half a standard error at most.
+        hidden = hidden if s.noise <= _SLIGHT * s.size else min(hidden, 0.5 * scatter(s))
+        return s.newton <= max(_LEFT_AT_ROUNDING * scatter(s), hidden)
+    return stop == CONVERGED or (stop == STALLED and s.newton <= _LEFT_AT_STALL * scatter(s))
+
+
+@inner
+def never_moved(s: Fit, j: int) -> bool:
+    """A parameter that is where it began may be balanced on a ridge or a jump, which no derivative shows."""
+    return not s.frozen[j] and abs(s.x[j] - s.x0[j]) * s.lengths[j] <= _LEFT_AT_STALL * scatter(s)
+
+
+@inner
+def is_out_of_range(s: Fit) -> bool:
+    """Whether a parameter has run on until the range of float64 stopped it, which can look like rest."""
+    out = False
+    for j in range(s.n):
+        out = out or (not s.frozen[j] and s.lengths[j] > 0.0 and s.lengths[j] / s.size < _UNDERFLOW)
+    return out
+
+
+@inner
+def _has_room(s: Fit) -> bool:
+    """Whether the model is defined around x. At the edge of its domain a slope may be infinite, and look like rest."""
+    forgiving, s.forgiving, inside = s.forgiving, True, True
+    for side in range(2):
+        for j in range(s.n):
+            step = 0.0 if s.frozen[j] else (1 - 2 * side) * ROOM * scatter(s) / s.lengths[j]
+            s.xnew[j] = min(max(s.x[j] + step, s.lower[j]), s.upper[j])
+        links.evaluate(s)
+        inside = inside and residuals.misfit(s) < math.inf
+    s.forgiving = forgiving
+    return inside
+
+
+@inner
+def is_plain(s: Fit, stop: int) -> bool:
+    """Whether this is a minimum beyond doubt: stationary, of full rank, and with derivatives that hold up."""
+    if not is_stationary(s, stop) or s.rank < moving(s) or is_out_of_range(s):
+        return False
+    if s.source == DIFFERENCES:
+        return s.fine or links.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED  # Fine ones have passed that test.
+    return s.source == REDUCED or s.has_no_edges or _has_room(s)
+
+
+@inner
+def _is_lost_on_a_bound(s: Fit) -> bool:
+    """Whether the rank is full only because bounds have stopped parameters that were running off."""
+    pressed, dependent = False, False
+    for j in range(s.n if s.bounded and not s.warm else 0):
+        pressed = pressed or (s.frozen[j] and not s.held[j])
+        dependent = dependent or (not s.held[j] and abs(s.whole[j, j]) <= _DEPENDENT * s.lengths[j])
+    return pressed and dependent
+
+
+@inner
+def settle(s: Fit, start: Array, most_trials: float) -> int:
+    """Descend from a point to full accuracy, and return the verdict."""
+    stop = go(s, start, most_trials, False)
+    if not s.started or s.halt or stop == MAXEVAL:
+        return stop
+    doubtful = False
+    for j in range(0 if s.warm else s.n):
+        doubtful = doubtful or never_moved(s, j)
+    if is_exact(s) or (not doubtful and is_plain(s, stop)):
+        stop = s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
+        stop = DEFICIENT if not s.halt and _is_lost_on_a_bound(s) else stop
+    else:
+        stop = links.call(s, TO_VERDICT, stop)
+    return HEMMED_IN if s.impossible and not s.halt and stop != MAXEVAL else stop

@@ -1,0 +1,53 @@
+"""The covariance of the fitted parameters, from the triangle of the Jacobian at the solution."""
+
+import math
+
+from immopt.compiler.jit import inner
+from immopt.compiler.primitives import clear, dot
+from immopt.fitting.engine import links
+from immopt.fitting.engine.bounds import factorize_free
+from immopt.fitting.engine.convergence import is_exact
+from immopt.fitting.engine.state import SCATTER, TO_LOSS, Fit
+from immopt.linalg import qr
+
+_FADED = 1e-8  # On exact data, a column that has shrunk to this share, of itself and of the data, is zero.
+
+
+@inner
+def _is_dead(s: Fit, j: int) -> bool:
+    length = s.lengths[j]
+    faded = length <= _FADED * s.longest[j] and length * abs(s.x[j]) <= _FADED * s.size
+    return length == 0.0 or (faded and is_exact(s))
+
+
+@inner
+def estimate(s: Fit, at_minimum: bool) -> None:
+    """Set `root`, `undetermined`, `dof` and `rss`. Where there is no minimum, no parameter is determined.
+
+    With the pivoted triangle [T S], the columns of T⁻¹S tell which parameters can trade off against the
+    ones past the rank. The others have the covariance (TᵀT)⁻¹ whatever those do.
+    """
+    for j in range(s.n):
+        s.frozen[j] = s.held[j] or _is_dead(s, j)
+    factorize_free(s)
+    rank, root, inverse = s.rank, s.root, s.S
+    s.dof, s.rss = s.points - rank, s.nr * s.nr
+    s.deviation = 1.0 if s.absolute else s.nr / math.sqrt(s.dof) if s.dof > 0 else math.inf
+    if s.gamma < math.inf:
+        s.rss = dot(s.r, s.r)
+        links.call(s, TO_LOSS, SCATTER)
+    known = at_minimum and s.deviation < math.inf
+    qr.invert(s.R, rank, inverse)
+    clear(root)
+    for i in range(s.n):
+        j = s.order[i]
+        s.undetermined[j] = i >= rank or not known
+        root[j, i] = 1.0 if i >= rank else 0.0
+        for k in range(i, rank if known else 0):
+            root[j, k] = s.deviation * inverse[i, k]
+        for k in range(rank, s.n if i < rank else 0):
+            trade = 0.0
+            for between in range(i, rank):
+                trade += inverse[i, between] * s.R[between, k]
+            if abs(trade) * s.lengths[j] > math.sqrt(s.tolerance) * s.lengths[s.order[k]]:
+                s.undetermined[j], root[j, k] = 1, -trade

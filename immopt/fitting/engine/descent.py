@@ -1,0 +1,260 @@
+"""Going downhill from one start.
+
+It is Moré's trust region method, with bounds, for as long as a fall in the sum of squares can be told from rounding
+errors. That gives about half the digits. From there it polishes: it takes Gauss-Newton steps for as long as they
+shrink. No test depends on the units of the data or the parameters.
+"""
+
+import math
+
+from immopt.base import trust
+from immopt.compiler.jit import EPS, Routine, inner
+from immopt.compiler.primitives import clear, copy
+from immopt.fitting.engine import bounds, links, mixing, residuals
+from immopt.fitting.engine.state import (
+    AT_ROUNDING,
+    BAD_MODEL,
+    COLUMNS,
+    CONVERGED,
+    DIFFERENCES,
+    FORMULA,
+    GIVEN_JACOBIAN,
+    ITERATION,
+    JACOBIAN,
+    MAXEVAL,
+    REDUCED,
+    REFINE,
+    STALLED,
+    TO_DIFFERENCES,
+    VERIFY,
+    Fit,
+)
+
+FIRST_RADIUS = 100.0  # Moré's: the first step is Gauss-Newton's unless that is absurd.
+RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
+ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
+_NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
+_ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
+_FUTILE, _NOTHING = 30, 1e-9  # So many steps that gain only this share of ‖r‖ go to and fro across a kink.
+_FASTEST = 0.2  # No faster shrinking of steps is counted on, so the last Jacobian is within five tolerances of x.
+_SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
+# With more parameters than this, the gains of some hide the ruin of others. So if the first step fails, the next is
+# not the longest that gains, but one in which no parameter alone could change the model by more than half of ‖r‖.
+_MANY = 12
+_MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
+_LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
+
+
+@inner
+def scatter(s: Fit) -> float:
+    """The size of one residual. A step that changes r by this much is one standard error long."""
+    return s.nr / math.sqrt(s.points)
+
+
+@inner
+def _differentiate(s: Fit) -> bool:
+    """Put the triangle at xnew, whose values have just come, into S. False if it is not finite."""
+    s.differenced = False
+    if s.source == REDUCED:
+        return residuals.take_triangle(s)
+    if s.source == FORMULA:
+        links.run(s, s.values_end, s.program.shape[0])
+        if residuals.triangularize(s):
+            return True
+    elif s.source == GIVEN_JACOBIAN:
+        links.call_model(s, JACOBIAN)
+        return residuals.triangularize(s)
+    if s.coarse and s.source == FORMULA:
+        return False
+    s.differenced = True  # Also for a formula whose slope is infinite, as that of √k is at 0.
+    for task in (COLUMNS, REFINE):
+        if links.call(s, TO_DIFFERENCES, task) != CONVERGED:
+            return task == REFINE and not s.halt
+        if not residuals.triangularize(s):
+            return False
+    return True
+
+
+@inner
+def _rescale(s: Fit) -> None:
+    """Update the lengths, the scaling D and the estimate of the numerical error, and at a start, the radius."""
+    size, starting = s.size, s.Delta == 0.0
+    x, D, lengths, longest = s.x, s.D, s.lengths, s.longest
+    for j in range(s.n):
+        length = lengths[j] = s.new_lengths[j]
+        longest[j] = max(longest[j], length)
+        size += length * abs(x[j])
+        D[j] = length if starting else max(length, min(D[j], _MEMORY * length))
+        if s.relative and s.x0[j] != 0.0:
+            D[j] = s.size / max(abs(x[j]), 0.1 * abs(s.x0[j]))
+        D[j] = max(D[j], 1e-300)
+    s.noise = max(EPS * size, s.precision * s.size)
+    if starting:
+        s.Delta, s.lam = s.first_radius * max(trust.scaled_norm(s), 0.01 * s.nr), 0.0
+
+
+@inner
+def _move(s: Fit) -> None:
+    copy(s.xnew, s.x)
+    copy(s.rnew, s.r)
+    copy(s.base, s.values)
+    if s.fitted_t.size:
+        copy(s.t, s.fitted_t)
+    s.nr = s.cost
+
+
+@inner
+def _measure(s: Fit) -> None:
+    residuals.measure(s)
+    copy(s.cells[s.n], s.base)
+
+
+@inner
+def _accept(s: Fit) -> bool:
+    """Go to the point just evaluated, unless its Jacobian is not finite."""
+    if not (s.cost < math.inf and _differentiate(s)):
+        return False
+    _move(s)
+    copy(s.S, s.whole)
+    s.rough = s.differenced and not s.central
+    _rescale(s)
+    return True
+
+
+@inner
+def _begin(s: Fit) -> bool:
+    """Start at xnew, with a new radius."""
+    s.Delta = 0.0
+    _measure(s)
+    if s.size == 0.0 and s.cost < math.inf:  # Data that are all zero have no scale but the start's.
+        s.size = s.cost
+    return _accept(s)
+
+
+@inner
+def _is_converged(s: Fit, share: float) -> bool:
+    """Whether the Gauss-Newton step is small beside the standard errors, and this share of it beside each parameter."""
+    if s.nr <= EPS * s.noise:  # On data that are all zero, r could shrink until it underflows.
+        return True
+    if s.coarse:
+        return s.newton <= _NEAR * s.nr
+    unit = scatter(s)
+    small = s.newton <= math.sqrt(s.tolx) * unit
+    for k in range(s.rank if small else 0):
+        j = s.order[k]
+        small = small and share * abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
+    return small
+
+
+@inner
+def _is_last(s: Fit, before: float) -> bool:
+    """Whether, if steps go on shrinking as they have, the Jacobian after this one would only show convergence."""
+    free = s.lam == 0.0 and s.rank == s.n and not (s.confined or s.coarse or s.has_loss)
+    return free and 2.0 * s.newton < before and _is_converged(s, max(2.0 * s.newton / before, _FASTEST))
+
+
+@inner
+def tolerable(s: Fit) -> float:
+    """The relative error in the Jacobian's columns that would move the minimum by the tolerance."""
+    independent, least = 1.0, math.inf
+    for j in range(s.n):
+        independent = min(independent, abs(s.whole[j, j]) / s.lengths[j])
+        least = min(least, s.lengths[j] * abs(s.x[j]))
+    return min(s.tolx * independent * (1.0 + least / scatter(s)), _SIX_DIGITS) * independent
+
+
+@inner
+def _sharpen(s: Fit) -> None:
+    """Ask for better differences: forward ones at their best steps where those may do, and else central ones."""
+    plain = s.source == DIFFERENCES and s.rank == s.n and not (s.fine or s.has_loss)
+    s.fine = plain and math.sqrt(s.precision) < tolerable(s)
+    s.central = not s.fine
+
+
+@inner
+def _is_noise(s: Fit, reduction: float) -> bool:
+    """Whether numerical errors would hide this relative reduction of the sum of squares."""
+    return reduction * s.nr <= ROUNDINGS * s.noise
+
+
+@inner
+def _improves(s: Fit) -> bool:
+    """Judge the trial point, and update the radius."""
+    if _is_noise(s, s.predicted) and s.cost <= s.nr + ROUNDINGS * s.noise:
+        s.Delta *= 4.0  # Too short a step to judge.
+        return True
+    ratio = s.cost / s.nr
+    s.Delta = min(s.Delta, 2.0 * s.nDp)
+    rho = trust.update_radius(s, 1.0 - ratio * ratio, s.predicted, s.descent)
+    if rho > _GOOD:
+        s.stiffness = max(0.25 * s.stiffness, _LEAST_STIFFNESS)
+    return rho > _ACCEPTABLE
+
+
+@inner
+def _iterate(s: Fit) -> int:
+    """Step until there is a reason to stop, and return that."""
+    polishing, rejected, kept, s.newton = False, False, False, 0.0
+    first, lowest, futile = s.nr, s.nr, 0
+    while True:
+        bounds.gauss_newton(s)
+        before, s.newton = s.newton, s.nJp
+        polished, polishing = polishing, _is_noise(s, (s.newton / s.nr) ** 2)
+        if s.halt:
+            return s.halt
+        if _is_converged(s, 1.0):
+            return CONVERGED
+        if polished and polishing and not s.newton < before:
+            return AT_ROUNDING
+        if s.evaluations >= s.maxeval or s.most_trials <= 0:
+            return MAXEVAL
+        if polishing:
+            s.Delta = max(s.Delta, s.nDp)
+        bounds.constrained_step(s)
+        stuck = futile > _FUTILE and s.lam > 0.0
+        if stuck or not s.predicted < math.inf or (rejected and _is_noise(s, s.predicted)):
+            return STALLED
+        s.most_trials -= 1
+        kept = mixing.mix(s, kept and not rejected and s.newton < before)
+        crude = s.rough and not s.fine
+        sharper = crude and not (s.coarse or s.central) and s.newton <= _NEAR * s.nr
+        last = not (crude or rejected) and _is_last(s, before)
+        if sharper:
+            _sharpen(s)
+        _measure(s)
+        rejected = not (_improves(s) and (last or _accept(s)))
+        if not rejected:
+            s.iterations += 1
+            lowest, futile = (s.nr, 0) if s.nr < (1.0 - _NOTHING) * lowest else (lowest, futile + 1)
+            polishing = polishing and not sharper  # Better derivatives start it afresh.
+            if last:
+                _move(s)
+            if s.watch:
+                links.ask(s, ITERATION)
+            if last:
+                return CONVERGED
+        elif polishing and not s.halt:
+            return AT_ROUNDING
+        else:
+            s.Delta = min(s.Delta, 0.5 * s.nDp, 0.5 * s.nr if s.n > _MANY and s.nr == first else math.inf)
+
+
+def descend(s: Fit) -> int:
+    """From x0 to a point of rest in x. If there is none, since the model is not finite at x0, `started` is false."""
+    copy(s.x0, s.xnew)
+    clear(s.longest)
+    s.tolerance, s.stiffness, s.started, s.fine = RANK_TOLERANCE, 1.0, False, False
+    stop = BAD_MODEL
+    while _begin(s):
+        s.started = True
+        stop = _iterate(s)
+        if s.coarse or not s.rough or stop == MAXEVAL or s.halt:
+            break
+        if s.fine and stop == CONVERGED and links.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED:
+            break
+        s.central, s.fine = True, False  # Look again, with better derivatives.
+        copy(s.x, s.xnew)
+    return s.halt or stop
+
+
+DESCEND = Routine(descend, Fit)

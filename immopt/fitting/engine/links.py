@@ -1,0 +1,104 @@
+"""How the engine reaches what is outside it: the model, Python, and the parts that are linked when first needed."""
+
+import math
+
+from immopt.compiler.jit import Routine, inner
+from immopt.compiler.lanes import store
+from immopt.compiler.primitives import call_routine, copy
+from immopt.fitting.engine.state import (
+    ABORTED,
+    ATTEND,
+    DONE,
+    FAILED,
+    FORMULA,
+    LINK,
+    RAISED,
+    TO_FUNCTIONS,
+    TO_MACHINE,
+    VALUES,
+    Fit,
+)
+from immopt.models.machine import functions, instructions
+
+
+@inner
+def ask(s: Fit, request: int) -> None:
+    s.request = request
+    call_routine(s.python, s)
+
+
+@inner
+def call(s: Fit, link: int, task: int) -> int:
+    """Run another part of the engine."""
+    if not s.links[link]:
+        s.link = link
+        ask(s, LINK)
+    s.task = task
+    answer = call_routine(s.links[link], s) if s.links[link] else 0
+    if not answer:
+        s.halt = ABORTED
+    return answer or ABORTED
+
+
+@inner
+def run(s: Fit, first: int, end: int) -> None:
+    """Have the machine carry out these of the formula's instructions. Its links are set along with them."""
+    s.run_from, s.run_to = first, end
+    if first < end and call_routine(s.links[TO_MACHINE], s) != DONE:
+        s.halt = ABORTED
+
+
+def carry_out(s: Fit) -> int:
+    while True:
+        s.run_from = instructions.run(s.program, s.run_from, s.run_to, s.cells)
+        if s.run_from == s.run_to:
+            return DONE
+        if not call_routine(s.links[TO_FUNCTIONS], s):
+            return FAILED
+        s.run_from += 1
+
+
+def apply(s: Fit) -> int:
+    functions.apply(s.program, s.run_from, s.cells)
+    return DONE
+
+
+MACHINE, FUNCTIONS = Routine(carry_out, Fit), Routine(apply, Fit)
+
+
+@inner
+def place_t(s: Fit) -> None:
+    """Let the model see a new t."""
+    for k in range(s.t.shape[0]):
+        copy(s.t[k], s.cells[s.first_row + k])
+    run(s, 0, s.setup_end)
+
+
+@inner
+def call_model(s: Fit, request: int) -> None:
+    """Have a model that is no formula write its values or its Jacobian at xnew."""
+    for j in range(s.n):
+        s.parameters[s.free[j]] = s.xnew[j]
+    s.request = request
+    s.raised = not s.halt and call_routine(s.adapter or s.python, s) != DONE
+    if s.raised and not (s.forgiving or s.halt):
+        s.halt = RAISED
+    if s.raised or s.halt:
+        row = s.cells[s.n if request == VALUES else 0]
+        for i in range(s.m):
+            row[i] = math.nan
+
+
+@inner
+def evaluate(s: Fit) -> None:
+    """Put the model's values at xnew into row n of the cells."""
+    s.evaluations += 1
+    s.work -= 1
+    if s.work <= 0:
+        ask(s, ATTEND)
+    if s.source == FORMULA:
+        for j in range(s.n):
+            store(s.cells[s.n + 1 + j], 0, s.xnew[j])
+        run(s, s.setup_end, s.values_end)
+    else:
+        call_model(s, VALUES)

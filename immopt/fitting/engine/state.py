@@ -1,0 +1,175 @@
+"""The state of a fit, grouped by concern, and its stop codes.
+
+x holds the free parameters. Residuals are weighted, and are model less data.
+"""
+
+from immopt.base.trust import Trust
+from immopt.compiler.lanes import WIDTH
+from immopt.compiler.state import State, indices, matrix, vector
+
+CONVERGED, AT_ROUNDING, MAXEVAL, CALLBACK, AT_KINK = 1, 2, 3, 4, 5
+BAD_DATA, TOO_FEW, BAD_START, BAD_MODEL, RAISED, RAN_OFF, STALLED, HEMMED_IN, NOISY = range(-1, -10, -1)
+SUCCESSES = (CONVERGED, AT_ROUNDING, AT_KINK)
+MESSAGES = {
+    CONVERGED: "Converged",
+    AT_ROUNDING: "Converged as far as rounding errors allow",
+    MAXEVAL: "Stopped by the limit on evaluations, before convergence",
+    CALLBACK: "Stopped by the callback",
+    AT_KINK: "Converged at a point where the model is not smooth, or has no slope in a parameter",
+    BAD_DATA: "The data hold NaN, infinity, a negative count or a sigma that is not positive",
+    TOO_FEW: "There are fewer points than parameters",
+    BAD_START: "The start is not finite, or is outside the bounds",
+    BAD_MODEL: "The model or its derivatives are not finite at the start",
+    RAISED: "The model raised an exception",
+    RAN_OFF: "The fit has lost a parameter: it has run off, or has no effect here; "
+    "try another start, bounds or a simpler model",
+    STALLED: "No step lowers the residual, though this is no minimum; check the start, and jac if one is given",
+    HEMMED_IN: "The model is not finite, or for counts not positive, just past this point, which is no minimum; "
+    "set bounds",
+    NOISY: "The model's own numerical noise is larger than the data's; tighten the tolerance of its solver",
+}
+# These never reach the user. The first two are minima without full rank, of which the search has the last word.
+DEFICIENT, MERGED, ABORTED = 100, 101, -100
+
+# Where the values and the Jacobian come from. A model that is REDUCED is Python's to turn into a cost and a triangle.
+FORMULA, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
+# What the engine asks of Python or of a compiled model, and the answers.
+VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE = range(7)
+DONE, FAILED = 1, 2
+# The parts that are compiled, or loaded, when a fit first calls them.
+TO_DESCENT, TO_MACHINE, TO_FUNCTIONS, TO_DIFFERENCES, TO_LOSS, TO_VERDICT, TO_SEARCH, LINKS = range(8)
+# What a part is called for: the first four are a loss's, and the rest the differences'.
+PREPARE, MEASURE, WEIGH, SCATTER, COLUMNS, REFINE, VERIFY, GAUGE, ALONG_ROOT = range(9)
+
+
+class Points(State):
+    """One curve. Vectors are padded to whole lanes, with points whose weight is 0."""
+
+    points: int  # Those with a weight.
+    size: float  # ‖w·y‖
+    y = vector("padded")
+    w = vector("padded")
+    t = matrix("rows", "padded")  # The predictors, unless they are part of the formula or Python's alone.
+    spread = matrix("uncertain", "padded")  # For errors in t: their standard deviations,
+    given_t = matrix("uncertain", "padded")  # the measured t,
+    nudges = matrix("uncertain", "padded")  # the steps of differences in it,
+    fitted_t = matrix("uncertain", "padded")  # and the best estimate at x.
+
+
+class Model(State):
+    source: int
+    python: int  # The address at which Python answers requests,
+    adapter: int  # and that of a compiled model, if there is one.
+    request: int
+    link: int
+    task: int
+    halt: int  # A stop code that ends everything.
+    forgiving: bool  # An exception in the model only makes it NaN at that point.
+    raised: bool
+    watch: bool  # Python is told of each iteration.
+    work: int  # Evaluations until Python gets to see Ctrl-C.
+    setup_end: int  # Of the stages of the formula's program.
+    values_end: int
+    linear_end: int
+    run_from: int  # The instructions that the machine is to carry out.
+    run_to: int
+    has_no_edges: bool  # The formula is defined for all values of its parameters.
+    first_row: int  # The cell of the first row of t.
+    links = indices("links")
+    program = indices("instructions", "six")
+    parameters = vector("parameters")  # All of them, fixed ones included.
+    free = indices("n")  # Where x goes among them.
+    cells = matrix("cells", "padded")  # The derivatives are written to the first n rows, and the values to row n.
+
+
+class Loss(State):
+    """How misfit counts. Least squares needs none of this."""
+
+    has_loss: bool
+    impossible: bool  # At x, the model expects nothing where something was counted.
+    gamma: float  # Huber's threshold.
+    stiffness: float  # The share of their reweighted curvature that wild points keep.
+    for_errors: bool  # The Jacobian is wanted for the covariance, not for a step.
+    absolute: bool  # The weights are the true ones.
+    weights = vector("padded")  # Of the Jacobian's rows.
+    pull = vector("padded")  # The residuals that go with those.
+
+
+class Box(State):
+    bounded: bool  # Whether any of the limits is finite.
+    lower = vector("n")
+    upper = vector("n")
+    held = indices("n")  # Kept where they start.
+    confined: bool  # The trial point is not x + h, since a bound was in the way.
+    frozen = indices("n")  # Held, or pressed against a bound.
+
+
+class Descent(State):
+    """What a descent is told, what it has just evaluated, and the point that it has accepted."""
+
+    x0 = vector("n")
+    first_radius: float  # Relative to the scaled x0.
+    relative: bool  # Steps are measured against x, not by their effect.
+    coarse: bool  # A few digits will do.
+    most_trials: float
+    warm: bool  # x0 is the minimum of nearly the same problem.
+
+    cost: float  # The square root of the sum of squares, or of the loss.
+    rnew = vector("padded")
+    equations = matrix("n1", "wide")  # The normal ones, in the upper half.
+    new_lengths = vector("n")  # Of the columns of the triangle in S.
+    predicted: float  # The step's relative gain,
+    descent: float  # and its part of first order.
+    last_step = vector("n")  # Gauss-Newton's from the point before,
+    last_aim = vector("n")  # and where it led.
+
+    noise: float  # The numerical error of ‖r‖.
+    newton: float  # ‖Jp‖ of the Gauss-Newton step.
+    was_regular: bool  # At some point of this curve's descents, J has plainly had full rank.
+    tolerance: float  # For the rank of J.
+    r = vector("padded")
+    values = vector("padded")
+    whole = matrix("n1", "n1")  # The triangle of [J r], with no column frozen or moved.
+    longest = vector("n")  # The greatest length that each column has had.
+
+
+class Differences(State):
+    differenced: bool  # The Jacobian is from differences,
+    central: bool  # and the next is to be from central ones.
+    rough: bool  # It is from forward ones,
+    fine: bool  # and these are to take the steps that give the most digits.
+    cramped: bool  # Values that are not finite are so close that no step could show a parameter's effect.
+    precision: float  # The relative error of the model's values,
+    least_precision: float  # and what their type alone implies.
+    forward_step: float  # Relative, at this precision.
+    level: float  # The weighted norm of the values at the centre.
+    spacing = vector("n")  # The central step that suited each parameter last.
+    errors = vector("n")  # Of the Jacobian's columns, as norms.
+    centre = vector("n")
+    direction = vector("n")
+    shift = vector("n")  # From the centre to the first probe.
+    combinations = matrix("n", "n")  # Of parameters, whose effects are the orthonormal rows of `scratch`.
+    base = vector("padded")  # The model at the centre.
+    change = vector("padded")  # J·shift
+    jacobian = matrix("n", "padded")
+    scratch = matrix("scratch", "padded")
+
+
+class Errors(State):
+    dof: int
+    rss: float
+    deviation: float  # Of a weighted residual.
+    root = matrix("n", "n")  # Of its columns, the first `rank` give the covariance root·rootᵀ; the rest have no effect.
+    undetermined = indices("n")
+    rest = vector("n")  # The point whose verdict is being reached.
+
+
+class Fit(Errors, Differences, Descent, Box, Loss, Model, Points, Trust):
+    aligned = True
+
+    @classmethod
+    def derive(cls, sizes: dict[str, int]) -> None:
+        padded = -(-sizes["m"] // WIDTH) * WIDTH
+        sizes.update(log_rows=0, six=6, links=LINKS, padded=padded, scratch=max(sizes["n"], 5) + 3 * sizes["uncertain"])
+        sizes["wide"] = (sizes["n"] // WIDTH + 1) * WIDTH
+        super().derive(sizes)

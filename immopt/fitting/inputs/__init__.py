@@ -1,0 +1,1 @@
+"""Checking and converting data and options, once for every caller."""

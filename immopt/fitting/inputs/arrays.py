@@ -1,0 +1,159 @@
+"""What users pass as t, y and sigma, as arrays that keep their masks."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from immopt.base.inputs import FLOAT, BadValue, ComplexValue, real_array
+
+
+def unit_of(value: Any) -> Any:
+    """The unit of a quantity from astropy or pint, or None."""
+    if type(value) is np.ndarray:
+        return None
+    if hasattr(value, "magnitude"):
+        return getattr(value, "units", None)
+    return getattr(value, "unit", None) if isinstance(value, np.ndarray) else None
+
+
+def in_unit(value: Any, unit: Any, name: str, other: str) -> Any:
+    """A quantity as plain numbers in the unit of the other one. Plain numbers are taken to be in it."""
+    own = unit_of(value)
+    if own is None:
+        return value
+    if unit is None:
+        if str(own) in ("", "dimensionless"):
+            return bare(value)
+        raise ValueError(f"{name} has the unit {own}, and {other} has no unit; give both one, or neither")
+    try:
+        return (
+            bare(value)
+            if own == unit
+            else bare(value.to(unit) if hasattr(value, "magnitude") else _quantity(value).to(unit))
+        )
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} has the unit {own}, which cannot be converted to {other}'s unit {unit}") from None
+
+
+def _quantity(value: Any) -> Any:
+    return getattr(value, "quantity", value)  # A table's column has a unit, and converts as its quantity.
+
+
+def bare(value: Any) -> Any:
+    """Without its unit."""
+    if unit_of(value) is None:
+        return value
+    return value.magnitude if hasattr(value, "magnitude") else value.value
+
+
+def are_plain(t: Any, y: Any) -> bool:
+    """Whether these are float64 vectors of one length, with no mask or unit."""
+    return type(t) is type(y) is np.ndarray and t.dtype is y.dtype is FLOAT and t.shape == y.shape == (y.size or -1,)
+
+
+def is_lazy(value: Any) -> bool:
+    return hasattr(value, "map_blocks") and hasattr(value, "chunksize")
+
+
+def is_table(t: Any) -> bool:
+    return hasattr(t, "columns") or getattr(getattr(t, "dtype", None), "names", None) is not None
+
+
+def _with_mask(value: Any) -> Any:
+    """Any masked array, or sequence of them, as NumPy's. Anything else as it is."""
+    if isinstance(value, np.ndarray):
+        if hasattr(value, "unmasked") and hasattr(value, "mask"):  # Astropy's.
+            return np.ma.array(np.asarray(value.unmasked), mask=value.mask)
+        return value
+    if isinstance(value, tuple | list) and len(value) and not isinstance(value[0], float | int):
+        parts = list(map(_with_mask, value))
+        if any(map(np.ma.isMaskedArray, parts)):
+            return np.ma.stack(parts)
+    return value
+
+
+def numbers(value: Any, name: str) -> Any:
+    """`value` as a float64 or complex128 array, which is a masked one if any entry is masked."""
+    if type(value) is np.ndarray and value.dtype is FLOAT:
+        return value
+    value = _with_mask(bare(value))
+    if np.ma.isMaskedArray(value):
+        data = numbers(np.asarray(value.data), name)
+        return np.ma.array(data, mask=value.mask) if value.mask.any() else data
+    try:
+        return real_array(value, name)
+    except ComplexValue:
+        return np.asarray(value).astype(complex)
+
+
+def as_stored(value: Any, name: str) -> Any:
+    """A large array as it is, whatever its dtype, and anything else converted."""
+    value = _with_mask(bare(value))
+    if not (isinstance(value, np.ndarray) or is_lazy(value)) or value.dtype.kind == "O":
+        return numbers(value, name)
+    if value.dtype.kind not in "fiubc":
+        raise ValueError(f"{name} is not numeric: its dtype is {value.dtype}")
+    return np.asarray(value) if isinstance(value, np.matrix) else value
+
+
+def predictors(t: Any) -> Any:
+    """t as an array of numbers, unless it is something that only the model understands, such as a table or dates."""
+    if type(t) is np.ndarray and t.dtype is FLOAT:
+        return t
+    if is_table(t) or not (isinstance(t, list | tuple | range | int | float) or hasattr(t, "__array__")):
+        return t
+    try:
+        return numbers(t, "t")
+    except BadValue:
+        return t
+
+
+def squares(a: Any) -> float:
+    """Σ|a|². A long array stays away from BLAS, whose threads would go on spinning while the fit needs the cores."""
+    return np.vdot(a, a).real if a.size < 5000 else np.einsum("i,i", a.reshape(-1), a.reshape(-1).conj()).real
+
+
+def fresh(t: Any) -> Any:
+    """t for a model to use, and perhaps to overwrite."""
+    return t.copy() if type(t) is np.ndarray else copy.copy(t)
+
+
+def point_axis(t: Any, m: int) -> int | None:
+    """The axis of t that runs over the points, if there is one."""
+    if is_table(t):
+        return 0 if len(t) == m else None
+    shape: tuple[int, ...] = getattr(t, "shape", ())
+    return len(shape) - 1 if shape[-1:] == (m,) else 0 if shape[:1] == (m,) else None
+
+
+def at_points(t: Any, chosen: Any) -> Any:
+    """t at the points that a mask chooses."""
+    return t.compress(chosen, point_axis(t, chosen.size)) if type(t) is np.ndarray else t[chosen]
+
+
+def by_point(flags: Any, m: int, axis: int) -> Any:
+    """Whether any of a point's entries is flagged."""
+    return np.moveaxis(np.asarray(flags), axis, -1).reshape(-1, m).any(axis=0)
+
+
+def numeric_rows(t: Any, m: int) -> list[Any]:
+    """Whatever numbers t holds, a row of m for each predictor. They give the search its scales."""
+    if isinstance(t, dict):
+        parts = list(t.values())
+    elif is_table(t):
+        parts = [t[name] for name in (t.columns if hasattr(t, "columns") else t.dtype.names)]
+    elif type(t) is np.ndarray and t.ndim > 1 and (axis := point_axis(t, m)) is not None:
+        parts = list(np.moveaxis(t, axis, -1).reshape(-1, m))
+    else:
+        parts = list(t) if isinstance(t, tuple) else [t]
+    rows = []
+    for part in parts:
+        try:
+            array = np.asarray(part)
+            array = (array - array.min()) / np.timedelta64(1, "D") if array.dtype.kind == "M" else array
+        except (TypeError, ValueError):
+            continue
+        if array.dtype.kind in "fiuc" and array.size > 1:
+            rows.append(np.resize(array.real if array.real.any() else array.imag, m))
+    return rows or [np.arange(float(m))]

@@ -1,0 +1,44 @@
+"""Making complex or correlated data into real, independent ones."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from immopt.base.inputs import finite
+from immopt.compiler.jit import Array
+
+_ASYMMETRY = 1e-8  # Of a correlation. Less is what inverting or multiplying matrices leaves.
+
+
+def cholesky_factor(covariance: Array) -> Array:
+    scales = np.sqrt(abs(finite(covariance, "sigma").diagonal()))
+    if (abs(covariance - covariance.T) > _ASYMMETRY * np.outer(scales, scales)).any():
+        raise ValueError("a 2-D sigma is the covariance matrix of y, and must be symmetric")
+    try:
+        return np.linalg.cholesky(covariance).astype(float)
+    except np.linalg.LinAlgError:
+        raise ValueError("a 2-D sigma is the covariance matrix of y, and must be positive definite") from None
+
+
+class Whitening(NamedTuple):
+    """It acts on the last axis."""
+
+    is_complex: bool
+    factor: Array | None = None  # Cholesky's, of the covariance matrix of the points that are `kept`.
+    kept: Any = slice(None)
+
+    def __call__(self, values: Any) -> Array:
+        if self.factor is not None:
+            from scipy.linalg import solve_triangular
+
+            part, values = values[..., self.kept], np.zeros_like(values, np.result_type(values, float))
+            values[..., self.kept] = solve_triangular(self.factor, part.T, lower=True, check_finite=False).T
+        if not self.is_complex:
+            return values
+        return np.concatenate([values.real, np.where(np.isnan(values.real), np.nan, values.imag)], axis=-1)
+
+    def undo(self, values: Array) -> Any:
+        """For the points that are kept alone."""
+        real, imaginary = np.split(values, 2, axis=-1) if self.is_complex else (values, None)
+        combined = real if imaginary is None else real + 1j * imaginary
+        return combined if self.factor is None else combined @ self.factor.T

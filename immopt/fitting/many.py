@@ -1,0 +1,133 @@
+"""`fit_many`: one model, fitted to every curve of an array."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from immopt.fitting.batches import lazy
+from immopt.fitting.batches import shared as sharing
+from immopt.fitting.engine.state import CALLBACK
+from immopt.fitting.inputs.arrays import is_lazy, options, shapes, unit_of
+from immopt.fitting.inputs.curves import fits
+from immopt.fitting.model import Problem
+from immopt.fitting.parameters import unknowns
+from immopt.fitting.results.batch_result import BatchResult
+from immopt.fitting.workers.job import Job, check_workers
+from immopt.fitting.workers.progress import Progress
+from immopt.toolbox.driver.function import check_callable
+from immopt.toolbox.driver.results import warn
+
+
+def _warn(result: BatchResult, error: Exception | None) -> None:
+    """Once, of all that needs care."""
+    notes, count, success = [], result.stop.size, result.success
+    if failed := np.count_nonzero(~success & (result.stop != CALLBACK)):
+        first = f" (the first was {error!r})" if error else ""
+        notes.append(f"{failed:,} of {count:,} curves failed. {'. '.join(result.tally(True))}{first}")
+    if np.isinf(result.stderr).any() and (loose := np.count_nonzero(success & np.isinf(result.stderr).any(axis=-1))):
+        notes.append(f"{loose:,} of {count:,} curves leave a parameter undetermined, with an infinite error")
+    if rivals := np.count_nonzero(success & result.ambiguous):
+        notes.append(f"For {rivals:,} of {count:,} a clearly different curve fits about as well; see `ambiguous`")
+    if notes:
+        warn(f"fit_many: {'. '.join(notes)}")
+
+
+def fit_many(
+    model: Callable[..., Any],
+    t: Any,
+    Y: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    bounds: Any = None,
+    fixed: Any = None,
+    jac: Any = None,
+    nan_policy: str | None = None,
+    huber: float | str | None = None,
+    tol: float = 1e-8,
+    maxeval: float | None = None,
+    callback: Callable[[int], Any] | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    search: bool | None = None,
+    noise: str = "normal",
+    sigma_t: Any = None,
+    shared: Any = None,
+    axis: Any = -1,
+) -> BatchResult:
+    """Fit one model to many curves, each as `fit` would. A curve that fails leaves the others unaffected.
+
+    Parameters
+    ----------
+    model : callable
+        A plain formula or an @njit function runs compiled, on all cores. Any other runs in Python.
+    t : array_like
+        Shared, or with Y's dimensions for a t per curve. A tuple holds several predictors.
+    Y : array_like
+        The last axis runs over the points. A memory map is read in chunks, and a Dask array gives lazy results.
+        Curves of unequal length are a list, and then so are t and sigma.
+    p0 : array_like or dict, optional
+        Shared, or per curve: with a last axis over the parameters, or as arrays by name.
+    sigma : array_like, optional
+        Anything that broadcasts to Y, or else a shared covariance matrix.
+    nan_policy : {None, "raise", "omit"}
+        By default a curve with NaN gets the stop code −1.
+    absolute_sigma, bounds, fixed, jac, huber, tol, maxeval, search, noise, sigma_t
+        As for `fit`.
+    callback : callable, optional
+        Gets the number of curves done, now and then. If it returns True or raises StopIteration, the curves of
+        unfinished chunks get the stop code 4.
+    workers : int, optional
+        The most threads to use. The results do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default long runs do, on a terminal or in a notebook.
+    shared : names, optional
+        Parameters that have one value for all curves.
+    axis : int or str
+        The axis of Y that runs over the points, or the name of that dimension of an xarray.
+
+    Returns
+    -------
+    BatchResult
+        If any curve failed, one ImmoptWarning gives the counts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from immopt import fit_many
+    >>> t = np.linspace(0, 2, 20)
+    >>> Y = 5 * np.exp(-np.array([[1], [2], [3]]) * t)
+    >>> fit_many(lambda t, a, k: a * np.exp(-k * t), t, Y)["k"].round(6)
+    array([1., 2., 3.])
+    """
+    check_callable("fit_many", model)
+    settings = options.checked("fit_many", jac, huber, tol, maxeval, absolute_sigma, noise, search)
+    curves, p0 = shapes.many(t, Y, p0, sigma, sigma_t, nan_policy, axis)
+    function, shape, workers = unknowns.positional(model), curves.Y.shape, check_workers(workers)
+    known = unknowns.resolve(function, p0, bounds, fixed, search is not False, True, shared)
+    if shape[-1] * curves.parts < max(1, known.free.size - known.shared):
+        raise ValueError(f"fewer points than parameters: Y has shape {shape}, and its last axis runs over the points")
+    if not fits(known.start.shape[:-1], shape[:-1]):
+        raise ValueError(f"p0 has values for curves in the shape {known.start.shape[:-1]}, but Y has {shape[:-1]}")
+    problem = Problem(function, known, settings, unit_of(Y))
+    problem.check_against(curves)
+    if callback and is_lazy(curves.Y):
+        raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
+
+    watcher, pooled, error = Progress(curves.count, progress, callback), None, None
+    if known.shared and curves.count:
+        with np.errstate(all="ignore"):
+            table, pooled = sharing.solve(problem, curves, workers, watcher)
+    elif is_lazy(curves.Y):
+        table = lazy.table(problem, curves, workers)
+    else:
+        with np.errstate(all="ignore"):
+            job = Job(problem, curves)
+        table, error = job.solve_many(workers, watcher), job.error
+        table = table.reshape(*shape[:-1], table.shape[1])
+    result = BatchResult._of_table(known.names, table, settings, pooled)
+    if not is_lazy(table):
+        _warn(result, error)
+    return result

@@ -1,0 +1,298 @@
+"""What `fit` returns."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from immopt.compiler.jit import Array
+from immopt.fitting.engine.state import MESSAGES, SUCCESSES
+from immopt.fitting.noise.totals import about_the_mean
+from immopt.fitting.results import bands, bootstrap, derived, profiles, report, trends
+from immopt.fitting.results.solution import Solution
+from immopt.stored import version1
+from immopt.stored.records import Record, stored
+
+
+class _From:
+    """An attribute that comes from the solution, unless the user has set one of that name."""
+
+    def __init__(self, get: Callable[[Solution], Any] | None = None) -> None:
+        self.get = get
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: Any, owner: type | None = None) -> Any:
+        if result is None:
+            return self
+        return self.get(result._solution) if self.get else getattr(result._solution, self.name)
+
+
+def _fitted_sigma(s: Solution) -> Array | None:
+    return s.sigma if s.sigma is None or s.kept.all() else s.sigma[np.ix_(*[s.kept] * s.sigma.ndim)]
+
+
+class FitResult(Record):
+    """The outcome of a fit. It prints as a table, and ``result["k"]`` is a parameter by name.
+
+    Attributes
+    ----------
+    names : tuple of str
+    params, stderr, cov : ndarray
+        In the order of `names`. A fixed parameter has the error 0, and an undetermined one infinity.
+    values, errors : dict
+        `params` and `stderr` by name.
+    t, y, sigma, used : ndarray
+        The points that were fitted, and which of the given ones they are.
+    residuals, weighted_residuals : ndarray
+        y less the model, and that over sigma.
+    rss : float
+        The sum of the squared weighted residuals, also for a Huber fit. For counts it is the deviance.
+    dof : int
+        The points less the parameters that they determine.
+    aic, bic : float
+        From m·ln(rss/m), or with `absolute_sigma` from rss.
+    success, stop, message, iterations, evaluations
+    fixed, on_bounds : tuple of str
+        The parameters that were held, and those that ended on a bound, whose errors ignore it.
+    derivatives : {"formula", "jac", "differences"}
+        Where the Jacobian came from.
+    untraced : str or None
+        Why the model is not run as a formula.
+    searched, starts, reached, rival
+        Whether there was a search; its local fits, and those that reached this minimum; and the parameters of a
+        clearly different curve that fits about as well, or None.
+    r_squared, residual_std, correlation, chi2_pvalue
+        The last is NaN unless the noise is known.
+    noise, sigma_t, fitted_t
+        The last is the best estimate of the true t, for a fit with `sigma_t`.
+    """
+
+    _fields = tuple(
+        "names params stderr cov y sigma used residuals weighted_residuals rss dof aic bic success stop message "
+        "iterations evaluations fixed on_bounds derivatives absolute_sigma huber noise sigma_t fitted_t".split()
+    )
+
+    names, params, stderr, used, residuals, weighted_residuals = (_From() for _ in range(6))
+    rss, dof, stop, iterations, evaluations, absolute_sigma = (_From() for _ in range(6))
+    derivatives, untraced, starts, reached, fitted_t = (_From() for _ in range(5))
+    t = _From(lambda s: s.at_kept(s.t))
+    y = _From(lambda s: s.at_kept(s.y))
+    sigma = _From(_fitted_sigma)
+    sigma_t = _From(lambda s: s.at_kept(s.sigma_t))
+    success = _From(lambda s: s.stop in SUCCESSES)
+    huber = _From(lambda s: s.gamma if s.gamma < math.inf else None)
+    noise = _From(lambda s: "poisson" if s.poisson else "normal")
+    searched = _From(lambda s: s.starts > 0)
+    rival = _From(lambda s: None if s.rival is None else dict(zip(s.names, s.rival.tolist(), strict=True)))
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+
+    def _named(self, flags: Any) -> tuple[str, ...]:
+        return tuple(name for name, flag in zip(self.names, flags, strict=True) if flag)
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        return self._named(j not in self._solution.free for j in range(self.params.size))
+
+    @property
+    def on_bounds(self) -> tuple[str, ...]:
+        touching = self._named((self.params == self._solution.lower) | (self.params == self._solution.upper))
+        return tuple(name for name in touching if name not in self.fixed)
+
+    @property
+    def message(self) -> str:
+        notes = [MESSAGES[self.stop]]
+        if self.dof == 0 and not self.absolute_sigma:
+            notes.append("With no degrees of freedom left, the errors are infinite")
+        elif self.stop > 0 and (undetermined := self._named(np.isinf(self.stderr))):
+            notes.append(f"Redundant or without effect, so with infinite errors: {', '.join(undetermined)}")
+        if self.on_bounds:
+            notes.append(f"On a bound: {', '.join(self.on_bounds)}")
+        if self.rival:
+            shown = ", ".join(f"{name} = {value:.4g}" for name, value in self.rival.items())
+            notes.append(f"A clearly different curve fits about as well: {shown}")
+        return ". ".join(notes)
+
+    @property
+    def cov(self) -> Array:
+        free, block = self._solution.free, self._solution.root @ self._solution.root.T
+        undetermined = np.isinf(self.stderr[free])
+        block[undetermined] = block[:, undetermined] = np.inf
+        cov = np.zeros((self.params.size,) * 2)
+        cov[np.ix_(free, free)] = block
+        return cov
+
+    @property
+    def correlation(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.cov / self.stderr / self.stderr[:, None]
+
+    @property
+    def r_squared(self) -> float:
+        curves = self._solution.curves()
+        with np.errstate(all="ignore"):
+            return float(
+                1 - self.rss / about_the_mean(*curves.chunk(0, 1)[:2], curves.whitening, self._solution.poisson)[0]
+            )
+
+    @property
+    def residual_std(self) -> float:
+        return math.sqrt(self.rss / self.dof) if self.dof > 0 else math.nan
+
+    @property
+    def chi2_pvalue(self) -> float:
+        if not self.absolute_sigma or self.huber or self.dof < 1:
+            return math.nan
+        from scipy.special import chdtrc
+
+        return float(chdtrc(self.dof, self.rss))
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.names, self.params.tolist(), strict=True))
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return dict(zip(self.names, self.stderr.tolist(), strict=True))
+
+    def _position(self, name: str) -> int:
+        if name not in self.names:
+            raise KeyError(f"no parameter {name!r}; they are {', '.join(self.names)}")
+        return self.names.index(name)
+
+    def __getitem__(self, name: str) -> float:
+        return float(self.params[self._position(name)])
+
+    def __iter__(self) -> Any:
+        """Unpacks as `curve_fit`'s result does: ``popt, pcov = fit(...)``."""
+        return iter((self.params, self.cov))
+
+    def _criterion(self, penalty: float) -> float:
+        m = self.weighted_residuals.size
+        misfit = self.rss if self.absolute_sigma else m * math.log(self.rss / m) if self.rss else -math.inf
+        return misfit + penalty * (m - self.dof)
+
+    @property
+    def aic(self) -> float:
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        return self._criterion(math.log(self.weighted_residuals.size))
+
+    def confidence_intervals(self, level: float = 0.95, method: str = "linear") -> Array:
+        """A row (lower, upper) for each parameter: from the linearized model, or from its "profile"."""
+        if method == "profile":
+            return np.array([p.interval for p in profiles.profiles(self._solution, level, range(self.params.size))])
+        if method != "linear":
+            raise ValueError(f"method must be 'linear' or 'profile', not {method!r}")
+        reach = np.where(self.stderr > 0, self._solution.quantile(level), 0) * self.stderr
+        return np.column_stack([self.params - reach, self.params + reach])
+
+    def profile(self, name: str, level: float = 0.95) -> profiles.Profile:
+        """One parameter's profile: its `values`, `tau` at each, and the `interval`."""
+        return profiles.profiles(self._solution, level, [self._position(name)])[0]
+
+    def derive(self, function: Callable[..., Any], level: float = 0.95) -> derived.Derived:
+        """The `value`, `stderr` and `interval` of a function that takes parameters by name."""
+        return derived.derive(self._solution, function, level)
+
+    def _in_order(self) -> Array:
+        """The weighted residuals in the order of t, if there is one predictor."""
+        r, t = self.weighted_residuals, self.t
+        return r[np.argsort(t.reshape(-1), kind="stable")] if type(t) is np.ndarray and t.size == r.size else r
+
+    def runs_test(self) -> trends.TrendTest:
+        """Whether the residuals change sign as often as noise would."""
+        return trends.runs_test(self._in_order())
+
+    def autocorrelation_test(self) -> trends.TrendTest:
+        """Whether neighbouring residuals are as independent as noise would be."""
+        return trends.autocorrelation_test(self._in_order())
+
+    def predict(self, t: Any = None) -> Any:
+        """The fitted model at t, by default the data's."""
+        return bands.predict(self._solution, t)
+
+    def confidence_band(self, t: Any = None, level: float = 0.95) -> bands.Band:
+        """Where the true curve lies, point by point."""
+        return bands.band(self._solution, t, level)
+
+    def prediction_band(self, t: Any = None, level: float = 0.95, sigma: Any = None) -> bands.Band:
+        """Where a new measurement would lie. If the data's sigma varied, new t need a `sigma` of their own."""
+        return bands.band(self._solution, t, level, True, sigma)
+
+    def bootstrap(self, n: int = 1000, seed: Any = None, workers: int | None = None) -> bootstrap.Bootstrap:
+        """Refit n data sets, each the fitted curve with new noise."""
+        return bootstrap.resample(self._solution, n, seed, workers)
+
+    def plot(self, level: float = 0.95, *, log: str = "") -> Any:
+        """Draw the data, the fit, its bands and the residuals, with a `log` axis "x", "y" or "xy" if wanted."""
+        from immopt import plot  # The one import against the grain, and only for this shorthand.
+
+        return plot.fit(self, level, log=log)
+
+    def to_dict(self, method: str = "linear") -> dict[str, Any]:
+        """What ``immopt fit --json`` prints, with the intervals by this method. NaN and infinity are None."""
+        scalars = "rss dof aic bic r_squared residual_std chi2_pvalue success stop message searched"
+        document = {
+            "params": self.values,
+            "stderr": self.errors,
+            "confidence_intervals": dict(zip(self.names, self.confidence_intervals(0.95, method), strict=True)),
+            "cov": self.cov,
+            "points": self.y.size,
+            **{name: getattr(self, name) for name in scalars.split()},
+            "runs_test": self.runs_test()._asdict(),
+            "autocorrelation_test": self.autocorrelation_test()._asdict(),
+        }
+        return report.plain(document)
+
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """A row for each parameter, with its `value`, `stderr`, and the `lower` and `upper` end of its interval."""
+        pandas = report.pandas()
+        table = np.column_stack([self.params, self.stderr, self.confidence_intervals(level)])
+        return pandas.DataFrame(
+            table, pandas.Index(self.names, name="parameter"), ["value", "stderr", "lower", "upper"]
+        )
+
+    def __repr__(self) -> str:
+        return report.text(self)
+
+    def _repr_html_(self) -> str:
+        return report.html(self)
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | ({"t": self.t} if type(self.t) is np.ndarray else {})
+
+    def _added(self) -> dict[str, Any]:
+        """The attributes that the user has set."""
+        return {name: value for name, value in self._attributes().items() if name != "_solution"}
+
+    def __copy__(self) -> "FitResult":
+        copied = FitResult(self._solution)
+        copied.__setstate__(self._added())
+        return copied
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FitResult":
+        copied = memo[id(self)] = FitResult(dataclasses.replace(self._solution))
+        vars(copied._solution).update(copy.deepcopy(vars(self._solution), memo))
+        copied.__setstate__(copy.deepcopy(self._added(), memo))
+        return copied
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *stored(FitResult, self._solution.stored()), self._added() or None
+
+    @classmethod
+    def _restored(cls, fields: dict[str, Any]) -> "FitResult":
+        return cls(Solution(**fields))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_problem" in state:
+            self._solution = Solution(**version1.solution(state))
+        super().__setstate__(state)

@@ -1,0 +1,90 @@
+"""A fit's result as a table, in text and in HTML."""
+
+import math
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from immopt.fitting.results.trends import shows_trend
+
+_HEADER = ["parameter", "value", "std. error", "95% interval"]
+
+
+def rounded(value: float, error: float) -> str:
+    """The value, with the digits that show its error to three places, and at least four."""
+    known = value != 0 and math.isfinite(value) and 0 < error < math.inf
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3 if known else 6
+    return f"{value:#.{min(max(digits, 4), 15)}g}".removesuffix(".")
+
+
+def _rows(result: Any) -> list[list[str]]:
+    rows = []
+    for name, value, error, (low, high) in zip(
+        result.names, result.params, result.stderr, result.confidence_intervals(), strict=True
+    ):
+        if name in result.fixed:
+            rows.append([name, f"{value:.10g}", "fixed", ""])
+        else:
+            interval = f"[{rounded(low, error)}, {rounded(high, error)}]"
+            rows.append([name, rounded(value, error), f"{error:.3g}", interval])
+    return rows
+
+
+def _summary(result: Any) -> list[str]:
+    runs, neighbours = result.runs_test(), result.autocorrelation_test()
+    omitted, misfit = result.used.size - result.y.size, "deviance" if result.noise == "poisson" else "rss"
+    lines = [
+        f"{result.y.size} points{f' ({omitted} left out)' if omitted else ''}, {result.dof} degrees of freedom, "
+        f"{misfit} {result.rss:.6g}, AIC {result.aic:.2f}, BIC {result.bic:.2f}",
+        f"Residuals: runs test p = {runs.pvalue:.2g}, autocorrelation p = {neighbours.pvalue:.2g}"
+        + (f", χ² p = {result.chi2_pvalue:.2g}" if math.isfinite(result.chi2_pvalue) else "")
+        + (" (a trend: the model may be missing something)" if shows_trend(runs, neighbours) else ""),
+    ]
+    if result.huber:
+        wild = np.count_nonzero(abs(result.weighted_residuals) > result.huber)
+        lines.append(f"Huber fit: {wild} residuals beyond {result.huber:g}")
+    if result.searched:
+        lines.append(f"Searched for a start: {result.reached} of {result.starts} local fits reached this minimum")
+    return [*lines, f"{result.message} ({result.iterations} iterations)"]
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it. It has no NaN or infinity, so those become None."""
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def pandas() -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas: pip install pandas") from None
+    return pandas
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table's lines: the first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
+
+
+def parameter_lines(result: Any) -> list[str]:
+    rows = [_HEADER, *_rows(result)]
+    return [f"{line}  {row[3]}".rstrip() for line, row in zip(aligned([row[:3] for row in rows]), rows, strict=True)]
+
+
+def text(result: Any) -> str:
+    return "\n".join(parameter_lines(result) + _summary(result))
+
+
+def html(result: Any) -> str:
+    head = "".join(f"<th>{cell}</th>" for cell in _HEADER)
+    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in _rows(result))
+    notes = "<br>".join(map(escape, _summary(result)))
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table><p>{notes}</p>"

@@ -1,0 +1,84 @@
+"""The state of a search."""
+
+from immopt.compiler.state import State, indices, matrix, vector
+from immopt.fitting.engine.state import Fit
+
+NEVER, IF_NEEDED, ALWAYS = range(3)
+# What the search is called for. A long curve leaves the last two to a sample of its points.
+CONCLUDE, REVIEW, EXPLORE = range(3)
+
+# What a parameter may be, on the scales of a predictor and of y. HINTED is whichever its formula suggests.
+(
+    HINTED, POSITION, LENGTH, RATE, ANGULAR_FREQUENCY, FREQUENCY, PERIOD, NUMBER, ANGLE, LEVEL, COMPOUND, LOGARITHM,
+    ANYTHING, LIKE_THE_BEST, KINDS,
+) = range(15)  # fmt: skip
+AXES, POOL, PEAKS = 8, 8, 6
+
+
+class Roles(State):
+    """What is known of each parameter. A hinted one is `factor`·Lᵖ·Yᵠ, with L on its axis and Y the size of y."""
+
+    start = vector("n")
+    known = indices("n")  # Its start is the user's.
+    linear = indices("n")
+    kind = indices("n")
+    axis = indices("n")
+    factor = vector("n")
+    power = vector("n")
+    y_power = vector("n")
+    axes: int
+    axis_cells = indices("most_axes")
+
+
+class Draws(State):
+    seed: int
+    y_size: float
+    full_size: int  # The points of the curve of which this is a sample.
+    spot: int  # The point that the last position was drawn at,
+    spot_axis: int  # and its axis.
+    may_oscillate: bool  # Only then is a periodogram worth its cost.
+    peaks_axis: int  # Of the periodogram, or −1 if that is out of date.
+    scales = matrix("most_axes", "four")  # The lowest and the highest value, the least and the usual spacing.
+    salience = vector("padded")  # The running sum of the squares of `unexplained`.
+    unexplained = vector("padded")  # The residuals of the best fit so far.
+    peaks = vector("peaks")
+    favour = matrix("n", "kinds")  # The odds of each kind.
+    redrawn = indices("n")
+    drawn = indices("n")  # The kinds in the candidate,
+    candidate = vector("n")
+    winning = indices("n")  # and the same for the best one of a group.
+    winner = vector("n")
+
+
+class Pool(State):
+    """The lowest of the different end points, in order."""
+
+    members: int
+    ends = matrix("pool", "n")
+    costs = vector("pool")
+    sound = indices("pool")  # Stationary, and of full rank.
+    intricacy = vector("pool")
+    steps = indices("pool")  # The iterations that led there.
+    leads = matrix("pool", "n")  # Those of a simpler problem, while the real one descends from them.
+
+
+class Search(Pool, Draws, Roles, Fit):
+    mode: int
+    given: bool  # The user has started every parameter.
+    thorough: bool
+    sampled: bool  # Python explores on a sample of the points.
+    allowance: float  # Evaluations for exploring.
+    variation: float  # The data's sum of squares about their mean.
+    is_patterned: bool  # Neighbouring points are alike, so a poor fit would leave a trend.
+    generic_rank: int  # The highest rank seen anywhere.
+    stepwise: bool  # A parameter without slope has an effect all the same.
+    tried: int  # Descents,
+    reached: int  # and those that ended at the best minimum.
+    idle: int  # Those since the last gain.
+    has_rival: bool
+    rival = vector("n")
+
+    @classmethod
+    def derive(cls, sizes: dict[str, int]) -> None:
+        sizes.update(most_axes=AXES, pool=POOL, peaks=PEAKS, kinds=KINDS, four=4)
+        super().derive(sizes)

@@ -1,0 +1,131 @@
+"""Adapters, compiled on first use, between the engine and an @njit model that is not a plain formula."""
+
+import functools
+import math
+from typing import Any
+
+import numba
+from numba.core.errors import NumbaError
+
+from immopt.compiler.jit import Array, allocating, inner
+from immopt.compiler.primitives import copy
+from immopt.fitting.engine.state import DONE, FAILED, JACOBIAN, VALUES
+from immopt.fitting.workers.loop import Batch
+from immopt.toolbox.driver.function import is_compiled
+
+
+@inner
+def _is_present(s: Batch, i: int) -> bool:
+    present = True
+    for k in range(s.t.shape[0]):
+        present = present and not math.isnan(s.t[k, i])
+    return present
+
+
+@inner
+def _gather(s: Batch) -> int:
+    """Copy t, less any gaps, to where the model may overwrite it. That memory is not counted, so it cannot leak."""
+    if s.points == s.m:
+        for k in range(s.t.shape[0]):
+            copy(s.t[k][: s.m], s.argument[k * s.m :])
+        return s.m
+    count = 0
+    for k in range(s.t.shape[0]):
+        for i in range(s.m):
+            if _is_present(s, i):
+                s.argument[count], count = s.t[k, i], count + 1
+    return count // s.t.shape[0]
+
+
+@inner
+def _scatter(s: Batch, values: Array, row: Array) -> None:
+    if values.size == s.m:
+        for i in range(values.size):
+            row[i] = values[i]
+        return
+    count = 0
+    for i in range(s.m):
+        if _is_present(s, i):
+            row[i], count = values[count], count + 1
+
+
+@inner
+def _turn(s: Batch) -> int:
+    """Which of a curve's first calls this is, or -1. Curves with one t and one start all begin with the same calls."""
+    return s.evaluations - 1 if s.request == VALUES and s.evaluations <= s.recalled.shape[0] else -1
+
+
+@inner
+def _recall(s: Batch, turn: int) -> bool:
+    for j in range(s.n):
+        if s.recalled_at[turn, j] != s.xnew[j]:
+            return False
+    copy(s.recalled[turn], s.cells[s.n])
+    return True
+
+
+@inner
+def _keep(s: Batch, turn: int) -> None:
+    copy(s.xnew, s.recalled_at[turn])
+    copy(s.cells[s.n][: s.m], s.recalled[turn])
+
+
+def _tuple_of(count: int) -> Any:
+    """A compiled function from a vector to a tuple of its first entries."""
+    if not count:
+        return inner(lambda vector: ())
+    shorter, last = _tuple_of(count - 1), count - 1
+    return inner(lambda vector: shorter(vector) + (vector[last],))
+
+
+def _adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
+    unpacked = _tuple_of(count)
+    if predictors:
+        shaped = numba.njit(inline="always")(lambda row, m: row[: predictors * m].reshape(predictors, m))
+    else:
+        shaped = numba.njit(inline="always")(lambda row, m: row[:m])
+
+    @allocating
+    def evaluate(s: Batch) -> bool:
+        turn = _turn(s)
+        if turn >= 0 and _recall(s, turn):
+            return True
+        m = _gather(s)
+        t, parameters = shaped(s.argument, m), unpacked(s.parameters)
+        if jac is not None:
+            if s.request == JACOBIAN:
+                J = jac(t, *parameters)
+                for j in range(s.n if J.shape == (m, count) else 0):
+                    _scatter(s, J[:, s.free[j]], s.cells[j])
+                return J.shape == (m, count)
+        values = model(t, *parameters)
+        if values.size == m:
+            _scatter(s, values, s.cells[s.n])
+            if turn >= 0:
+                _keep(s, turn)
+        return values.size == m
+
+    @numba.cfunc(numba.int64(Batch._numba_type_))
+    def guarded(s: Batch) -> int:
+        try:
+            return DONE if evaluate(s) else FAILED
+        except Exception:
+            return FAILED
+
+    return guarded
+
+
+@functools.lru_cache(maxsize=64)
+def adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
+    """The C function through which the engine calls this model, or None if Python must.
+
+    `count` is the number of parameters, and `predictors` is 0 for a 1-D t.
+    """
+    try:
+        return _adapter(model, jac, count, predictors)
+    except NumbaError:
+        return None
+
+
+def are_compiled(*functions: Any) -> bool:
+    return all(function is None or is_compiled(function) for function in functions)

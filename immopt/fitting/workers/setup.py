@@ -1,0 +1,137 @@
+"""Making the engine's state for a problem, and finding the compiled routines that it links."""
+
+import functools
+import importlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from immopt.compiler.jit import EPS
+from immopt.compiler.lanes import WIDTH
+from immopt.fitting.engine import state
+from immopt.fitting.engine.convergence import breadth
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.model import Problem
+from immopt.fitting.search.state import ALWAYS, IF_NEEDED, NEVER
+from immopt.fitting.workers.loop import Batch
+from immopt.models.machine import instructions
+from immopt.models.machine.program import Program
+
+_FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `breadth`: if a search may follow, and if none may.
+SCALE_ROWS = 3  # Predictors from which a model that is no formula gets its scales.
+ROUTINES = {
+    state.TO_DESCENT: "fitting.engine.descent.DESCEND",
+    state.TO_MACHINE: "fitting.engine.links.MACHINE",
+    state.TO_FUNCTIONS: "fitting.engine.links.FUNCTIONS",
+    state.TO_DIFFERENCES: "fitting.engine.differences.SERVE",
+    state.TO_VERDICT: "fitting.engine.diagnosis.EXAMINE",
+    state.TO_SEARCH: "fitting.search.policy.SERVE",
+}
+LOSSES = {
+    "huber": "fitting.noise.huber.SERVE",
+    "poisson": "fitting.noise.poisson.SERVE",
+    "sigma_t": "fitting.noise.distances.SERVE",
+}
+ALL_ROUTINES = ("fitting.workers.loop.ADVANCE", *ROUTINES.values(), *LOSSES.values(), "fitting.workers.tiles.SWEEP")
+_SETTINGS = Batch.positions(
+    tuple(
+        "source huber absolute counts tolx maxeval omit mode given thorough trials has_loss least_precision "
+        "work".split()
+    )
+)
+_STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "first_row", "has_no_edges"))
+
+
+@functools.cache
+def routine(name: str) -> Any:
+    module, _, attribute = name.rpartition(".")
+    return getattr(importlib.import_module(f"immopt.{module}"), attribute)
+
+
+def link(s: Batch, to: int) -> None:
+    """Let the engine reach one of the `ROUTINES`, which is compiled or loaded now."""
+    s.links[to] = routine(ROUTINES[to]).address
+
+
+class Evaluator(NamedTuple):
+    """How the model is run: as a formula with these inputs, through an adapter, or else by Python."""
+
+    program: Program | None = None
+    scalars: Any = ()
+    rows: Any = ()
+    adapter: Any = None
+
+    def is_open_to(self, t: Any) -> bool:
+        """Whether the formula takes this t as its first row, and so would take any other."""
+        return bool(self.rows) and self.rows[0] is t
+
+
+def loss_of(problem: Problem, curves: Curves) -> str:
+    """Its key in `LOSSES`, or nothing for least squares."""
+    options = problem.options
+    return (
+        "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" if options.gamma < math.inf else ""
+    )
+
+
+def _allocate(kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int) -> Batch:
+    unknowns, (program, _, _, adapter) = problem.unknowns, evaluator
+    n, own = unknowns.free.size, len(curves.own_t)
+    rows = own or (curves.shared_t.size // curves.points if adapter else 0)
+    sigma_varies = size > 1 and (np.ndim(curves.sigma) > 1 or bool(curves.masks))
+    return kind(
+        n=n,
+        m=curves.points * curves.parts,
+        cells=program.cells if program else n + 1 + max(rows, SCALE_ROWS),
+        instructions=len(program.instructions) if program else 0,
+        parameters=len(unknowns.names),
+        curves=size,
+        sigmas=size if sigma_varies else 1,
+        starts=size if unknowns.start.ndim > 1 else 1,
+        times=size if own else 1,
+        rows=rows,
+        recalled=n + 1 if adapter and size > 1 and not own else 0,
+        uncertain=len(curves.sigma_t),
+        triangles=unknowns.shared > 0,
+    )
+
+
+def _install(s: Batch, evaluator: Evaluator) -> None:
+    """Give the state its model."""
+    n, (program, scalars, _, adapter) = s.n, evaluator
+    if program:
+        s.program[:], s.block[_STAGES] = (
+            program.instructions,
+            (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges),
+        )
+        s.cells[program.literal_cells, :WIDTH] = program.literals
+        link(s, state.TO_MACHINE)
+        if not instructions.COMMON.issuperset(program.instructions[:, 0].tolist()):
+            link(s, state.TO_FUNCTIONS)
+    else:
+        s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
+
+
+def new_state(
+    kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int, thorough: bool
+) -> Batch:
+    """For chunks of `size` curves. It lacks the data, the start and a formula's inputs."""
+    s, loss = _allocate(kind, problem, curves, evaluator, size), loss_of(problem, curves)
+    unknowns, options, program = problem.unknowns, problem.options, evaluator.program
+    n, free = unknowns.free.size, unknowns.free
+    mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
+    source = state.FORMULA if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
+    given = not unknowns.unstarted or (program is not None and len(program.linear) == n and not loss)
+    trials = breadth(n) * (
+        _FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf
+    )
+    work = 2 + 200_000 // (1 + curves.points * (n + len(program.instructions))) if program else 100
+    s.block[_SETTINGS] = (
+        source, options.gamma, options.absolute_sigma, options.poisson, options.tol, options.maxeval,
+        curves.nan_policy == "omit", mode, given, thorough, trials, bool(loss), EPS, work,
+    )  # fmt: skip
+    s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free
+    s.sigma[:] = 1.0
+    _install(s, evaluator)
+    return s

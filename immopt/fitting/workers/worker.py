@@ -1,0 +1,183 @@
+"""One thread's engine: it loads curves into a state, runs it, and answers the engine's requests."""
+
+from collections.abc import Callable, Generator
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from immopt.compiler.jit import Array, RoutinePointer, pointer_address
+from immopt.compiler.lanes import WIDTH
+from immopt.fitting.engine import state
+from immopt.fitting.inputs.arrays import numeric_rows
+from immopt.fitting.inputs.curves import Curves, rows
+from immopt.fitting.model import Problem
+from immopt.fitting.workers import loop, setup
+from immopt.fitting.workers.calls import Caller
+from immopt.fitting.workers.loop import Batch
+from immopt.fitting.workers.setup import LOSSES, ROUTINES, SCALE_ROWS, Evaluator, routine
+from immopt.toolbox.driver.session import SLICE, interruption
+
+_REQUEST = Batch.slots["request"]
+
+
+class Worker(Caller):
+    """Use it in a `with` block. `size` is the most curves in a chunk."""
+
+    attend: Callable[["Worker"], None] | None = None  # Called now and then. It may raise.
+    watch: Callable[[Array], bool] | None = None  # Called after each iteration. True ends the fit.
+    delegate: Callable[["Worker"], None] | None = None  # Serves the search on a sample of the points.
+    sample: Callable[["Worker"], Any] | None = None  # Makes that, if the curve is long.
+    failure: BaseException | None = None  # What ends the run.
+    first = 0  # The curve that the chunk begins with.
+    state_class: type[Batch] = Batch
+
+    def __init__(
+        self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True
+    ) -> None:
+        self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
+        self.s = setup.new_state(self.state_class, problem, curves, evaluator, size, thorough)
+        self.loss = setup.loss_of(problem, curves)
+        self.turn_to(problem, curves, evaluator)
+
+    def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
+        """Take the start and the inputs of a problem that has the state's shape."""
+        self.problem, self.curves, self.evaluator, self._attended = problem, curves, evaluator, perf_counter()
+        s, (program, scalars, rows, adapter) = self.s, evaluator
+        self._work, self._began = s.work, self._attended
+        s.parameters[:] = constants = problem.unknowns.constants
+        s.starts[:] = constants[problem.unknowns.free]
+        if program:
+            cells, first = s.cells, 2 * problem.unknowns.free.size + 1
+            if scalars:
+                cells[first : first + len(scalars), :WIDTH].T[:] = scalars
+            for k, row in enumerate(rows, first + len(scalars) + len(curves.own_t)):
+                cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
+        elif adapter and not curves.own_t:
+            s.T[0], s.recalled_at[:] = curves.shared_t.reshape(-1), np.nan
+
+    def forget(self) -> None:
+        """Let go of the user's model and data. The program stays, since its identity is part of the state's shape."""
+        self.evaluator, self._shaped = Evaluator(self.evaluator.program), False
+        self.attend = self.watch = self.delegate = self.error = self._evaluate = None
+        del self.problem, self.curves
+        self._dismiss_watchdog()
+
+    def __enter__(self) -> Any:
+        self._answers = self._answer()
+        next(self._answers)
+        self._pointer = RoutinePointer(self._answers.send)
+        self.s.python = pointer_address(self._pointer)
+        setup.link(self.s, state.TO_DESCENT)
+        if self.s.source == state.DIFFERENCES:
+            setup.link(self.s, state.TO_DIFFERENCES)
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._answers.close()
+        del self._answers, self._pointer
+        self._evaluate = None
+        self._dismiss_watchdog()
+
+    def load(self, first: int, last: int) -> Any:
+        """Put a chunk into the state. Returns its Y and sigma."""
+        s, curves, unknowns, count = self.s, self.curves, self.problem.unknowns, last - first
+        Y, sigma, T = curves.chunk(first, last)
+        s.Y[:count] = curves.whitening(Y) if curves.whitening else Y
+        if sigma is not None:
+            target = s.sigma[:count]
+            target.reshape(len(target), -1, self.points)[:] = sigma[: len(target), None]
+        if unknowns.start.ndim > 1:
+            shape = (*curves.Y.shape[:-1], len(unknowns.names))
+            s.starts[:count] = rows(unknowns.start, shape, first, last)[:, unknowns.free]
+        if T is not None:
+            s.T[:count] = (T if curves.parts == 1 else np.tile(T, 2)).reshape(count, -1)
+        if curves.sigma_t:
+            s.sigma_t[:count] = curves.side_by_side(curves.sigma_t, first, last).reshape(count, -1)
+        self.first, s.count = first, count
+        return Y, sigma
+
+    def run(self, purpose: int = loop.FIT) -> None:
+        """Work through the chunk."""
+        s = self.s
+        s.curve, s.purpose = 0, purpose
+        self.call(loop.ADVANCE)
+
+    def call(self, compiled: Any) -> None:
+        compiled(self.s)
+        if self.s.halt == state.ABORTED:
+            raise self.failure or RuntimeError("immopt's engine failed; the cause is printed above")
+
+    def all_parameters(self, x: Array) -> Array:
+        values = self.s.parameters.copy()
+        values[self.problem.unknowns.free] = x
+        return values
+
+    def _answer(self) -> Generator[int, Any, None]:
+        """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
+        s, done, jacobian, slot = self.s, state.DONE, float(state.JACOBIAN), _REQUEST
+        block, answer = s.block.data, done
+        try:
+            while True:
+                yield answer
+                asked, answer = block[slot], done
+                if asked > jacobian:
+                    self._serve(int(asked))
+                    continue
+                try:
+                    self._evaluate = evaluate = self._evaluate or self._evaluation()
+                    evaluate(asked == jacobian)
+                    self._shaped = True
+                except Exception as error:
+                    answer = self._forgive(error)
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            self.failure, s.halt = interruption(error), state.ABORTED
+        while True:
+            yield state.FAILED
+
+    def _serve(self, request: int) -> None:
+        s = self.s
+        if request == state.LINK:
+            link = s.link
+            s.links[link] = routine(LOSSES[self.loss] if link == state.TO_LOSS else ROUTINES[link]).address
+            if link == state.TO_SEARCH:
+                self.prepare_search()
+            elif link == state.TO_VERDICT:
+                self.expect_wild_points()
+        elif request == state.ATTEND:
+            now = perf_counter()
+            self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
+            s.work, self._attended = self._work, now
+            if self.attend:
+                self.attend(self)
+        elif request == state.ITERATION:
+            if self.watch and self.watch(self.all_parameters(s.x)):
+                s.halt = state.CALLBACK
+        elif request == state.DELEGATE and self.delegate:
+            self.delegate(self)
+        else:
+            self.serve_more(request)
+
+    def serve_more(self, request: int) -> None:
+        """For workers that make the cost and the triangle themselves."""
+
+    def prepare_search(self) -> None:
+        """Tell the search what is known of the parameters, and where the predictors are."""
+        from immopt.fitting.search import hints
+
+        self.expect_wild_points()
+        s, unknowns = self.s, self.problem.unknowns
+        s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
+        self.delegate = self.sample(self) if self.sample else None
+        s.sampled = self.delegate is not None
+        if s.source == state.FORMULA:
+            hints.read(self.evaluator.program, s)  # type: ignore[arg-type]
+        elif s.source != state.REDUCED:
+            first, count = s.first_row, min(len(s.t), s.axis_cells.size)
+            if not count:
+                found = numeric_rows(self.curves.shared_t, self.points)[:SCALE_ROWS]
+                count = len(found)
+                s.cells[first : first + count, : s.m] = np.tile(found, self.curves.parts)
+            s.axes, s.axis_cells[:count] = count, range(first, first + count)

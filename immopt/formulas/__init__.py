@@ -1,1 +1,0 @@
-"""Models as formulas: parsed, traced, differentiated and run compiled."""

@@ -1,0 +1,1 @@
+"""Models: tracing a function, its exact derivatives, and the machine that runs both."""

@@ -1,0 +1,217 @@
+"""A formula as a list of nodes, and its exact derivatives by the chain rule.
+
+A node is a tuple. (PARAMETER, j), (SCALAR, k) and (ROW, k) are inputs and (NUMBER, value) is a literal. Any
+other is an operation of the machine followed by the positions of its operands, which come before it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from immopt.models.machine import instructions as op
+from immopt.models.machine import special
+
+PARAMETER, SCALAR, ROW, NUMBER = -1, -2, -3, -4
+
+_ROOT = 1 / math.sqrt(math.pi)
+
+Node = tuple[Any, ...]
+
+
+class Graph:
+    """Nodes without repeats, so that equal subexpressions are computed once."""
+
+    def __init__(self, nodes: tuple[Node, ...] = ()) -> None:
+        self.nodes = list(nodes)
+        self._positions = {node: k for k, node in enumerate(nodes)}
+
+    def add(self, *node: Any) -> int:
+        """The position of this node, which is appended if it is new."""
+        position = self._positions.setdefault(node, len(self.nodes))
+        if position == len(self.nodes):
+            self.nodes.append(node)
+        return position
+
+    def number(self, value: float) -> int:
+        return self.add(NUMBER, float(value))
+
+    def negative(self, a: int) -> int:
+        kind, operand, *_ = self.nodes[a]
+        return operand if kind == op.NEG else self.number(-operand) if kind == NUMBER else self.add(op.NEG, a)
+
+    def chain(self, a: int, b: int) -> int:
+        for factor, other in ((a, b), (b, a)):
+            if self.nodes[factor] in ((NUMBER, 1.0), (NUMBER, -1.0)):
+                return other if self.nodes[factor][1] > 0 else self.negative(other)
+            if self.nodes[factor][0] == op.NEG:  # Signs move outwards, where they may cancel.
+                return self.negative(self.chain(self.nodes[factor][1], other))
+        return self.add(op.CHAIN, min(a, b), max(a, b))
+
+    def plus(self, a: int, b: int) -> int:
+        if self.nodes[a][0] == self.nodes[b][0] == op.NEG:
+            return self.negative(self.add(op.ADD, self.nodes[a][1], self.nodes[b][1]))
+        return self.add(op.ADD, a, b)
+
+    def reciprocal(self, a: int) -> int:
+        return self.add(op.DIV, self.number(1), a)
+
+    def square(self, a: int) -> int:
+        return self.add(op.MUL, a, a)
+
+    def one_and_square(self, sign: int, a: int) -> int:
+        """1 + a² or 1 − a², for the sign ADD or SUB."""
+        return self.add(sign, self.number(1), self.square(a))
+
+    def call(self, name: str, *operands: int) -> int:
+        """A special function of one or two real numbers."""
+        kind = op.CALL_ONE if len(operands) == 1 else op.CALL_TWO
+        return self.add(kind, *(operands * 2)[:2], self.number(special.address(name)))
+
+    def dependence(self, result: int) -> list[frozenset[int]]:
+        """For each node up to this one, the parameters that it depends on."""
+        found: list[frozenset[int]] = []
+        for kind, *operands in self.nodes[: result + 1]:
+            own = frozenset(operands if kind == PARAMETER else ())
+            found.append(own.union(*(found[k] for k in operands if kind >= 0)))
+        return found
+
+    def linear(self, result: int, n: int) -> tuple[int, ...]:
+        """A large set of parameters in which a node is jointly affine."""
+        uses, needed = self.dependence(result), {result}
+        clashes: list[set[int]] = [set() for _ in range(n)]  # A parameter that clashes with itself is nonlinear.
+        for k in range(result, -1, -1):
+            kind, *operands = self.nodes[k]
+            if k not in needed or kind < 0:
+                continue
+            needed.update(operands)
+            if kind == op.MUL:
+                for mine, other in (operands, operands[::-1]):
+                    for j in uses[mine]:
+                        clashes[j] |= uses[other]
+            elif kind not in (op.ADD, op.SUB, op.NEG):
+                for j in uses[operands[-1] if kind in (op.DIV, op.WHERE) else k]:
+                    clashes[j].add(j)
+        able = {j for j in uses[result] if j not in clashes[j]}
+        chosen: set[int] = set()
+        for j in sorted(able, key=lambda j: (len(clashes[j] & able), j)):
+            if not clashes[j] & chosen:
+                chosen.add(j)
+        return tuple(sorted(chosen))
+
+    def gradient(self, result: int, n: int) -> list[int]:
+        """The derivatives of a node in the n parameters, accumulated backwards from it."""
+        varies = self.dependence(result)
+        adjoints, derivatives = {result: self.number(1)}, [self.number(0)] * n
+        for k in range(result, -1, -1):
+            kind, *operands = self.nodes[k]
+            if k not in adjoints or not varies[k] or kind in (op.LESS, op.LESS_EQUAL, op.SIGN):
+                continue
+            if kind == PARAMETER:
+                derivatives[operands[0]] = adjoints[k]
+                continue
+            for which, operand in enumerate(operands[: 1 if kind == op.CALL_ONE else 2]):
+                if varies[operand]:
+                    term = self.chain(adjoints[k], self._partial(kind, k, which, operands))
+                    adjoints[operand] = self.plus(adjoints[operand], term) if operand in adjoints else term
+        return derivatives
+
+    def _partial(self, kind: int, y: int, which: int, operands: list[int]) -> int:
+        """The derivative of node y in its first or second operand."""
+        if len(operands) == 1:
+            return _UNARY[kind](self, operands[0], y)
+        a, b = operands[:2]
+        if kind >= op.CALL_ONE:
+            name = special.NAMES[self.nodes[operands[2]][1]]
+            if kind == op.CALL_ONE:
+                return _SPECIAL[name](self, a, y)
+            return self._bessel(name, a, b) if kind == op.CALL_TWO else self._holomorphic(name, kind, which, operands)
+        if kind == op.HYPOT:
+            return self.chain(b if which else a, self.reciprocal(y))
+        if kind in (op.ADD, op.SUB):
+            return self.number(-1 if which and kind == op.SUB else 1)
+        if kind == op.MUL:
+            return a if which else b
+        if kind == op.DIV:
+            return self.chain(y, self.negative(self.reciprocal(b))) if which else self.reciprocal(b)
+        if kind == op.WHERE:
+            return self.add(op.WHERE, self.number(1 - which), self.number(which), operands[2])
+        if kind == op.ATAN2:
+            return self.add(op.DIV, self.negative(a) if which else b, self.add(op.ADD, self.square(a), self.square(b)))
+        if which:
+            return self.chain(y, self.add(op.LOG, a))
+        return self.chain(b, self.add(op.POW, a, self.add(op.SUB, b, self.number(1))))
+
+    def _bessel(self, name: str, order: int, x: int) -> int:
+        """The slope of a Bessel function, from those of the neighbouring orders."""
+        below, above = (self.call(name, self.add(sign, order, self.number(1)), x) for sign in (op.SUB, op.ADD))
+        both = self.add(op.SUB if name in ("jv", "yv") else op.ADD, below, above)
+        return self.chain(self.number(-0.5 if name == "kv" else 0.5), both)
+
+    def _holomorphic(self, name: str, kind: int, which: int, operands: list[int]) -> int:
+        """A partial derivative of a complex function's part, by the Cauchy-Riemann equations."""
+        a, b, address = operands
+        if name == "loggamma":
+            address = self.number(special.address("psi", True))
+        re, im = (self.add(part, a, b, address) for part in (op.CALL_REAL, op.CALL_IMAGINARY))
+        if name == "wofz":  # w′ = 2i/√π − 2zw
+            re, im = (
+                self.add(op.SUB, self.chain(b, im), self.chain(a, re)),
+                self.add(op.SUB, self.number(_ROOT), self.add(op.ADD, self.chain(a, im), self.chain(b, re))),
+            )
+            re, im = self.add(op.ADD, re, re), self.add(op.ADD, im, im)
+        return (re, self.negative(im))[which] if kind == op.CALL_REAL else (im, re)[which]
+
+
+def _bell(g: Graph, x: int, sign: int) -> int:
+    return g.chain(g.number(sign * 2 * _ROOT), g.add(op.EXP, g.negative(g.square(x))))
+
+
+# The derivative of y = f(x).
+_UNARY: dict[int, Callable[[Graph, int, int], int]] = {
+    op.NEG: lambda g, x, y: g.number(-1),
+    op.EXP: lambda g, x, y: y,
+    op.EXPM1: lambda g, x, y: g.add(op.EXP, x),
+    op.LOG: lambda g, x, y: g.reciprocal(x),
+    op.LOG1P: lambda g, x, y: g.reciprocal(g.add(op.ADD, g.number(1), x)),
+    op.SQRT: lambda g, x, y: g.add(op.DIV, g.number(0.5), y),
+    op.ABS: lambda g, x, y: g.add(op.SIGN, x),
+    op.SIN: lambda g, x, y: g.add(op.COS, x),
+    op.COS: lambda g, x, y: g.negative(g.add(op.SIN, x)),
+    op.TAN: lambda g, x, y: g.one_and_square(op.ADD, y),
+    op.SINH: lambda g, x, y: g.add(op.COSH, x),
+    op.COSH: lambda g, x, y: g.add(op.SINH, x),
+    op.TANH: lambda g, x, y: g.one_and_square(op.SUB, y),
+    op.ATAN: lambda g, x, y: g.reciprocal(g.one_and_square(op.ADD, x)),
+    op.ASIN: lambda g, x, y: g.reciprocal(g.add(op.SQRT, g.one_and_square(op.SUB, x))),
+    op.ACOS: lambda g, x, y: g.negative(g.reciprocal(g.add(op.SQRT, g.one_and_square(op.SUB, x)))),
+    op.ASINH: lambda g, x, y: g.reciprocal(g.add(op.SQRT, g.one_and_square(op.ADD, x))),
+    op.ERF: lambda g, x, y: _bell(g, x, 1),
+    op.ERFC: lambda g, x, y: _bell(g, x, -1),
+}
+
+
+def _mean_of(g: Graph, x: int, a: str, b: str, sign: int) -> int:
+    """The slope of a Bessel function of order 1, from those of the orders 0 and 2."""
+    return g.chain(g.number(0.5), g.add(sign, g.call(a, x), g.call(b, g.number(2), x)))
+
+
+# The same for the special functions.
+_SPECIAL: dict[str, Callable[[Graph, int, int], int]] = {
+    "erfcx": lambda g, x, y: g.chain(g.number(2), g.add(op.SUB, g.chain(x, y), g.number(_ROOT))),
+    "dawsn": lambda g, x, y: g.add(op.SUB, g.number(1), g.chain(g.number(2), g.chain(x, y))),
+    "gamma": lambda g, x, y: g.chain(y, g.call("psi", x)),
+    "gammaln": lambda g, x, y: g.call("psi", x),
+    "loggamma": lambda g, x, y: g.call("psi", x),
+    "j0": lambda g, x, y: g.negative(g.call("j1", x)),
+    "y0": lambda g, x, y: g.negative(g.call("y1", x)),
+    "i0": lambda g, x, y: g.call("i1", x),
+    "k0": lambda g, x, y: g.negative(g.call("k1", x)),
+    "j1": lambda g, x, y: _mean_of(g, x, "j0", "jv", op.SUB),
+    "y1": lambda g, x, y: _mean_of(g, x, "y0", "yv", op.SUB),
+    "i1": lambda g, x, y: _mean_of(g, x, "i0", "iv", op.ADD),
+    "k1": lambda g, x, y: g.negative(_mean_of(g, x, "k0", "kv", op.ADD)),
+    "i0e": lambda g, x, y: g.add(op.SUB, g.call("i1e", x), g.chain(g.add(op.SIGN, x), y)),
+    "i1e": lambda g, x, y: g.add(op.SUB, _mean_of(g, x, "i0e", "ive", op.ADD), g.chain(g.add(op.SIGN, x), y)),
+    "k0e": lambda g, x, y: g.add(op.SUB, y, g.call("k1e", x)),
+    "k1e": lambda g, x, y: g.add(op.SUB, y, _mean_of(g, x, "k0e", "kve", op.ADD)),
+}

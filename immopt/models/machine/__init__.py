@@ -1,0 +1,1 @@
+"""The vector machine that runs a traced model, and its programs."""

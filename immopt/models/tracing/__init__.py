@@ -1,0 +1,1 @@
+"""Recording the arithmetic of a Python function."""

@@ -1,0 +1,162 @@
+"""Knowing a model again, without calling it.
+
+A trace depends on nothing but the model's code and what that can reach: globals, closures, defaults, the entries of
+containers, and the attributes whose names it mentions. This walks over the same things as `purity` does.
+"""
+
+import builtins
+import functools
+import itertools
+import types
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from immopt.models.tracing import library
+from immopt.models.tracing.purity import IMMUTABLE, Pure, inspected
+from immopt.toolbox.driver.function import is_compiled
+
+MOST_NUMBERS = 4096  # In an array that is compared by its contents.
+_MOST_VALUES, _LONGEST = 100, 40  # In all, and in one container. Looking at more would cost as much as tracing.
+_PACKAGES = ("numpy", "scipy", "math")  # Their modules and functions are taken to stay as they are.
+_NUMBERS = frozenset({float, int, complex, np.float64})
+_SETTINGS = frozenset({bool, str, type(None), np.ufunc})
+_IMPLIED = ("__call__", "__signature__", "__wrapped__")  # Attributes that count without being mentioned.
+
+
+class Likeness(NamedTuple):
+    outline: tuple[Any, ...]  # The code, and the constants, settings and kinds of things that it reaches.
+    numbers: tuple[Any, ...] | None  # Those in arrays, lists, dicts and objects. None if not all could be taken.
+
+
+@functools.lru_cache(maxsize=256)
+def _mentioned(code: types.CodeType) -> tuple[str, ...]:
+    inner = (_mentioned(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return tuple(itertools.chain(code.co_names, *inner))
+
+
+def _is_packaged(module: Any) -> bool:
+    return type(module) is str and module.partition(".")[0] in _PACKAGES
+
+
+def _referred(function: Any) -> list[Any]:
+    """A function with an effect is no formula, whatever it refers to."""
+    if type(names := inspected(function.__code__)) is not tuple:
+        return []
+    scope = function.__globals__
+    values = [scope[name] if name in scope else getattr(builtins, name, None) for name in names]
+    for cell in function.__closure__ or ():
+        try:
+            values.append(cell.cell_contents)
+        except ValueError:
+            values.append(None)
+    if function.__defaults__:
+        values.append(function.__defaults__)
+    if function.__kwdefaults__ or function.__dict__:
+        values += function.__kwdefaults__, function.__dict__
+    return values
+
+
+def _attribute(holder: Any, spaces: list[Any], name: str) -> list[Any]:
+    """What the object and its classes hold under a name, without running any of their code."""
+    found = [space[name] for space in spaces if name in space]
+    if found and type(found[-1]) is types.MemberDescriptorType and not isinstance(holder, type):
+        try:
+            return [found[-1].__get__(holder)]
+        except AttributeError:
+            return []
+    return found
+
+
+class _Walk:
+    __slots__ = ("codes", "exact", "holders", "numbers", "outline", "seen", "values")
+
+    def __init__(self, model: Any) -> None:
+        self.values, self.exact = [model], True
+        self.outline: list[Any] = []
+        self.numbers: list[Any] = []
+        self.codes: list[types.CodeType] = []
+        self.holders: list[tuple[Any, list[Any], set[str]]] = []  # With their namespaces and the names looked up.
+        self.seen: dict[int, int] = {}
+
+    def visit(self, value: Any) -> None:
+        kind, outline = type(value), self.outline
+        if kind in _NUMBERS:
+            outline += kind, value
+        elif value is np or kind in _SETTINGS:
+            outline.append(value)
+        elif (first := self.seen.setdefault(id(value), len(outline))) < len(outline):
+            outline.append((first,))
+        elif kind is types.FunctionType:
+            outline.append(value.__code__)
+            self.codes.append(value.__code__)
+            if value.__closure__ or not _is_packaged(value.__module__):
+                self.values += _referred(value)
+        elif kind is np.ndarray:
+            outline += kind, value.dtype, value.shape
+            self.exact = self.exact and value.size <= MOST_NUMBERS and not value.dtype.hasobject
+            self.numbers.append(self.exact and value.tobytes())
+        else:
+            outline.append(kind)
+            self._open(value, kind)
+
+    def _take(self, entries: Any) -> None:
+        """What can be changed in place. Its numbers are kept apart."""
+        for entry in entries:
+            kind = type(entry)
+            self.numbers.append((kind, entry) if kind in _NUMBERS else None)
+            self.values += () if kind in _NUMBERS else (entry,)
+
+    def _open(self, value: Any, kind: Any) -> None:
+        if kind in (list, dict, tuple) and len(value) > _LONGEST:
+            self.exact = False
+        elif kind is tuple or (isinstance(value, tuple) and hasattr(kind, "_make")):
+            self.outline.append(len(value))
+            self.values += value
+        elif kind is list or kind is dict:
+            self.numbers.append(tuple(value) if kind is dict else len(value))
+            self._take(list(value.values() if kind is dict else value))
+        elif kind is types.MethodType or kind in (staticmethod, classmethod):
+            self.values += value.__func__, getattr(value, "__self__", None)
+        elif kind is functools.partial:
+            self.values += value.func, value.args, value.keywords, value.__dict__
+        elif kind is property or is_compiled(value):
+            self.values.append(value.fget if kind is property else value.py_func)
+        elif kind is types.ModuleType and _is_packaged(value.__name__):
+            self.outline.append(value)
+        elif library.counterpart(value) is not None:
+            self.outline.append(id(value))
+        elif isinstance(value, IMMUTABLE) and kind.__hash__:
+            self.outline.append(value)
+        elif kind.__module__ == "builtins" and kind not in (type, types.ModuleType):  # No formula can use it.
+            self.outline.append(getattr(value, "__name__", None))
+        elif isinstance(value, Pure) or _is_packaged(kind.__module__) or not _has_plain_attributes(kind):
+            self.exact = False
+        else:
+            classes = value.__mro__ if isinstance(value, type) else kind.__mro__
+            own = [getattr(value, "__dict__", {})] if kind.__dictoffset__ and not isinstance(value, type) else []
+            self.holders.append((value, own + [vars(base) for base in classes[:-1]], set()))
+
+    def read_attributes(self) -> None:
+        names = dict.fromkeys(itertools.chain(_IMPLIED, *map(_mentioned, self.codes)))
+        for number, (holder, spaces, done) in enumerate(self.holders):
+            for name in names:
+                if name not in done and (found := _attribute(holder, spaces, name)):
+                    self.outline.append((number, name, len(found)))
+                    self._take(found)
+            done.update(names)
+
+
+def _has_plain_attributes(kind: Any) -> bool:
+    return not isinstance(kind.__getattribute__, types.FunctionType)
+
+
+def of(model: Any) -> Likeness:
+    walk, count = _Walk(model), 0
+    values = walk.values
+    while count < len(values) and count < _MOST_VALUES:
+        walk.visit(values[count])
+        count += 1
+        if walk.holders and count == len(values):
+            walk.read_attributes()
+    return Likeness(tuple(walk.outline), tuple(walk.numbers) if walk.exact and count == len(values) else None)

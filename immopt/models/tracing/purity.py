@@ -1,0 +1,173 @@
+"""A copy of a model that can be traced without anyone noticing.
+
+A model that counts its calls, logs, prints, draws random numbers or catches errors must really be called at every
+point. So its bytecode may hold no such effect, and the copy reaches nothing but stand-ins: values that cannot be
+changed, other such copies, and the library functions that `library` lists.
+"""
+
+import builtins
+import dis
+import functools
+import inspect
+import types
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from immopt.models.tracing import library
+from immopt.models.tracing.symbols import Untraceable
+from immopt.toolbox.driver.function import is_compiled
+
+_EFFECTS = {
+    "STORE_GLOBAL": "assigns to a global name",
+    "STORE_ATTR": "assigns to an attribute",
+    "DELETE_ATTR": "deletes an attribute",
+    "DELETE_GLOBAL": "deletes a global name",
+    "IMPORT_NAME": "imports a module",
+}
+_WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data", "trace"}  # Of an array or a symbol.
+IMMUTABLE = (float, int, complex, str, np.number, np.bool_, np.ufunc, np.dtype, range, type(None))
+_DEEPEST = 8
+
+
+class Pure:
+    """Base of callable objects that are known to be formulas."""
+
+
+@functools.lru_cache(maxsize=256)
+def inspected(code: types.CodeType) -> tuple[str, ...] | str:
+    """The global names that this code reads, or in words the effect that it may have."""
+    names: list[str] = []
+    instructions = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
+    for step, following in zip(instructions, instructions[1:], strict=False):
+        kind, name = step.opname, step.argval
+        if kind in _EFFECTS:
+            return _EFFECTS[kind]
+        if kind == "STORE_DEREF" and name in code.co_freevars:
+            return f"assigns to {name}, which is not its own"
+        if kind == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START":
+            return "catches errors"
+        if kind in ("LOAD_ATTR", "LOAD_METHOD") and (name.startswith("__") or name in _WAYS_OUT):
+            return f"uses the attribute {name}"
+        if kind in ("LOAD_GLOBAL", "LOAD_NAME"):
+            names.append(name)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            more = inspected(constant)
+            if isinstance(more, str):
+                return more
+            names += more
+    return tuple(set(names))
+
+
+def read_only(array: Any) -> Any:
+    if type(array) is not np.ndarray:
+        return _stand_in(array, 0)
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class _Entries(Mapping[Any, Any]):
+    """A dict that can only be read."""
+
+    def __init__(self, entries: Any, depth: int) -> None:
+        self.__entries, self.__depth = entries, depth
+
+    def __getitem__(self, key: Any) -> Any:
+        return _stand_in(self.__entries[key], self.__depth + 1)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.__entries)
+
+    def __len__(self) -> int:
+        return len(self.__entries)
+
+
+class _Attributes:
+    """An object whose attributes can be read, and whose methods are called as formulas."""
+
+    def __init__(self, target: Any, depth: int) -> None:
+        self.__target, self.__depth = target, depth
+
+    def __getattr__(self, name: str) -> Any:
+        target, depth = self.__target, self.__depth + 1
+        if name.startswith("__") and name != "__call__":  # NumPy asks whether this is an array.
+            raise AttributeError(name)
+        if isinstance(target, types.ModuleType):
+            return _stand_in(getattr(target, name), depth)
+        value = inspect.getattr_static(target, name, self)
+        if value is self or isinstance(type(target).__getattribute__, types.FunctionType):
+            raise Untraceable(f"it reads {name} of a {type(target).__name__}, which is no plain attribute")
+        if isinstance(value, property):
+            return traceable(value.fget, depth)(self)
+        if isinstance(value, types.FunctionType | staticmethod | classmethod | types.MemberDescriptorType):
+            value = getattr(target, name)
+        elif hasattr(type(value), "__get__") and not hasattr(value, "py_func"):
+            raise Untraceable(f"it uses {name} of a {type(target).__name__}")
+        return _stand_in(value, depth)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        call = inspect.getattr_static(type(self.__target), "__call__", None)
+        return self.__getattr__("__call__")(*args, **keywords) if inspect.isfunction(call) else self.__refuse()
+
+    def __refuse(self, *args: Any) -> Any:
+        name = getattr(self.__target, "__name__", None) or f"a {type(self.__target).__name__}"
+        raise Untraceable(f"it uses {name}, which is not known to be free of effects")
+
+    __bool__ = __eq__ = __ne__ = __getitem__ = __setitem__ = __refuse
+
+
+def _stand_in(value: Any, depth: int) -> Any:
+    """What the traced model uses in place of a value that it refers to."""
+    kind = type(value)
+    if isinstance(value, IMMUTABLE):
+        return value
+    if kind is np.ndarray and value.dtype.kind != "O":
+        return read_only(value)
+    if (known := library.counterpart(value)) is not None:
+        return known
+    if depth > _DEEPEST:
+        raise Untraceable("its calls or its data are nested too deeply")
+    if kind in (tuple, list):  # As a tuple, a list cannot be appended to.
+        return tuple(_stand_in(item, depth + 1) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return types.SimpleNamespace(**{name: _stand_in(item, depth + 1) for name, item in value._asdict().items()})  # type: ignore[attr-defined]
+    if kind is dict:
+        return _Entries(value, depth)
+    if kind is types.MethodType:
+        return functools.partial(traceable(value.__func__, depth + 1), _Attributes(value.__self__, depth))
+    if kind is functools.partial:
+        keywords = _Entries(value.keywords, depth)
+        return functools.partial(_stand_in(value.func, depth + 1), *_stand_in(value.args, depth), **keywords)
+    if kind is types.FunctionType or is_compiled(value):
+        return _lazily(value, depth + 1)
+    return value if isinstance(value, Pure) else _Attributes(value, depth)
+
+
+def _lazily(function: Any, depth: int) -> Callable[..., Any]:
+    """Only a function that is called has to be a formula."""
+    return lambda *args, **keywords: traceable(function, depth)(*args, **keywords)
+
+
+def traceable(model: Any, depth: int = 0) -> Any:
+    """The model as a function that takes symbols, @njit helpers included. Raises Untraceable if it is none."""
+    function = model.py_func if is_compiled(model) else model
+    if type(function) is not types.FunctionType:
+        return _stand_in(model, depth + 1)
+    names = inspected(function.__code__)
+    if isinstance(names, str):
+        raise Untraceable(f"{'it' if depth == 0 else function.__name__} {names}")
+    scope, namespace = function.__globals__, {"__builtins__": builtins}  # NumPy's methods import through these.
+    for name in names:
+        if name in scope or hasattr(builtins, name):
+            namespace[name] = _stand_in(scope[name] if name in scope else getattr(builtins, name), depth)
+    try:
+        closure = tuple(types.CellType(_stand_in(cell.cell_contents, depth)) for cell in function.__closure__ or ())
+    except ValueError:
+        raise Untraceable("it refers to a variable that has no value yet") from None
+    rebuilt = types.FunctionType(function.__code__, namespace, None, _stand_in(function.__defaults__, depth), closure)
+    if function.__kwdefaults__:
+        rebuilt.__kwdefaults__ = dict(_Entries(function.__kwdefaults__, depth))
+    return rebuilt

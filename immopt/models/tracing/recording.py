@@ -1,0 +1,159 @@
+"""Recording a model's arithmetic, by calling it with symbols in place of its parameters.
+
+At first t is the array that it is, so that anything may be done with it alone. If that fails, as when the model
+assigns under a mask, t is a symbol too. A model that branches on a symbol is called once for each way through it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from immopt.compiler.jit import Array
+from immopt.models.graph import PARAMETER, ROW, SCALAR, Graph
+from immopt.models.machine import instructions as op
+from immopt.models.machine.program import Program, assemble
+from immopt.models.tracing import complexes  # noqa: F401 (It registers the rules.)
+from immopt.models.tracing.library import CURRENT
+from immopt.models.tracing.purity import read_only, traceable
+from immopt.models.tracing.symbols import Symbol, Untraceable
+
+_MOST_NODES = 4000
+_MOST_PATHS = 32
+
+
+class Trace(Graph):
+    """A graph with the values of its inputs. The first `open_rows` rows are left to the caller."""
+
+    program: Program
+
+    def __init__(self, points: int, open_rows: int, symbolic: bool) -> None:
+        super().__init__()
+        self.points, self.open_rows, self.symbolic = points, open_rows, symbolic
+        self.scalars: list[float] = []
+        self.rows: list[Array] = []
+        self.truths: set[int] = set()  # The nodes that NumPy would hold as booleans.
+        self._decided: dict[int, bool] = {}  # The conditions on the present way through the model.
+        self._inputs: dict[Any, int] = {}
+
+    def position(self, value: Any) -> int:
+        """The node of a symbol, or the input for a number or an array with an entry for each point."""
+        if type(value) is Symbol:
+            return value.position
+        if not isinstance(value, int | float):
+            value = np.asarray(value)
+            if value.dtype.kind not in "fiub" or (value.size > 1 and not value.size == self.points == max(value.shape)):
+                raise Untraceable(f"it combines a parameter with an array of {value.dtype} in the shape {value.shape}")
+            if value.size > 1:
+                return self._row(value)
+            value = value.item()
+        key = float(value).hex()
+        if key not in self._inputs:
+            self._inputs[key] = self.add(SCALAR, len(self.scalars))
+            self.scalars.append(float(value))
+        return self._inputs[key]
+
+    def _row(self, value: Any) -> int:
+        """An array that can still change is copied. One that cannot is kept, and known again."""
+        lasting = not value.flags.writeable and value.dtype == float and value.ndim == 1
+        if lasting and id(value) in self._inputs:
+            return self._inputs[id(value)]
+        self.rows.append(value if lasting else value.astype(float).reshape(-1))
+        position = self._inputs[id(self.rows[-1])] = self.add(ROW, self.open_rows + len(self.rows) - 1)
+        return position
+
+    def apply(self, kind: int, *operands: Any) -> Symbol:
+        if len(self.nodes) > _MOST_NODES:
+            raise Untraceable(f"it has more than {_MOST_NODES:,} operations")
+        positions, masks = [], set()
+        for operand in operands:
+            if type(operand) is Symbol:
+                positions.append(operand.position)
+                if operand.wide:
+                    masks.add(operand.mask)
+            else:
+                positions.append(self.position(operand))
+                if self.nodes[positions[-1]][0] == ROW:
+                    masks.add(None)
+        if len(masks) > 1:
+            raise Untraceable("it combines values that were taken under different masks")
+        return Symbol(self, self.add(kind, *positions), bool(masks), masks.pop() if masks else None)
+
+    def symbol(self, value: Any) -> Symbol:
+        """A number or array as a symbol with a value for each point."""
+        return Symbol(self, self.position(value), True)
+
+    def is_mask(self, index: Any) -> bool:
+        if type(index) is Symbol:
+            return index.wide and index.mask is None and index.position in self.truths
+        return type(index) is np.ndarray and index.dtype == bool and index.shape == (self.points,)
+
+    def known(self, symbol: Symbol) -> Array:
+        kind, k, *_ = self.nodes[symbol.position]
+        if kind != ROW or k < self.open_rows:
+            raise Untraceable("it combines or picks out points whose values are not known beforehand")
+        return self.rows[k - self.open_rows]
+
+    def decide(self, condition: Symbol) -> bool:
+        return self._decided.setdefault(condition.position, True)
+
+    def every_way(self, call: Callable[[], Any]) -> Any:
+        """What `call` returns, with each `if` on a symbol made into a choice between what its branches return."""
+        paths = iter(range(_MOST_PATHS))
+
+        def follow(decided: dict[int, bool]) -> Any:
+            if next(paths, None) is None:
+                raise Untraceable(f"there are more than {_MOST_PATHS} ways through its branches")
+            self._decided = met = dict(decided)
+            value = call()
+            while len(met) > len(decided):
+                position, _ = met.popitem()
+                value = np.where(Symbol(self, position, False), value, follow(met | {position: False}))
+            return value
+
+        return follow({})
+
+    def finish(self, result: Any, n: int, is_complex: bool) -> None:
+        """Make the program. For complex data it runs over the points twice, for the two parts."""
+        if getattr(result, "mask", None) is not None:
+            raise Untraceable("it returns some of the points only")
+        if is_complex:
+            parts = self.position(result.real), self.position(result.imag)
+            self.rows = [*(np.tile(row, 2) for row in self.rows), np.repeat([1.0, 0.0], self.points)]
+            position = self.add(op.WHERE, *parts, self.add(ROW, self.open_rows + len(self.rows) - 1))
+        else:
+            position = self.position(result)
+        self.program = assemble(tuple(self.nodes), position, n, len(self.scalars), self.open_rows + len(self.rows))
+
+
+def _predictors(trace: Trace, t: Any) -> Any:
+    if trace.open_rows:
+        return t([Symbol(trace, trace.add(ROW, k), True) for k in range(trace.open_rows)])
+    if trace.symbolic and type(t) is np.ndarray and t.shape[-1:] == (trace.points,) and trace.points > 1:
+        return trace.symbol(t) if t.ndim == 1 else [trace.symbol(row) for row in t]
+    return t.copy() if trace.symbolic else read_only(t)
+
+
+def record(
+    model: Any, t: Any, constants: Sequence[float], free: Sequence[int], points: int, open_rows: int, is_complex: bool
+) -> Trace:
+    """The model as a program in its free parameters. With open rows, t is a function of their symbols.
+
+    Raises Untraceable, with the reason, if the model is no formula. If it is at fault, a real call will show that.
+    """
+    function = traceable(model)
+    for symbolic in (True,) if open_rows else (False, True):
+        trace = Trace(points, open_rows, symbolic)
+        arguments: list[Any] = list(map(np.float64, constants))
+        for k, j in enumerate(free):
+            arguments[j] = Symbol(trace, trace.add(PARAMETER, k), False)
+        token = CURRENT.set(trace)
+        try:
+            result = trace.every_way(lambda: function(_predictors(trace, t), *arguments))  # noqa: B023
+            trace.finish(result, len(free), is_complex)
+            return trace
+        except Exception as error:
+            reason = str(error) if isinstance(error, Untraceable) else f"with symbols it raises {error!r}"
+        finally:
+            CURRENT.reset(token)
+    raise Untraceable(reason)

@@ -1,1 +1,0 @@
-"""Running the engine on checked data: chunks, threads, tiles, shared parameters and Dask."""
