@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from immopt.stored import moved as _moved
+
 __version__ = "1.0.0"
 
 # Each name is imported when first used, so a program pays for the solvers it calls and no others.
@@ -16,7 +18,7 @@ _HOMES = {
     "compare": "fitting.results.comparison",
     "BatchResult": "fitting.results.batch_result",
     "FitResult": "fitting.results.fit_result",
-    "ImmoptWarning": "toolbox.driver.results",
+    "ImmoptWarning": "base.warnings",
     "Spline": "toolbox.curves.spline",
     "checkgrad": "toolbox.checkgrad",
     "dampnewton": "toolbox.minimize.dampnewton",
@@ -47,6 +49,7 @@ _HOMES = {
     "uctpval": "toolbox.problems.uctp",
 }
 __all__ = [*_HOMES, "plot"]
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:
@@ -69,6 +72,7 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from immopt import plot as plot
+    from immopt.base.warnings import ImmoptWarning as ImmoptWarning
     from immopt.files.loading import load as load
     from immopt.files.loading import read as read
     from immopt.fitting.linear import covariance as covariance
@@ -88,7 +92,6 @@ if TYPE_CHECKING:
     from immopt.toolbox.curves.spline import splineval as splineval
     from immopt.toolbox.curves.splinefit import splinefit as splinefit
     from immopt.toolbox.driver.options import immoptset as immoptset
-    from immopt.toolbox.driver.results import ImmoptWarning as ImmoptWarning
     from immopt.toolbox.huber.huberobj import huberobj as huberobj
     from immopt.toolbox.huber.linhuber import linhuber as linhuber
     from immopt.toolbox.huber.nonlinhuber import nonlinhuber as nonlinhuber

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.files.table import Table
 from immopt.models.formula import Formula
-from immopt.toolbox.driver.results import warn
 
 ROW = -1  # In place of a column: the number of the row, from 0.
 

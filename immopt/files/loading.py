@@ -6,13 +6,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.files import archives, arrays, text
 from immopt.files.cells import Dialect
 from immopt.files.columns import Reading, without
 from immopt.files.datasets.catalog import locate
 from immopt.files.table import Table
-from immopt.toolbox.driver.results import warn
 
 MAX_BYTES = 2**29
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.stored.records import Record, stored
-from immopt.toolbox.driver.results import warn
 
 _ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|nr\.?|#|rows?|row ?names?|obs|point|pt|\.\.\.1", re.I)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from immopt.base.inputs import finite, finite_vector, real_matrix, real_vector
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.inputs.options import Options
@@ -17,7 +18,6 @@ from immopt.fitting.results.quantiles import quantile
 from immopt.fitting.workers.job import Job
 from immopt.stored.records import Record, stored
 from immopt.toolbox.driver.function import RESIDUALS, bind, split
-from immopt.toolbox.driver.results import warn
 from immopt.toolbox.huber.basis import orthogonal_basis
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.calls import check_callable
+from immopt.base.warnings import warn
 from immopt.fitting.batches import lazy
 from immopt.fitting.batches import shared as sharing
 from immopt.fitting.engine.state import CALLBACK
@@ -15,8 +17,6 @@ from immopt.fitting.parameters import unknowns
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.workers.job import Job, check_workers
 from immopt.fitting.workers.progress import Progress
-from immopt.toolbox.driver.function import check_callable
-from immopt.toolbox.driver.results import warn
 
 
 def _warn(result: BatchResult, error: Exception | None) -> None:

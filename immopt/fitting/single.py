@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.calls import check_callable
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting import repeats
 from immopt.fitting.engine import state
@@ -21,8 +23,6 @@ from immopt.fitting.workers.progress import Progress, wants_to_stop
 from immopt.fitting.workers.tiles import Long
 from immopt.fitting.workers.worker import Worker
 from immopt.models.tracing import fingerprint
-from immopt.toolbox.driver.function import check_callable
-from immopt.toolbox.driver.results import warn
 
 
 def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Exception:

@@ -1,6 +1,5 @@
 """An @njit model may be written for a single point. It then gets a compiled loop over the points."""
 
-import functools
 import weakref
 from typing import Any
 
@@ -8,13 +7,12 @@ import numba
 import numpy as np
 from numba.core.errors import NumbaError
 
+from immopt.base.calls import is_compiled, wrapper_of
 from immopt.compiler.jit import Array
-from immopt.toolbox.driver.function import is_compiled
 
 _TAKES_ARRAYS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
-@functools.lru_cache(maxsize=64)
 def _over_points(model: Any) -> Any:
     @numba.njit(nogil=True)
     def over_points(t: Array, *parameters: float) -> Array:
@@ -32,7 +30,7 @@ def for_arrays(model: Any, t: Any, parameters: Array) -> Any:
         return model
     if model not in _TAKES_ARRAYS and t.size > 1:
         _TAKES_ARRAYS[model] = _takes_arrays(model, t, parameters)
-    return model if _TAKES_ARRAYS.get(model, True) else _over_points(model)
+    return model if _TAKES_ARRAYS.get(model, True) else wrapper_of((model,), _over_points)
 
 
 def _takes_arrays(model: Any, t: Array, parameters: Array) -> bool:

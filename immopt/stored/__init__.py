@@ -1,1 +1,1 @@
-"""Reading stored results, of this version of the format and of earlier ones."""
+"""Storing results, and reading those of this version of the format and of earlier ones."""

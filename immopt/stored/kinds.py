@@ -1,4 +1,4 @@
-"""Making results of what `core.storage` stored. A kind's name never changes, wherever its class moves."""
+"""Making results of what `records` stored. A kind's name never changes, wherever its class moves."""
 
 import importlib
 from typing import Any

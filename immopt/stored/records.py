@@ -10,7 +10,7 @@ VERSION = 2
 
 
 def stored(kind: Any, data: Any) -> tuple[Any, ...]:
-    """The answer of a `__reduce__`. `stored.kinds` knows each kind by the name of its class."""
+    """The answer of a `__reduce__`. `kinds` knows each kind by the name of its class."""
     if not isinstance(kind, str):
         kind = next(base for base in kind.__mro__ if base.__module__.startswith("immopt.")).__name__
     return immopt._restore, (kind, VERSION, data)

@@ -1,13 +1,7 @@
-"""The migration of pickles of version 1, which name classes by their modules and hold their attributes.
-
-The toolbox's classes are still where those pickles look. The modules of `fitting` that they name are not, and this
-module answers to all their names.
-"""
+"""The migration of pickles of version 1, which name classes by their modules and hold their attributes."""
 
 import math
 from typing import Any, NamedTuple
-
-MODULES = ("result", "batch_result", "bootstrap", "statistics", "problem", "parameters", "observations")
 
 
 class Problem:
@@ -29,15 +23,6 @@ class Parameters(NamedTuple):
 class Whitening(NamedTuple):
     is_complex: Any
     factor: Any
-
-
-def __getattr__(name: str) -> Any:
-    """The other classes are today's. They take their old attributes in `__setstate__`."""
-    if name not in ("FitResult", "BatchResult", "Bootstrap", "Band", "TrendTest"):
-        raise AttributeError(name)
-    from immopt.stored.kinds import class_of
-
-    return class_of(name)
 
 
 def solution(old: dict[str, Any]) -> dict[str, Any]:

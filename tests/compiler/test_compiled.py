@@ -277,7 +277,7 @@ def test_solvers_inside_compiled_code_give_the_same_bits(name):
 
 
 def test_no_writable_cache_folder(installed, tmp_path):
-    for folder in (installed, *(path for path in installed.iterdir() if path.is_dir())):
+    for folder in (installed, *(path for path in list(installed.rglob("*")) if path.is_dir())):
         (folder / "__pycache__").write_text("A file is in the way, which stops even root.")
     blocked = str(installed / "__pycache__" / "below")
     assert "toolbox.leastsq.marquardt" in python(
@@ -349,7 +349,7 @@ for k in range(6):
     immopt.marquardt(closure, [9, 9])
     references.append(weakref.ref(closure))
 del closure
-immopt.toolbox.driver.compiled._make_loop.cache_clear()  # As 64 newer functions would.
+immopt.base.calls._WRAPPERS.clear()  # As 64 newer functions would.
 gc.collect(), gc.collect()
 print(sum(reference() is not None for reference in references))
 """

@@ -4,8 +4,8 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+from immopt.base.calls import check_callable
 from immopt.base.inputs import real_scalar
-from immopt.toolbox.driver.function import check_callable
 
 
 class Options(NamedTuple):

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.base.inputs import is_empty, real_array, real_scalar, real_vector
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, Indices
 from immopt.fitting.inputs.arrays import unit_of
-from immopt.toolbox.driver.results import warn
 
 
 class Unknowns(NamedTuple):

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import SUCCESSES
 from immopt.fitting.inputs.curves import Curves
@@ -20,7 +21,6 @@ from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import COLUMNS, Job, check_workers
 from immopt.fitting.workers.progress import Progress
 from immopt.stored.records import Record, stored
-from immopt.toolbox.driver.results import warn
 
 _NUMBERS = 2**22  # Of resampled data, held at a time.
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.warnings import warn
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.fit_result import FitResult
 from immopt.stored.records import Record
-from immopt.toolbox.driver.results import warn
 
 
 class _Comparison(NamedTuple):

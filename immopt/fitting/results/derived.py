@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.calls import check_callable
 from immopt.base.inputs import real_array
 from immopt.compiler.jit import EPS, Array
 from immopt.fitting.results.solution import Solution
 from immopt.stored.records import Record
-from immopt.toolbox.driver.function import check_callable
 
 
 class Derived(Record, NamedTuple("Derived", [("value", Any), ("stderr", Any), ("interval", Any)])):

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import SUCCESSES
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.worker import Worker
 from immopt.stored.records import Record
-from immopt.toolbox.driver.results import warn
 
 _STEPS = 6  # To the end of the interval, if the profile is straight. Short steps keep the other parameters on track.
 _MOST_STEPS = 200

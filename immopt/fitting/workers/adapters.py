@@ -1,17 +1,16 @@
 """Adapters, compiled on first use, between the engine and an @njit model that is not a plain formula."""
 
-import functools
 import math
 from typing import Any
 
 import numba
 from numba.core.errors import NumbaError
 
+from immopt.base.calls import is_compiled, wrapper_of
 from immopt.compiler.jit import Array, allocating, inner
 from immopt.compiler.primitives import copy
-from immopt.fitting.engine.state import DONE, FAILED, JACOBIAN, VALUES
+from immopt.fitting.engine.state import DONE, FAILED, JACOBIAN
 from immopt.fitting.workers.loop import Batch
-from immopt.toolbox.driver.function import is_compiled
 
 
 @inner
@@ -49,27 +48,6 @@ def _scatter(s: Batch, values: Array, row: Array) -> None:
             row[i], count = values[count], count + 1
 
 
-@inner
-def _turn(s: Batch) -> int:
-    """Which of a curve's first calls this is, or -1. Curves with one t and one start all begin with the same calls."""
-    return s.evaluations - 1 if s.request == VALUES and s.evaluations <= s.recalled.shape[0] else -1
-
-
-@inner
-def _recall(s: Batch, turn: int) -> bool:
-    for j in range(s.n):
-        if s.recalled_at[turn, j] != s.xnew[j]:
-            return False
-    copy(s.recalled[turn], s.cells[s.n])
-    return True
-
-
-@inner
-def _keep(s: Batch, turn: int) -> None:
-    copy(s.xnew, s.recalled_at[turn])
-    copy(s.cells[s.n][: s.m], s.recalled[turn])
-
-
 def _tuple_of(count: int) -> Any:
     """A compiled function from a vector to a tuple of its first entries."""
     if not count:
@@ -87,9 +65,6 @@ def _adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
 
     @allocating
     def evaluate(s: Batch) -> bool:
-        turn = _turn(s)
-        if turn >= 0 and _recall(s, turn):
-            return True
         m = _gather(s)
         t, parameters = shaped(s.argument, m), unpacked(s.parameters)
         if jac is not None:
@@ -101,30 +76,26 @@ def _adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
         values = model(t, *parameters)
         if values.size == m:
             _scatter(s, values, s.cells[s.n])
-            if turn >= 0:
-                _keep(s, turn)
         return values.size == m
 
-    @numba.cfunc(numba.int64(Batch._numba_type_))
     def guarded(s: Batch) -> int:
         try:
             return DONE if evaluate(s) else FAILED
         except Exception:
             return FAILED
 
-    return guarded
+    try:
+        return numba.cfunc(numba.int64(Batch._numba_type_))(guarded)
+    except NumbaError:
+        return None
 
 
-@functools.lru_cache(maxsize=64)
 def adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
     """The C function through which the engine calls this model, or None if Python must.
 
     `count` is the number of parameters, and `predictors` is 0 for a 1-D t.
     """
-    try:
-        return _adapter(model, jac, count, predictors)
-    except NumbaError:
-        return None
+    return wrapper_of((model, jac), _adapter, count, predictors)
 
 
 def are_compiled(*functions: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba.core.errors import NumbaError
 
+from immopt.base.calls import interruption
 from immopt.base.inputs import FLOAT
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
@@ -16,7 +17,6 @@ from immopt.fitting.model import Problem, ShapeError
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import Evaluator
 from immopt.fitting.workers.watchdog import Watchdog
-from immopt.toolbox.driver.session import interruption
 
 
 class Caller:

@@ -61,8 +61,6 @@ class Batch(Search):
     T = matrix("times", "predictors")
     sigma_t = matrix("times", "spreads")
     argument = vector("predictors")  # t as a compiled model gets it.
-    recalled_at = matrix("recalled", "n")  # Where such a model was called first for the last curve,
-    recalled = matrix("recalled", "m")  # and its values there.
     out = matrix("curves", "outputs")
 
     @classmethod

@@ -91,7 +91,6 @@ def _allocate(kind: type[Batch], problem: Problem, curves: Curves, evaluator: Ev
         starts=size if unknowns.start.ndim > 1 else 1,
         times=size if own else 1,
         rows=rows,
-        recalled=n + 1 if adapter and size > 1 and not own else 0,
         uncertain=len(curves.sigma_t),
         triangles=unknowns.shared > 0,
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.calls import SLICE, interruption
 from immopt.compiler.jit import Array, RoutinePointer, pointer_address
 from immopt.compiler.lanes import WIDTH
 from immopt.fitting.engine import state
@@ -16,7 +17,6 @@ from immopt.fitting.workers import loop, setup
 from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import LOSSES, ROUTINES, SCALE_ROWS, Evaluator, routine
-from immopt.toolbox.driver.session import SLICE, interruption
 
 _REQUEST = Batch.slots["request"]
 
@@ -54,7 +54,7 @@ class Worker(Caller):
             for k, row in enumerate(rows, first + len(scalars) + len(curves.own_t)):
                 cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
         elif adapter and not curves.own_t:
-            s.T[0], s.recalled_at[:] = curves.shared_t.reshape(-1), np.nan
+            s.T[0] = curves.shared_t.reshape(-1)
 
     def forget(self) -> None:
         """Let go of the user's model and data. The program stays, since its identity is part of the state's shape."""

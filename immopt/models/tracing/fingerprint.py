@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.calls import is_compiled
 from immopt.models.tracing import library
 from immopt.models.tracing.purity import IMMUTABLE, Pure, inspected
-from immopt.toolbox.driver.function import is_compiled
 
 MOST_NUMBERS = 4096  # In an array that is compared by its contents.
 _MOST_VALUES, _LONGEST = 100, 40  # In all, and in one container. Looking at more would cost as much as tracing.

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.calls import is_compiled
 from immopt.models.tracing import library
 from immopt.models.tracing.symbols import Untraceable
-from immopt.toolbox.driver.function import is_compiled
 
 _EFFECTS = {
     "STORE_GLOBAL": "assigns to a global name",

@@ -18,6 +18,7 @@ from immopt.base.run import (
     status,
     stops_at_x,
 )
+from immopt.base.warnings import warn
 from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.compiler.primitives import copy, dot
 from immopt.compiler.state import vector
@@ -34,7 +35,7 @@ from immopt.toolbox.driver.damping import (
     log_damped,
     start_damping,
 )
-from immopt.toolbox.driver.results import Struct, check_nargout, outputs, warn
+from immopt.toolbox.driver.results import Struct, check_nargout, outputs
 from immopt.toolbox.driver.session import LOG_ROWS, run_alone, unpack_log
 
 _EXTREME, _STALLING, _RANK_DEFICIENT = 4, 5, -1

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from immopt.base.inputs import BadValue, finite, finite_vector, is_empty, real_array
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.toolbox.curves import banded, bsplines, reduction
 from immopt.toolbox.curves.spline import Spline
-from immopt.toolbox.driver.results import warn
 
 _SINGULAR = 1e-13  # For a diagonal entry of the unweighted factor, whose rows have a length near 1.
 

@@ -15,6 +15,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
+from immopt.base.calls import wrapper_of
 from immopt.base.run import EVALUATE, MORE_ROWS, Run
 from immopt.compiler.jit import Array, allocating
 from immopt.compiler.primitives import call_address
@@ -126,7 +127,6 @@ def stepper(state: Any, step: Any) -> Any:
     return allocating(lambda address, block, f, v, M: step(*step_arguments(as_state(block), f, v, M)))
 
 
-@functools.lru_cache(maxsize=64)  # A loop keeps its function alive, so only so many are kept.
 def _make_loop(fun: Any, names: str, state: Any, step: Any) -> Any:
     advance = stepper(state, step)
 
@@ -147,7 +147,7 @@ def _make_loop(fun: Any, names: str, state: Any, step: Any) -> Any:
 
 def compiled_loop(fun: Any, solver: Any) -> Callable[..., Any]:
     linked = (Run, None) if solver.step.address else (solver.state, solver.step.function)
-    return _make_loop(fun, solver.letters, *linked)
+    return wrapper_of((fun,), _make_loop, solver.letters, *linked)
 
 
 def with_nargout(fun: Any, args: tuple[Any, ...], nargout: int) -> tuple[Any, ...]:

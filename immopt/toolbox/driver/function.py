@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.calls import check_callable
 from immopt.base.inputs import FLOAT, BadValue, real_matrix, real_scalar, real_vector
 from immopt.compiler.jit import Array
 
@@ -34,18 +35,6 @@ RESIDUALS = Protocol(("r",))
 JACOBIAN = Protocol(("r", "J"), _NO_DERIVATIVE)
 GRADIENT = Protocol(("f", "g"), _NO_DERIVATIVE)
 HESSIAN = Protocol(("f", "g", "H"), "ucminf needs no Hessian. " + _NO_DERIVATIVE)
-
-
-def check_callable(solver: str, fun: Any) -> None:
-    if isinstance(fun, str):
-        raise TypeError(f"{solver}: pass the function itself, not its name: {fun} in place of {fun!r}")
-    if not callable(fun):
-        raise TypeError(f"{solver}: the first argument must be a function, not {type(fun).__name__}")
-
-
-def is_compiled(fun: Any) -> bool:
-    """Whether this is an @njit function. Numba's own test imports a module on every call."""
-    return hasattr(type(fun), "inspect_llvm")
 
 
 def takes_nargout(fun: Any) -> bool:

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from immopt.base.inputs import is_empty, real_scalar, real_vector
-from immopt.toolbox.driver.results import Struct, warn
+from immopt.base.warnings import warn
+from immopt.toolbox.driver.results import Struct
 from immopt.toolbox.driver.structs import as_struct
 
 _STOPS = {"tolg": 1e-4, "tolx": 1e-8, "maxeval": 100.0}

@@ -1,10 +1,7 @@
-"""What the toolbox returns: outputs that unpack, `info` vectors with names, structs, and warnings."""
+"""What the toolbox returns: outputs that unpack, `info` vectors with names, and structs."""
 
 import functools
 import operator
-import os
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
 
@@ -12,21 +9,7 @@ import numpy as np
 
 from immopt.stored.records import Record, stored
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _WHOLE = (int, np.integer)
-
-
-class ImmoptWarning(UserWarning):
-    """A run failed, or its result needs care. The text names the cause."""
-
-
-def warn(text: str) -> None:
-    """Raise an ImmoptWarning at the line of the user's code that called the package."""
-    frame: Any = sys._getframe()
-    level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(text, ImmoptWarning, stacklevel=level)
 
 
 def _listing(pairs: Iterable[tuple[str, Any]]) -> str:

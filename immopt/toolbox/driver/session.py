@@ -10,20 +10,21 @@ from numba import types
 from numba.core.errors import NumbaError
 
 from immopt.base import run
+from immopt.base.calls import SLICE, interruption, is_compiled
 from immopt.base.inputs import BadValue, finite_vector
 from immopt.base.run import EVALUATE, FINISHED, MORE_ROWS, Run
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, Entry
 from immopt.linalg.cholesky import TILE
 from immopt.toolbox.driver import options
 from immopt.toolbox.driver.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop, with_nargout
-from immopt.toolbox.driver.function import NO_VECTOR, READY, Evaluation, Protocol, bind, is_compiled, normalize
-from immopt.toolbox.driver.results import Info, Struct, check_nargout, outputs, warn
+from immopt.toolbox.driver.function import NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
+from immopt.toolbox.driver.results import Info, Struct, check_nargout, outputs
 
 S = TypeVar("S", bound=Run)
 
 LOG_ROWS = 64
 SOLVERS: list[Any] = []  # Those that have been imported.
-SLICE = 0.05  # Seconds that compiled code runs before Python gets to see Ctrl-C.
 _QUICK = 1e-4  # Seconds for one evaluation, under which the driver's own cost matters.
 
 
@@ -224,14 +225,6 @@ def unpack_log(rows: list[Array], n: int, names: tuple[str, ...]) -> tuple[Array
     """Logged rows as the iterates, in columns, and a struct of the values beside them."""
     columns = np.ascontiguousarray(np.concatenate(rows).T)
     return columns[:n], Struct(**dict(zip(names, columns[n:], strict=False)))
-
-
-def interruption(error: BaseException) -> BaseException:
-    """The Ctrl-C that Numba reports as a SystemError when it falls inside a call; or else the error."""
-    cause: BaseException | None = error
-    while isinstance(cause, SystemError):
-        cause = cause.__cause__
-    return cause if isinstance(cause, KeyboardInterrupt) else error
 
 
 def _as_given(x0: Any) -> Array:

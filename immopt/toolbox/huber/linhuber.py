@@ -7,12 +7,13 @@ import numpy as np
 
 from immopt.base.inputs import finite, finite_vector, is_empty, real_matrix, real_vector
 from immopt.base.run import FINISHED, finish, log, status
+from immopt.base.warnings import warn
 from immopt.compiler.jit import EPS, Array, inner, kernel
 from immopt.compiler.primitives import axpy, clear, copy, dot
 from immopt.compiler.state import matrix, vector
 from immopt.linalg import qr
 from immopt.linalg.vectors import largest, norm, project
-from immopt.toolbox.driver.results import Struct, check_nargout, outputs, warn
+from immopt.toolbox.driver.results import Struct, check_nargout, outputs
 from immopt.toolbox.driver.session import LOG_ROWS, run_alone, unpack_log
 from immopt.toolbox.driver.structs import as_struct
 from immopt.toolbox.huber import newton

@@ -24,6 +24,7 @@ from immopt.base.run import (
     status,
     vector_fault,
 )
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import copy
 from immopt.compiler.state import matrix, vector
@@ -32,7 +33,7 @@ from immopt.linalg.vectors import gather, gather_columns, half_square, norm
 from immopt.stored.records import Record
 from immopt.toolbox.driver.damping import Damped, actual_gain, damped_solve, linearize
 from immopt.toolbox.driver.function import JACOBIAN, RESIDUALS, Protocol
-from immopt.toolbox.driver.results import Info, Struct, check_nargout, outputs, warn
+from immopt.toolbox.driver.results import Info, Struct, check_nargout, outputs
 from immopt.toolbox.driver.session import Session, Solver
 from immopt.toolbox.driver.structs import as_struct
 from immopt.toolbox.leastsq.info import MESSAGES

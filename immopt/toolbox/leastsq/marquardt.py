@@ -7,6 +7,7 @@ of the actual gain to the predicted one steers μ.
 from collections.abc import Callable
 from typing import Any
 
+from immopt.base.calls import is_compiled
 from immopt.base.run import MAXEVAL, MORE_ROWS, accept, finish, residual_fault, status
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.state import vector
@@ -24,7 +25,7 @@ from immopt.toolbox.driver.damping import (
     start_damping,
 )
 from immopt.toolbox.driver.embedded import embed
-from immopt.toolbox.driver.function import JACOBIAN, is_compiled
+from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.repeats import repeat
 from immopt.toolbox.driver.session import Session, Solver
 from immopt.toolbox.leastsq.info import MarquardtInfo

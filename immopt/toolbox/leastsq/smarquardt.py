@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from immopt.base.run import MAXEVAL, MISMATCH, accept, finish, status, vector_fault
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import copy
 from immopt.compiler.state import vector
@@ -23,7 +24,6 @@ from immopt.toolbox.driver.damping import (
 )
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import RESIDUALS
-from immopt.toolbox.driver.results import warn
 from immopt.toolbox.driver.session import Session, Solver
 from immopt.toolbox.leastsq.info import MarquardtInfo
 from immopt.toolbox.leastsq.secant import (
