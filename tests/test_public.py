@@ -39,8 +39,8 @@ FLAGS = {
 }
 # A package imports from those before it only.
 LAYERS = (
-    "compiler linalg core datasets files formulas problems auxiliary leastsq minimize curves huber engine losses "
-    "search fitting running inference interface plot cli"
+    "compiler linalg base files models toolbox fitting.engine fitting.search fitting.inputs fitting.noise "
+    "fitting.parameters fitting.model fitting.workers fitting.batches fitting.results fitting plot cli"
 ).split()
 
 
@@ -136,16 +136,22 @@ def test_savemat_stores_every_result_with_its_fields():
     assert back["splinefit"]["c"] == pytest.approx(made["splinefit"].c)
 
 
+def layer_of(module):
+    matches = [name for name in LAYERS if f"{module}.".startswith(f"immopt.{name}.")]
+    return LAYERS.index(max(matches, key=len)) if matches else None
+
+
 def test_imports_run_one_way():
+    """`stored` finds classes by their names, and stands outside. Imports for type checking do not count."""
     upwards = []
-    for layer, name in enumerate(LAYERS):
-        home = ROOT / "immopt" / name
-        for file in sorted(home.glob("*.py")) if home.is_dir() else [home.with_suffix(".py")]:
-            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("immopt"):
-                    target = f"{node.module}.{node.names[0].name}".split(".")[1]
-                    upwards += [(file.name, target)] if target in LAYERS[layer + 1 :] else []
-    assert upwards == [("result.py", "plot")]
+    for file in sorted((ROOT / "immopt").rglob("*.py")):
+        own, tree = layer_of(".".join(file.relative_to(ROOT).with_suffix("").parts)), ast.parse(file.read_bytes())
+        tree.body = [node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_" in ast.unparse(node.test))]
+        for node in ast.walk(tree):
+            if own is not None and isinstance(node, ast.ImportFrom):
+                targets = {layer_of(f"{node.module}.{name.name}") or 0 for name in node.names}
+                upwards += [(file.name, LAYERS[target]) for target in targets if target > own]
+    assert upwards == [("fit_result.py", "plot")]
 
 
 def test_importing_loads_nothing_heavy():

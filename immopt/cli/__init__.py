@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import re
 import sys
 import warnings
@@ -109,6 +110,9 @@ def _unambiguous(words: Sequence[str]) -> list[str]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Its encoding may lack a letter of a name.
+            stream.reconfigure(errors="backslashreplace")
     words, failure = _unambiguous(sys.argv[1:] if arguments is None else arguments), None
     with warnings.catch_warnings(record=True, action="default") as caught:
         try:

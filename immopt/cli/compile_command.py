@@ -1,17 +1,22 @@
-"""`immopt compile`: filling the cache ahead of time."""
+"""`immopt compile`: filling the cache ahead of time, with a process on each core."""
 
 import functools
+import subprocess
+import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 import immopt
+from immopt.base.threads import cores
 from immopt.compiler import notice
-from immopt.fitting.workers.setup import ALL_ROUTINES, routine
+from immopt.fitting.workers.setup import all_routines
 from immopt.toolbox.driver.session import SOLVERS
+
+_MOST_PROCESSES = 8  # More would mostly compile the same shared parts again.
 
 
 def _curves() -> None:
@@ -28,25 +33,32 @@ def _huber() -> None:
     immopt.huberobj(lambda x: (x, np.eye(2)), [1, 2], 0.5)
 
 
-def _tasks() -> Iterator[tuple[str, Callable[[], Any]]]:
-    for name in ALL_ROUTINES:
-        yield (
-            f"fit: {name.partition('.')[2].removesuffix('.SERVE').lower()}",
-            functools.partial(getattr, routine(name), "address"),
-        )
-    for name in immopt.__all__:
-        if name != "plot":
-            getattr(immopt, name)
-    for solver in SOLVERS:
-        yield solver.name, functools.partial(getattr, solver.step, "call")
-    yield "mexpfit, splinefit", _curves
-    yield "linhuber, huberobj", _huber
+def _tasks() -> dict[str, Callable[[], Any]]:
+    tasks: dict[str, Callable[[], Any]] = {"mexpfit, splinefit": _curves, "linhuber, huberobj": _huber}
+    for name, routine in all_routines().items():
+        tasks[f"fit: {name}"] = functools.partial(getattr, routine, "address")
+    for name in set(immopt.__all__) - {"plot"}:
+        getattr(immopt, name)
+    for solver in sorted(SOLVERS, key=lambda solver: solver.name):
+        tasks[solver.name] = functools.partial(getattr, solver.step, "call")
+    return tasks
 
 
-def run(options: Namespace) -> int:
+def compile_share(share: int, shares: int) -> None:
     notice.silence()
-    for name, task in _tasks():
+    for name, task in list(_tasks().items())[share::shares]:
         began = perf_counter()
         task()
         print(f"{name}: {perf_counter() - began:.1f} s", flush=True)
-    return 0
+
+
+def run(options: Namespace) -> int:
+    shares = 1 if getattr(sys, "frozen", False) else min(cores(), _MOST_PROCESSES)
+    script = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as m; m.compile_share({{}}, {shares})"
+    others = [subprocess.Popen([sys.executable, "-c", script.format(share)]) for share in range(1, shares)]
+    try:
+        compile_share(0, shares)
+        return 2 if {process.wait() for process in others} - {0} else 0
+    finally:
+        for process in others:
+            process.kill()

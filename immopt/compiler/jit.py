@@ -1,7 +1,7 @@
 """How the package compiles: one set of Numba options, and a disk cache that is never stale.
 
-On the versions of Numba in `TESTED` it takes the private `shortcuts`. On any other, or with IMMOPT_PLAIN_NUMBA=1,
-it uses `njit`, `cfunc` and the extension API alone, which give the same answers and compile more slowly.
+On the series of Numba in `TESTED` it takes the private `shortcuts`, if their names are as expected. Otherwise, or with
+IMMOPT_PLAIN_NUMBA=1, it falls back on `njit`, `cfunc` and the extension API, which give the same answers more slowly.
 """
 
 import contextlib
@@ -9,12 +9,13 @@ import ctypes
 import functools
 import gc
 import os
-import threading
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -25,9 +26,22 @@ Indices = NDArray[np.int64]
 F = TypeVar("F", bound=Callable[..., Any])
 
 EPS = 2.0**-52
-TESTED = ("0.60.0", "0.68.1")
+TESTED = ((0, 60), (0, 68))
 ENABLED = not numba.config.DISABLE_JIT
-SHORTCUTS = ENABLED and numba.__version__ in TESTED and os.environ.get("IMMOPT_PLAIN_NUMBA", "0") in ("", "0")
+
+
+def _may_take_shortcuts() -> bool:
+    series = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2]))
+    if not ENABLED or series not in TESTED or os.environ.get("IMMOPT_PLAIN_NUMBA", "0") not in ("", "0"):
+        return False
+    try:
+        from immopt.compiler import shortcuts
+    except (ImportError, AttributeError):
+        return False
+    return shortcuts.are_as_expected()
+
+
+SHORTCUTS = _may_take_shortcuts()
 if SHORTCUTS:
     from immopt.compiler import shortcuts
 
@@ -35,7 +49,6 @@ if SHORTCUTS:
 _OPTIONS = {"error_model": "numpy"}
 _CACHED = not numba.config.BOUNDSCHECK  # The cache does not tell checked code from unchecked.
 _HEAP = 10**5  # New objects, which only compiling leaves, and not loading from the cache.
-_COMPILING = threading.RLock()
 
 RoutinePointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 INTERPRETED: dict[int, Callable[[Any], int]] = {}  # The routines by their made-up addresses, when nothing compiles.
@@ -43,8 +56,11 @@ INTERPRETED: dict[int, Callable[[Any], int]] = {}  # The routines by their made-
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    """One thread at a time, and without the garbage collector, whose rounds would add a tenth."""
-    with _COMPILING, notice.announced():
+    """One thread at a time, and without the garbage collector, whose rounds would add a tenth.
+
+    The lock is Numba's own. With a second one, two threads could take them in opposite orders.
+    """
+    with global_compiler_lock, notice.announced():
         collecting = gc.isenabled()
         try:
             gc.disable()
@@ -58,7 +74,7 @@ def _compiling() -> Iterator[None]:
 
 
 def _cached(function: Any, make: Callable[..., Any]) -> Any:
-    """`make(cache=...)(function)` on the plain path. The cache's file is named after the function and its sources."""
+    """`make(cache=...)(function)` without the shortcuts. The cache's file is named after the sources too."""
     function.__qualname__ += "_" + sources.digest(function.__module__)
     try:
         return make(cache=_CACHED)(function)
@@ -137,6 +153,8 @@ class Routine:
     state as a pointer, and so serves any subclass. It must not return 0, which stands for an exception inside it.
     """
 
+    address: int
+
     def __init__(self, function: Callable[[Any], int], state: Any) -> None:
         self._function, self._state, self._compiled = function, state, None
         sources.digest(function.__module__)  # Now, since the files may be edited before the first use.
@@ -149,18 +167,17 @@ class Routine:
         compiled.compile()
         return compiled
 
-    @functools.cached_property
-    def address(self) -> int:
-        if not ENABLED:
-            INTERPRETED[id(self)] = self._function
-            return id(self)
-        with _compiling():
-            compiled = self._compiled = self._compiled or self._compile()
-        return compiled.address
-
-    @functools.cached_property
-    def _pointer(self) -> Any:
-        return RoutinePointer(self.address)
+    def __getattr__(self, name: str) -> Any:
+        """Compiles at first use. `functools.cached_property` would hold a lock of its own meanwhile."""
+        if name not in ("address", "_pointer"):
+            raise AttributeError(name)
+        if ENABLED:
+            with _compiling():
+                compiled = self._compiled = self._compiled or self._compile()
+            self.address, self._pointer = compiled.address, RoutinePointer(compiled.address)
+        else:
+            INTERPRETED[id(self)], self.address = self._function, id(self)
+        return getattr(self, name)
 
     def __call__(self, s: Any) -> int:
         """Run it, without the GIL."""

@@ -1,6 +1,6 @@
-"""With `lean`, every use of Numba's private names. `jit` imports this only on the versions in its `TESTED`.
+"""With `lowering`, every use of Numba's private names. `jit` imports this only on the series in its `TESTED`.
 
-Each shortcut saves time and changes no answer. docs/architecture.md has what they save.
+Each shortcut saves time and changes no answer. docs/performance.md has what they save.
 """
 
 import functools
@@ -8,9 +8,11 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from numba.core.caching import Cache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
-from numba.core.codegen import JITCodeLibrary
+from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 from numba.core.compiler import Compiler
+from numba.core.lowering import Lower
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 from numba.core.typed_passes import NativeLowering
@@ -23,6 +25,35 @@ _PASSES = {
     *("GenericRewrites", "ReconstructSSA", "NopythonTypeInference", "PreLowerStripPhis"),
     *("NativeLowering", "NoPythonBackend"),
 }
+
+# The private names that are overridden or called, by the class that defines them or the method that sets them.
+_EXPECTED = {
+    JITCodeLibrary: "_optimize_final_module _optimize_functions _finalize_final_module _get_module_for_linking "
+    "_ensure_finalized add_linking_library get_pointer_to_function enable_object_caching",
+    JITCPUCodegen: "set_env",
+    Cache: "_load_overload _guard_against_spurious_io_errors load_overload",
+    Compiler: "define_pipelines",
+    CPUDispatcher: "get_call_template",
+    NativeLowering: "lowering_class",
+    Lower: "lower_binop lower_call lower_expr lower_getitem lower_setitem loadvar return_exception",
+}
+_SET_BY_INIT = {
+    Cache: {"_cache_file"},
+    IndexDataCacheFile: {"_source_stamp"},
+    JITCodeLibrary: {"_final_module"},
+    JITCPUCodegen: {"_data_layout"},
+}
+
+
+def are_as_expected() -> bool:
+    """Whether this release of Numba still has the private names. An override of a lost one would do nothing."""
+    for kind, names in _SET_BY_INIT.items():
+        methods = [vars(base).get(name) for base in kind.__mro__[:-1] for name in ("__init__", "_init")]
+        if not names <= {
+            name for method in methods if hasattr(method, "__code__") for name in method.__code__.co_names
+        }:  # type: ignore[union-attr]
+            return False
+    return all(hasattr(kind, name) for kind, names in _EXPECTED.items() for name in names.split())
 
 
 def kernel(function: Any, options: dict[str, Any]) -> Any:

@@ -92,16 +92,14 @@ def _layout(rows: list[Row], dialect: Dialect, reading: Reading) -> tuple[Sectio
     return section, notes
 
 
-def _doubts(table: Table, section: Section, rows: list[Row], reading: Reading) -> list[str]:
-    return [
-        doubt for doubt in suspicions.about(table, section, rows) if reading.header is None or "header=" not in doubt
-    ]
+def _warnings(table: Table, section: Section, rows: list[Row], reading: Reading) -> list[str]:
+    return [text for text in suspicions.about(table, section, rows) if reading.header is None or "header=" not in text]
 
 
 def of_rows(rows: list[Row], dialect: Dialect, reading: Reading) -> Found:
     section, notes = _layout(rows, dialect, reading)
     table = table_of(section, dialect, reading)
-    return table, notes + _doubts(table, section, rows, reading)
+    return table, notes + _warnings(table, section, rows, reading)
 
 
 def _rows(data: bytes, reading: Reading) -> tuple[list[Row], Dialect]:
@@ -161,4 +159,4 @@ def in_bulk(path: Any, reading: Reading) -> Found | None:
         return None
     without(matrix, reading.missing, dialect)
     table = of_matrix(matrix, sample.names, range(first, first + count))
-    return table, _doubts(table, section, rows, reading)
+    return table, _warnings(table, section, rows, reading)

@@ -9,17 +9,22 @@ from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
 from immopt.fitting.batches import lazy
 from immopt.fitting.batches import shared as sharing
+from immopt.fitting.batches.chunks import solve_many
 from immopt.fitting.engine.state import CALLBACK
-from immopt.fitting.inputs.arrays import is_lazy, options, shapes, unit_of
+from immopt.fitting.inputs import options, shapes
+from immopt.fitting.inputs.arrays import is_lazy, unit_of
 from immopt.fitting.inputs.curves import fits
+from immopt.fitting.inputs.options import check_workers
 from immopt.fitting.model import Problem
+from immopt.fitting.noise import kinds
 from immopt.fitting.parameters import unknowns
+from immopt.fitting.results import report
 from immopt.fitting.results.batch_result import BatchResult
-from immopt.fitting.workers.job import Job, check_workers
+from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
 
 
-def _warn(result: BatchResult, error: Exception | None) -> None:
+def _warn(result: BatchResult, error: Exception | None, overruns: int) -> None:
     """Once, of all that needs care."""
     notes, count, success = [], result.stop.size, result.success
     if failed := np.count_nonzero(~success & (result.stop != CALLBACK)):
@@ -29,6 +34,8 @@ def _warn(result: BatchResult, error: Exception | None) -> None:
         notes.append(f"{loose:,} of {count:,} curves leave a parameter undetermined, with an infinite error")
     if rivals := np.count_nonzero(success & result.ambiguous):
         notes.append(f"For {rivals:,} of {count:,} a clearly different curve fits about as well; see `ambiguous`")
+    if overruns:
+        notes.append(report.interruptions(overruns))
     if notes:
         warn(f"fit_many: {'. '.join(notes)}")
 
@@ -62,7 +69,7 @@ def fit_many(
     Parameters
     ----------
     model : callable
-        A plain formula or an @njit function runs compiled, on all cores. Any other runs in Python.
+        A model that can be traced or an @njit function runs compiled, on all cores. Any other runs in Python.
     t : array_like
         Shared, or with Y's dimensions for a t per curve. A tuple holds several predictors.
     Y : array_like
@@ -103,7 +110,8 @@ def fit_many(
     array([1., 2., 3.])
     """
     check_callable("fit_many", model)
-    settings = options.checked("fit_many", jac, huber, tol, maxeval, absolute_sigma, noise, search)
+    settings = options.checked("fit_many", jac, tol, maxeval, search)
+    kind = kinds.choose(noise, absolute_sigma, huber=huber, sigma_t=sigma_t)
     curves, p0 = shapes.many(t, Y, p0, sigma, sigma_t, nan_policy, axis)
     function, shape, workers = unknowns.positional(model), curves.Y.shape, check_workers(workers)
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False, True, shared)
@@ -111,12 +119,12 @@ def fit_many(
         raise ValueError(f"fewer points than parameters: Y has shape {shape}, and its last axis runs over the points")
     if not fits(known.start.shape[:-1], shape[:-1]):
         raise ValueError(f"p0 has values for curves in the shape {known.start.shape[:-1]}, but Y has {shape[:-1]}")
-    problem = Problem(function, known, settings, unit_of(Y))
+    problem = Problem(model, function, known, kind, settings, unit_of(Y))
     problem.check_against(curves)
     if callback and is_lazy(curves.Y):
         raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
 
-    watcher, pooled, error = Progress(curves.count, progress, callback), None, None
+    watcher, pooled, error, overruns = Progress(curves.count, progress, callback), None, None, 0
     if known.shared and curves.count:
         with np.errstate(all="ignore"):
             table, pooled = sharing.solve(problem, curves, workers, watcher)
@@ -125,9 +133,9 @@ def fit_many(
     else:
         with np.errstate(all="ignore"):
             job = Job(problem, curves)
-        table, error = job.solve_many(workers, watcher), job.error
+        table, error, overruns = solve_many(job, workers, watcher), job.error, job.overruns
         table = table.reshape(*shape[:-1], table.shape[1])
-    result = BatchResult._of_table(known.names, table, settings, pooled)
+    result = BatchResult._of_table(known.names, table, kind, pooled)
     if not is_lazy(table):
-        _warn(result, error)
+        _warn(result, error, overruns)
     return result

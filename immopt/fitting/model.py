@@ -1,4 +1,4 @@
-"""The user's model: calling it, and tracing it."""
+"""A model with its parameters and its noise, and how the model is called."""
 
 import functools
 from collections.abc import Callable
@@ -11,11 +11,12 @@ from immopt.base.inputs import FLOAT, real_matrix
 from immopt.compiler.jit import Array
 from immopt.fitting.inputs.arrays import bare, fresh, in_unit, unit_of
 from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.inputs.options import Options, check_combination
-from immopt.fitting.parameters.unknowns import Unknowns
+from immopt.fitting.inputs.options import Options
+from immopt.fitting.noise import kinds
+from immopt.fitting.noise.normal import Noise
+from immopt.fitting.parameters.unknowns import Unknowns, positional
 from immopt.models.pointwise import for_arrays
-from immopt.models.tracing import fingerprint, recall
-from immopt.models.tracing.fingerprint import Likeness
+from immopt.stored import functions
 
 
 class ShapeError(ValueError):
@@ -25,26 +26,48 @@ class ShapeError(ValueError):
 class Problem(NamedTuple):
     """A fit apart from its data."""
 
-    model: Any
+    given: Any  # The model as the user gave it. None in a stored problem, until that is `loaded`.
+    model: Any  # As the engine calls it.
     unknowns: Unknowns
+    noise: Noise
     options: Options
     y_unit: Any = None
     y_shape: tuple[int, ...] = ()  # In which the model may return a single curve's values.
-    likeness: Likeness | None = None  # The model's, if it has just been taken.
+    pickled: Any = None  # The functions of a stored problem.
 
     def check_against(self, curves: Curves) -> None:
-        options = self.options
-        if options.poisson or curves.sigma_t or self.unknowns.shared:
+        if self.noise.excludes:
             present = {
-                "noise='poisson'": options.poisson,
                 "sigma": curves.sigma is not None,
-                "sigma_t": curves.sigma_t,
-                "huber": options.gamma < np.inf,
                 "complex data": curves.parts == 2,
                 "a covariance matrix as sigma": curves.is_correlated,
                 "shared": self.unknowns.shared,
             }
-            check_combination(present)
+            kinds.refuse(self.noise, present)
+
+    def stored(self) -> dict[str, Any]:
+        """As plain data. The functions are pickled apart, so that the numbers load even where they cannot."""
+        unknowns, options = self.unknowns, self.options
+        return {
+            "unknowns": {name: getattr(unknowns, name) for name in ("names", "start", "free", "lower", "upper")},
+            "noise": kinds.stored(self.noise),
+            "options": (options.tol, options.maxeval),
+            "y": (self.y_unit, self.y_shape),
+            "functions": self.pickled if self.given is None else functions.dumped((self.given, options.jac)),
+        }
+
+    @classmethod
+    def restored(cls, data: dict[str, Any]) -> "Problem":
+        unknowns, noise = Unknowns(**data["unknowns"]), kinds.restored(*data["noise"])
+        y_unit, y_shape = data["y"]
+        return cls(None, None, unknowns, noise, Options(None, *data["options"]), y_unit, y_shape, data["functions"])
+
+    def loaded(self) -> "Problem":
+        """With its functions."""
+        return self.with_functions(*functions.loaded(self.pickled)) if self.given is None else self
+
+    def with_functions(self, model: Any, jac: Any) -> "Problem":
+        return self._replace(given=model, model=positional(model), options=self.options._replace(jac=jac))
 
     def shown(self, parameters: Array) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in zip(self.unknowns.names, parameters, strict=True))
@@ -116,17 +139,3 @@ class Problem(NamedTuple):
         if J.shape != (points, parameters.size):
             raise ShapeError(f"jac returned shape {J.shape}, not {(points, parameters.size)}: a row for each point")
         return J
-
-    def trace(self, curves: Curves) -> recall.Traced | str:
-        """The model as a program, or else the reason that it is none."""
-        if self.options.jac is not None or curves.is_correlated:
-            return "it comes with jac" if self.options.jac is not None else "sigma is a covariance matrix"
-        call = recall.Call(
-            curves.t_from if curves.own_t else curves.shared_t,
-            self.unknowns.constants.tolist(),
-            self.unknowns.free.tolist(),
-            curves.points,
-            len(curves.own_t),
-            curves.parts == 2,
-        )
-        return recall.trace(self.model, self.likeness or fingerprint.of(self.model), call, curves.several)

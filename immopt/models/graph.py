@@ -1,19 +1,16 @@
-"""A formula as a list of nodes, and its exact derivatives by the chain rule.
+"""A traced model as a list of nodes, and its exact derivatives by the chain rule.
 
 A node is a tuple. (PARAMETER, j), (SCALAR, k) and (ROW, k) are inputs and (NUMBER, value) is a literal. Any
 other is an operation of the machine followed by the positions of its operands, which come before it.
 """
 
-import math
-from collections.abc import Callable
 from typing import Any
 
+from immopt.models import slopes
 from immopt.models.machine import instructions as op
 from immopt.models.machine import special
 
 PARAMETER, SCALAR, ROW, NUMBER = -1, -2, -3, -4
-
-_ROOT = 1 / math.sqrt(math.pi)
 
 Node = tuple[Any, ...]
 
@@ -118,12 +115,12 @@ class Graph:
     def _partial(self, kind: int, y: int, which: int, operands: list[int]) -> int:
         """The derivative of node y in its first or second operand."""
         if len(operands) == 1:
-            return _UNARY[kind](self, operands[0], y)
+            return slopes.UNARY[kind](self, operands[0], y)
         a, b = operands[:2]
         if kind >= op.CALL_ONE:
             name = special.NAMES[self.nodes[operands[2]][1]]
             if kind == op.CALL_ONE:
-                return _SPECIAL[name](self, a, y)
+                return slopes.SPECIAL[name](self, a, y)
             return self._bessel(name, a, b) if kind == op.CALL_TWO else self._holomorphic(name, kind, which, operands)
         if kind == op.HYPOT:
             return self.chain(b if which else a, self.reciprocal(y))
@@ -153,65 +150,6 @@ class Graph:
         if name == "loggamma":
             address = self.number(special.address("psi", True))
         re, im = (self.add(part, a, b, address) for part in (op.CALL_REAL, op.CALL_IMAGINARY))
-        if name == "wofz":  # w′ = 2i/√π − 2zw
-            re, im = (
-                self.add(op.SUB, self.chain(b, im), self.chain(a, re)),
-                self.add(op.SUB, self.number(_ROOT), self.add(op.ADD, self.chain(a, im), self.chain(b, re))),
-            )
-            re, im = self.add(op.ADD, re, re), self.add(op.ADD, im, im)
+        if name == "wofz":
+            re, im = slopes.faddeeva_slope(self, a, b, re, im)
         return (re, self.negative(im))[which] if kind == op.CALL_REAL else (im, re)[which]
-
-
-def _bell(g: Graph, x: int, sign: int) -> int:
-    return g.chain(g.number(sign * 2 * _ROOT), g.add(op.EXP, g.negative(g.square(x))))
-
-
-# The derivative of y = f(x).
-_UNARY: dict[int, Callable[[Graph, int, int], int]] = {
-    op.NEG: lambda g, x, y: g.number(-1),
-    op.EXP: lambda g, x, y: y,
-    op.EXPM1: lambda g, x, y: g.add(op.EXP, x),
-    op.LOG: lambda g, x, y: g.reciprocal(x),
-    op.LOG1P: lambda g, x, y: g.reciprocal(g.add(op.ADD, g.number(1), x)),
-    op.SQRT: lambda g, x, y: g.add(op.DIV, g.number(0.5), y),
-    op.ABS: lambda g, x, y: g.add(op.SIGN, x),
-    op.SIN: lambda g, x, y: g.add(op.COS, x),
-    op.COS: lambda g, x, y: g.negative(g.add(op.SIN, x)),
-    op.TAN: lambda g, x, y: g.one_and_square(op.ADD, y),
-    op.SINH: lambda g, x, y: g.add(op.COSH, x),
-    op.COSH: lambda g, x, y: g.add(op.SINH, x),
-    op.TANH: lambda g, x, y: g.one_and_square(op.SUB, y),
-    op.ATAN: lambda g, x, y: g.reciprocal(g.one_and_square(op.ADD, x)),
-    op.ASIN: lambda g, x, y: g.reciprocal(g.add(op.SQRT, g.one_and_square(op.SUB, x))),
-    op.ACOS: lambda g, x, y: g.negative(g.reciprocal(g.add(op.SQRT, g.one_and_square(op.SUB, x)))),
-    op.ASINH: lambda g, x, y: g.reciprocal(g.add(op.SQRT, g.one_and_square(op.ADD, x))),
-    op.ERF: lambda g, x, y: _bell(g, x, 1),
-    op.ERFC: lambda g, x, y: _bell(g, x, -1),
-}
-
-
-def _mean_of(g: Graph, x: int, a: str, b: str, sign: int) -> int:
-    """The slope of a Bessel function of order 1, from those of the orders 0 and 2."""
-    return g.chain(g.number(0.5), g.add(sign, g.call(a, x), g.call(b, g.number(2), x)))
-
-
-# The same for the special functions.
-_SPECIAL: dict[str, Callable[[Graph, int, int], int]] = {
-    "erfcx": lambda g, x, y: g.chain(g.number(2), g.add(op.SUB, g.chain(x, y), g.number(_ROOT))),
-    "dawsn": lambda g, x, y: g.add(op.SUB, g.number(1), g.chain(g.number(2), g.chain(x, y))),
-    "gamma": lambda g, x, y: g.chain(y, g.call("psi", x)),
-    "gammaln": lambda g, x, y: g.call("psi", x),
-    "loggamma": lambda g, x, y: g.call("psi", x),
-    "j0": lambda g, x, y: g.negative(g.call("j1", x)),
-    "y0": lambda g, x, y: g.negative(g.call("y1", x)),
-    "i0": lambda g, x, y: g.call("i1", x),
-    "k0": lambda g, x, y: g.negative(g.call("k1", x)),
-    "j1": lambda g, x, y: _mean_of(g, x, "j0", "jv", op.SUB),
-    "y1": lambda g, x, y: _mean_of(g, x, "y0", "yv", op.SUB),
-    "i1": lambda g, x, y: _mean_of(g, x, "i0", "iv", op.ADD),
-    "k1": lambda g, x, y: g.negative(_mean_of(g, x, "k0", "kv", op.ADD)),
-    "i0e": lambda g, x, y: g.add(op.SUB, g.call("i1e", x), g.chain(g.add(op.SIGN, x), y)),
-    "i1e": lambda g, x, y: g.add(op.SUB, _mean_of(g, x, "i0e", "ive", op.ADD), g.chain(g.add(op.SIGN, x), y)),
-    "k0e": lambda g, x, y: g.add(op.SUB, y, g.call("k1e", x)),
-    "k1e": lambda g, x, y: g.add(op.SUB, y, _mean_of(g, x, "k0e", "kve", op.ADD)),
-}

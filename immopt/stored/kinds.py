@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from immopt.stored import version2
 from immopt.stored.records import VERSION
 from immopt.toolbox.driver.results import Info, _restore_info, outputs
 
@@ -46,6 +47,8 @@ def restore(kind: str, version: int, data: Any) -> Any:
         )
     if kind == "Outputs":
         return outputs(*data)
+    if version == 2 and kind == "FitResult":
+        data = version2.solution(data)
     cls = class_of(kind)
     if issubclass(cls, Info):
         return _restore_info(cls, *data)

@@ -6,7 +6,7 @@ import numpy as np
 
 import immopt
 
-VERSION = 2
+VERSION = 3
 
 
 def stored(kind: Any, data: Any) -> tuple[Any, ...]:

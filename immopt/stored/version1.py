@@ -26,7 +26,7 @@ class Whitening(NamedTuple):
 
 
 def solution(old: dict[str, Any]) -> dict[str, Any]:
-    """Take out of a FitResult's attributes the fields of today's `Solution`."""
+    """Take out of a FitResult's attributes the fields that version 2 stored."""
     import numpy as np
 
     problem = old.pop("_problem")

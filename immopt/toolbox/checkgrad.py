@@ -1,7 +1,7 @@
 """Checking derivatives against differences."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -40,6 +40,12 @@ def _verdict(errors: Array, noise: Array, name: str) -> tuple[bool, str]:
     return False, f"The {name} seems wrong: entry {place} is off by {-errors[2, row, column]:.4g}."
 
 
+@overload
+def checkgrad(
+    fun: Callable[..., Any], x: Any, h: Any, *args: Any, nargout: Literal[3] = 3, hessian: bool = False
+) -> Check: ...
+@overload
+def checkgrad(fun: Callable[..., Any], x: Any, h: Any, *args: Any, nargout: int, hessian: bool = False) -> Any: ...
 def checkgrad(fun: Callable[..., Any], x: Any, h: Any, *args: Any, nargout: int = 3, hessian: bool = False) -> Any:
     """Compare a gradient, Jacobian or Hessian with forward, backward and extrapolated differences.
 

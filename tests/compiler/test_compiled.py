@@ -144,7 +144,7 @@ def test_a_new_closure_compiles_nothing():
     assert not compilations.buffer
 
 
-@pytest.mark.skipif(not jit.SHORTCUTS, reason="the plain path has no inner functions")
+@pytest.mark.skipif(not jit.SHORTCUTS, reason="the fallback has no inner functions")
 def test_inner_functions_refuse_a_call_from_python():
     from immopt.linalg.vectors import norm
 
@@ -171,6 +171,7 @@ def installed(tmp_path):
     return tmp_path / "immopt"
 
 
+@pytest.mark.slow
 def test_the_cache_serves_a_second_process_until_a_callee_changes(installed, tmp_path):
     def run():
         return python("-c", SOLVE, NUMBA_CACHE_DIR=str(tmp_path / "numba")).splitlines()
@@ -193,14 +194,22 @@ def test_import_from_a_zip_file(installed, tmp_path):
     assert "package.zip" in python("-c", SOLVE, PYTHONPATH=archive, NUMBA_CACHE_DIR=str(tmp_path / "numba"))
 
 
-def test_a_later_numba_without_the_private_names(tmp_path):
+def test_a_patch_release_of_numba_keeps_the_shortcuts():
+    script = "import numba; numba.__version__ = '{}'; from immopt.compiler import jit; print(jit.SHORTCUTS)"
+    major, minor = numba.version_info[:2]
+    assert python("-c", script.format(f"{major}.{minor}.99")) == f"{jit.SHORTCUTS}\n"
+    assert python("-c", script.format("0.99.0")) == "False\n"
+
+
+@pytest.mark.slow
+def test_a_tested_series_of_numba_without_the_private_names(tmp_path):
     home = tmp_path / "later" / "numba"
     shutil.copytree(Path(numba.__file__).parent, home, ignore=shutil.ignore_patterns("tests", "__pycache__"))
     private = re.compile(r"\b(set_env|JITCodeLibrary|_cache_file|_load_overload|_data_layout)\b")
     for file in home.rglob("*.py"):
         file.write_text(private.sub(r"\1_renamed", file.read_text(encoding="utf-8")), encoding="utf-8")
     with open(home / "__init__.py", "a") as file:
-        file.write("\n__version__ = '0.99.0'\n")
+        file.write("\n__version__ = '0.68.99'\n")
     script = """
 import immopt, numba, numpy as np
 t = np.linspace(0, 4, 20)
@@ -208,9 +217,10 @@ x = immopt.marquardt(lambda x: (x * x - 4, np.diag(2 * x)), [1.0]).x
 print(numba.__version__, x.round(3), immopt.fit(lambda t, a, k: a * np.exp(-k * t), t, 3 * np.exp(-t), [1, 2]).params)
 """
     printed = python("-c", script, PYTHONPATH=str(home.parent), NUMBA_CACHE_DIR=str(tmp_path / "numba"))
-    assert printed == "0.99.0 [2.] [3. 1.]\n"
+    assert printed == "0.68.99 [2.] [3. 1.]\n"
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_on_a_terminal(tmp_path):
     script = """
 import sys, immopt
@@ -223,6 +233,7 @@ for solver in (immopt.marquardt, immopt.dogleg):
     assert counts == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_solver_that_is_compiled_after_a_fit_keeps_its_own_parts(tmp_path):
     script = """
 import immopt, numpy as np
@@ -233,6 +244,7 @@ print(immopt.ucminf(lambda x: (((x - 1) ** 4).sum(), 4 * (x - 1) ** 3), [3, -2])
     assert python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)) == "[1. 1.]\n"
 
 
+@pytest.mark.slow
 def test_after_the_compile_command_nothing_compiles():
     python("-m", "immopt", "compile")
     script = """
@@ -249,6 +261,7 @@ print(len(recorder.buffer))
 
 
 @pytest.mark.parametrize("name", ["marquardt", "smarquardt", "dogleg", "nonlinsys", "dampnewton", "ucminf"])
+@pytest.mark.slow
 def test_solvers_inside_compiled_code_give_the_same_bits(name):
     solver, starts = getattr(immopt, name), np.array([-1.2, 1.0])
     fun = COMPILED[valley if name in ("dampnewton", "ucminf") else curved]
@@ -327,6 +340,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads /proc")
+@pytest.mark.slow
 def test_memory_stays_flat():
     script = """
 import gc, weakref, immopt, numba, numpy as np

@@ -13,8 +13,7 @@ import pytest
 from support import decay
 
 from immopt import fit
-from immopt.fitting import repeats, single
-from immopt.models.tracing import recall
+from immopt.fitting.workers import cache
 
 T = np.linspace(0, 4, 29)
 P0 = [1.0, 1, np.float64(0)]
@@ -33,18 +32,19 @@ def outcome(*args, **keywords):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = vars(fit(*args, **keywords)._solution)
+            found = fit(*args, **keywords)._solution
+            found = vars(found) | {"setup": (found.noise, found.setup.unknowns)}
         except Exception as error:
             return repr(error)
     return found, {name: type(value) for name, value in found.items()}, [str(w.message) for w in caught]
 
 
-@pytest.fixture
-def long_ways(monkeypatch):
-    """The fits that have not taken the short way."""
-    calls, solve = [], single._solve
-    monkeypatch.setattr(repeats, "_READY", {})
-    monkeypatch.setattr(single, "_solve", lambda *args: calls.append(args) or solve(*args))
+@pytest.fixture(autouse=True)
+def tracings(monkeypatch):
+    """The traces that are recorded, from an empty cache on."""
+    calls, record = [], cache.record
+    monkeypatch.setattr(cache, "_CACHE", {})
+    monkeypatch.setattr(cache, "record", lambda *args: calls.append(args) or record(*args))
     return calls
 
 
@@ -57,13 +57,13 @@ def warm(model=decay, *args, **keywords):
     "keywords",
     [{}, {"sigma": 0.1}, {"sigma": 0.02 + T / 50, "absolute_sigma": True}, {"tol": 1e-3}, {"search": False}],
 )
-def test_a_repeated_fit_takes_the_short_way_to_the_same_bits(long_ways, keywords):
+def test_a_repeated_fit_gives_the_same_bits(tracings, keywords):
     warm(**keywords)
     starts = [P0, (2, 2, 2), np.array([1.5, 1.5, 1])]
     short = [outcome(decay, *data(seed), p0, **keywords) for seed, p0 in enumerate(starts)]
-    assert len(long_ways) == 2
+    assert len(tracings) == 1
     for seed, p0 in enumerate(starts):
-        repeats._READY.clear()
+        cache._CACHE.clear()
         np.testing.assert_equal(short[seed], outcome(decay, *data(seed), p0, **keywords))
 
 
@@ -94,13 +94,10 @@ def cut_off(t, a, k, c):
         lambda t, y: (t, np.ma.masked_greater(y, y[5]), P0, 1.0),
     ],
 )
-def test_unusual_data_fare_as_in_a_first_fit(long_ways, change):
+def test_unusual_data_fare_as_in_a_first_fit(change):
     first = outcome(cut_off, *change(*data(0)))
     warm(cut_off, 1.0)
     np.testing.assert_equal(outcome(cut_off, *change(*data(0))), first)
-    taken = len(long_ways)
-    warm(cut_off, 1.0)
-    assert len(long_ways) == taken
 
 
 class Base:
@@ -163,16 +160,16 @@ def plus(t, a, k, c, *, offset=0.0):
 
 
 @pytest.mark.parametrize("place", places(pytest.MonkeyPatch()))
-def test_a_changed_number_is_noticed(long_ways, monkeypatch, place):
+def test_a_changed_number_is_noticed(tracings, monkeypatch, place):
     model, change = places(monkeypatch)[place]
     before = [fit(model, *data(0), P0) for _ in range(4)][-1]
-    assert len(long_ways) == 2
+    assert len(tracings) <= 2
     change(0.25)
     after = fit(model, *data(0), P0)
     assert after.derivatives == "formula" and after["c"] == pytest.approx(before["c"] - 0.25)
 
 
-def test_a_trace_that_holds_for_one_t_serves_no_other(long_ways):
+def test_a_trace_that_holds_for_one_t_serves_no_other(tracings):
     def delayed(t, a, k, c):
         return decay(t - t[0], a, k, c)
 
@@ -180,7 +177,7 @@ def test_a_trace_that_holds_for_one_t_serves_no_other(long_ways):
         t, y = data(seed)
         result = fit(delayed, t, y, P0)
         assert result.derivatives == "formula" and result.params == pytest.approx(fit(decay, t - t[0], y).params)
-    assert sum(call[0] is delayed for call in long_ways) == 5
+    assert sum(call[0] is delayed for call in tracings) == 4  # One with t as a symbol, and one for each t.
 
 
 @pytest.mark.parametrize(
@@ -191,19 +188,19 @@ def test_a_trace_that_holds_for_one_t_serves_no_other(long_ways):
         lambda t, y: (decay, np.arange(t.size), y.astype(np.float32), {"a": 1, "k": 0.2, "c": 1}),
     ],
 )
-def test_other_forms_of_a_call(long_ways, call):
+def test_other_forms_of_a_call(tracings, call):
     first, *_, last = (outcome(*call(*data(0))) for _ in range(3))
     np.testing.assert_equal(last, first)
-    assert len(long_ways) == 2
+    assert len(tracings) == 1
 
 
 @pytest.mark.parametrize("p0", [{"c": 0, "k": 1, "a": 2}, {"a": 1, "k": 1}, [], [1, 1, 0, 0]])
-def test_other_starts(long_ways, p0):
+def test_other_starts(p0):
     first, *_, last = (outcome(decay, *data(0), p0) for _ in range(4))
     np.testing.assert_equal(last, first)
 
 
-def test_results_own_their_arrays_and_can_be_stored(long_ways):
+def test_results_own_their_arrays_and_can_be_stored():
     warm()
     t, y = data(0)
     result = fit(decay, t, y, P0)
@@ -212,10 +209,10 @@ def test_results_own_their_arrays_and_can_be_stored(long_ways):
         array[:] = 0
     for name in ("t", "y", "used", "params", "stderr", "cov", "residuals", "weighted_residuals"):
         assert np.array_equal(getattr(result, name), getattr(expected, name))
-    assert len(long_ways) == 2 and fit(decay, *data(2), P0).used.all()
+    assert fit(decay, *data(2), P0).used.all()
 
 
-def test_threads(long_ways):
+def test_threads():
     def params(seed):
         return fit(decay, *data(seed % 7), P0).params
 
@@ -223,15 +220,7 @@ def test_threads(long_ways):
         assert np.array_equal(list(pool.map(params, range(700))), list(map(params, range(7))) * 100)
 
 
-@pytest.fixture
-def tracings(monkeypatch):
-    calls, record = [], recall.record
-    monkeypatch.setattr(recall, "_REFUSALS", {})
-    monkeypatch.setattr(recall, "record", lambda *args: calls.append(args) or record(*args))
-    return calls
-
-
-def test_a_model_that_is_no_formula_is_not_traced_at_each_fit(tracings):
+def test_a_model_that_is_not_traced_is_not_tried_at_each_fit(tracings):
     calls = [0]
 
     def counting(t, a, k, c):
@@ -244,14 +233,14 @@ def test_a_model_that_is_no_formula_is_not_traced_at_each_fit(tracings):
 
 
 @pytest.mark.parametrize(("on", "off", "fits"), [(True, False, 1), ("yes", "", 1), (1.0, 0.0, 31)])
-def test_a_model_that_becomes_a_formula_is_traced_again(tracings, on, off, fits):
+def test_a_model_that_becomes_traceable_is_traced_again(tracings, on, off, fits):
     settings = types.SimpleNamespace(options={"blur": on})
 
     def model(t, a, k, c):
         values = decay(t, a, k, c)
-        return values if not settings.options["blur"] else np.convolve(values, [0.1, 0.8, 0.1], "same")
+        return values if not settings.options["blur"] else np.sort(values)[::-1]
 
-    assert "convolve" in fit(model, *data(0), P0).untraced
+    assert "sort" in fit(model, *data(0), P0).untraced
     settings.options["blur"] = off
     results = [fit(model, *data(0), P0) for _ in range(fits)]
     assert results[-1].untraced is None

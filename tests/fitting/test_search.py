@@ -229,7 +229,8 @@ def test_a_point_from_which_the_model_never_returns_is_only_lost(p0, monkeypatch
         return decay(t, a, k, c)
 
     t = np.linspace(0, 4, 30)
-    result = fit(stiff, t, decay(t, 3, 1.2, 0.5) + 0.01 * np.cos(9 * t), p0, search=True)
+    with pytest.warns(ImmoptWarning, match="were interrupted"):
+        result = fit(stiff, t, decay(t, 3, 1.2, 0.5) + 0.01 * np.cos(9 * t), p0, search=True)
     assert stuck and result.success and result.params == pytest.approx([3, 1.2, 0.5], rel=0.02)
     assert not any(thread.name == "immopt-watchdog" for thread in threading.enumerate())
 
@@ -244,7 +245,8 @@ def test_a_profile_is_open_where_the_model_stops_returning(monkeypatch):
         return a * (1 - np.exp(-k * t))
 
     result = fit(stiff, [1, 2, 3, 4, 5], [9.3, 10.4, 9.5, 10.6, 9.8], [10, 2])
-    lower, upper = result.profile("k").interval
+    with pytest.warns(ImmoptWarning, match="left open"):
+        lower, upper = result.profile("k").interval
     assert 0 < lower < result["k"] and upper == np.inf
 
 

@@ -14,17 +14,22 @@ from immopt import fit
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.inputs.options import Options
 from immopt.fitting.model import Problem
+from immopt.fitting.noise.normal import Noise
 from immopt.fitting.parameters import unknowns
-from immopt.fitting.workers import loop
+from immopt.fitting.workers import cache, loop
 from immopt.fitting.workers.job import Job
 from immopt.models.formula import FUNCTIONS, Formula
+from immopt.models.tracing.recording import record
 
 T = np.linspace(0.1, 0.9, 11)
 
 
 def machine(model, t, p):
     """The machine's values and derivatives."""
-    job = Job(Problem(model, unknowns.resolve(model, p, None, None), Options()), Curves(np.zeros(t.size), shared_t=t))
+    job = Job(
+        Problem(model, model, unknowns.resolve(model, p, None, None), Noise(), Options()),
+        Curves(np.zeros(t.size), shared_t=t),
+    )
     assert job.untraced is None
     with job.worker() as worker:
         worker.load(0, 1)
@@ -192,8 +197,7 @@ def test_a_trace_that_the_model_does_not_confirm_is_dropped(monkeypatch):
     def model(t, a):
         return a * t
 
-    values = Problem.values
-    monkeypatch.setattr(Problem, "values", lambda self, t, p, *rest: values(self, t, 2 * p, *rest))
+    monkeypatch.setattr(cache, "record", lambda _, call: record(lambda t, a: 2 * a * t, call))
     assert fit(model, T, 3 * T).derivatives == "differences"
     assert fit(model, T, 3 * T).confidence_band(T).upper.shape == T.shape
 

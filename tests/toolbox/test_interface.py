@@ -169,7 +169,7 @@ FAILURES = [
     (ucminf, lambda x: (1, x * np.inf), X0, -3, r"g\[0\] is -inf"),
     (ucminf, lambda x: (1, [1, 2, 3]), X0, -4, "length 3, not 2"),
     (functools.partial(ucminf, D0=-I2), rosenbrock, X0, -6, "not positive definite"),
-    (functools.partial(ucminf, D0=[[1, 0.5], [0, 1]]), rosenbrock, X0, -6, "D0ᵀ"),
+    (functools.partial(ucminf, D0=[[1, 0.5], [0, 1]]), rosenbrock, X0, -6, "D0.T"),
     (functools.partial(ucminf, D0=10), rosenbrock, X0, -6, "go after D0"),
     (immopt.nonlinhuber, lambda x: (x, I2 * np.nan), X0, -3, "is nan"),
     (immopt.nonlinhuber, rosenbrockv, [np.inf], -1, "is inf"),

@@ -1,15 +1,17 @@
 """`fit_many` on a Dask array: a task for each block of curves."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from immopt.fitting.batches.chunks import solve_many, table_width
 from immopt.fitting.inputs.arrays import is_lazy
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
-from immopt.fitting.workers.job import FEW, Job, table_width
+from immopt.fitting.workers.job import FEW, Job
 from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.worker import Worker
 
@@ -36,12 +38,15 @@ class _BlockFitter:
             problem, dataclasses.replace(self.curves, Y=Y, sigma=sigma, own_t=own_t, sigma_t=sigma_t), self.thorough
         )
         job.configure = self.configure
-        table = job.solve_many(self.workers, Progress(job.count))
+        table = solve_many(job, self.workers, Progress(job.count))
         return table.reshape(*Y.shape[:-1], table.shape[1])
 
 
 def table(problem: Problem, curves: Curves, workers: int | None, configure: Any = None) -> Any:
-    """The lazy table of results. Dask runs tasks side by side, so each uses one thread unless told otherwise."""
+    """The lazy table of results. Dask runs tasks side by side, so each uses one thread unless told otherwise.
+
+    What is in memory is copied, since the user may change it before the tasks run.
+    """
     import dask.array as da
 
     Y, unknowns = curves.Y.rechunk({curves.Y.ndim - 1: -1}), problem.unknowns
@@ -52,14 +57,16 @@ def table(problem: Problem, curves: Curves, workers: int | None, configure: Any 
             return da.ma.masked_array(blocked(array.data, last), blocked(np.ma.getmaskarray(array), last))
         if array.shape != (*Y.shape[:-1], last) and np.ma.isMaskedArray(getattr(array, "_meta", None)):
             return da.ma.masked_array(blocked(da.ma.getdata(array), last), blocked(da.ma.getmaskarray(array), last))
-        array = da.asarray(array) if not is_lazy(array) else array
+        array = array if is_lazy(array) else da.from_array(np.array(array))
         return da.broadcast_to(array, (*Y.shape[:-1], last)).rechunk((*leading, (last,)))
 
     starts = blocked(unknowns.start, count) if unknowns.start.ndim > 1 else None
     sigma = None if curves.sigma is None else blocked(curves.sigma, m)
     fitter = _BlockFitter(
-        problem._replace(unknowns=unknowns._replace(start=np.empty(0) if starts is not None else unknowns.start)),
-        dataclasses.replace(curves, Y=np.empty(0), sigma=None, own_t=(), sigma_t=()),
+        problem._replace(
+            unknowns=unknowns._replace(start=np.empty(0) if starts is not None else unknowns.start.copy())
+        ),
+        copy.deepcopy(dataclasses.replace(curves, Y=np.empty(0), sigma=None, own_t=(), sigma_t=())),
         len(curves.own_t),
         curves.count <= FEW,
         workers or 1,

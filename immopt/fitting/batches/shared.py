@@ -15,12 +15,14 @@ import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.fitting.batches import lazy
+from immopt.fitting.batches.chunks import COLUMNS, solve_many
 from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import is_lazy
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
+from immopt.fitting.noise.normal import Noise
 from immopt.fitting.parameters.unknowns import Unknowns
-from immopt.fitting.workers.job import COLUMNS, Job
+from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Halt, Progress
 from immopt.fitting.workers.tiles import Reduced, combine
 from immopt.fitting.workers.worker import Worker
@@ -150,14 +152,15 @@ class _Descent:
         unstarted = () if warm else tuple(j for j in unknowns.unstarted if j in self.layout.own)
         problem = self.problem._replace(
             unknowns=unknowns._replace(start=starts, unstarted=unstarted),
-            options=self.problem.options._replace(absolute_sigma=True, search=search),
+            noise=dataclasses.replace(self.problem.noise, absolute=True),
+            options=self.problem.options._replace(search=search),
         )
         hold = _Hold(unknowns.shared, warm)
         if self.lazy:
             return lazy.table(problem, curves, self.workers, hold).persist()
         job = Job(problem, curves)
         job.configure = hold
-        table = job.solve_many(self.workers, Progress(job.count, False, self.progress.callback))
+        table = solve_many(job, self.workers, Progress(job.count, False, self.progress.callback))
         return table.reshape(*curves.Y.shape[:-1], -1)
 
     def _sums(self, table: Any, for_errors: bool = False) -> _Sums:
@@ -203,11 +206,9 @@ class _Descent:
         """The engine's state, after a descent on the shared values."""
         unknowns, shared = self.problem.unknowns, self.layout.shared
         names, free = tuple(unknowns.names[j] for j in shared), np.arange(shared.size)
-        options = self.problem.options._replace(
-            jac=None, poisson=False, absolute_sigma=True, search=False, maxeval=maxeval
-        )
+        options = self.problem.options._replace(jac=None, search=False, maxeval=maxeval)
         alone = Unknowns(names, self.x, free, unknowns.lower[shared], unknowns.upper[shared])
-        with Reduced(Problem(None, alone, options)) as worker:
+        with Reduced(Problem(None, None, alone, Noise(True), options)) as worker:
             s, worker.reduce = worker.s, self._reduce
             s.size, s.points, s.least_precision, s.warm = self.sums.size, self.sums.points, _PRECISION, True
             worker.run()
@@ -241,7 +242,7 @@ class _Descent:
         self.sums = sums = self._sums(self.table, True)
         s = self._outer(0)
         dof, stop = sums.dof - s.rank, self.stop
-        deviation = 1.0 if self.problem.options.absolute_sigma else math.sqrt(sums.rss / dof) if dof > 0 else math.inf
+        deviation = 1.0 if self.problem.noise.absolute else math.sqrt(sums.rss / dof) if dof > 0 else math.inf
         known = stop > 0 and deviation < math.inf
         errors = deviation * s.out[0, s.n : 2 * s.n] if known else np.full(s.n, np.inf)
         root = s.root[:, : s.rank] * (deviation if known else 0.0)
@@ -279,7 +280,7 @@ def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
     apart = problem._replace(
         unknowns=problem.unknowns._replace(shared=0), options=problem.options._replace(search=True)
     )
-    table = Job(apart, sample).solve_many(workers, quiet)
+    table = solve_many(Job(apart, sample), workers, quiet)
     sound = np.isin(table[:, layout.stop], state.SUCCESSES)
     found = table[sound if sound.any() else ~np.isnan(table[:, layout.rss])][:, layout.shared]
     guesses = [problem.unknowns.constants[layout.shared]]

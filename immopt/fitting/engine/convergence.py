@@ -1,4 +1,4 @@
-"""Starting a descent, and the quick verdict on one that has plainly reached a minimum."""
+"""Starting a descent, and the quick check of one that has plainly reached a minimum."""
 
 import math
 
@@ -9,17 +9,17 @@ from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import links, residuals
 from immopt.fitting.engine.descent import FIRST_RADIUS, ROUNDINGS, scatter
 from immopt.fitting.engine.state import (
+    AT_EDGE,
     AT_ROUNDING,
     CONVERGED,
     DEFICIENT,
     DIFFERENCES,
-    HEMMED_IN,
     MAXEVAL,
     REDUCED,
     STALLED,
     TO_DESCENT,
+    TO_DIAGNOSIS,
     TO_DIFFERENCES,
-    TO_VERDICT,
     VERIFY,
     Fit,
 )
@@ -35,19 +35,27 @@ _CANCELLATION = 1e3  # as long as those are no more than this many times the dat
 
 
 @register_jitable
-def breadth(n: int) -> int:
+def trial_factor(n: int) -> int:
     """What limits on trials are multiples of. Steps do not grow in number with many parameters, only in cost."""
     return min(n + 1, 12)
 
 
 @inner
-def go(s: Fit, start: Array, most_trials: float, coarse: bool) -> int:
+def descend_from(s: Fit, start: Array, most_trials: float, coarse: bool) -> int:
     """Descend from a point, and return the reason for stopping."""
     copy(start, s.x0)
     s.most_trials, s.coarse = most_trials, coarse
     stop = links.call(s, TO_DESCENT, 0)
     s.first_radius, s.relative = FIRST_RADIUS, False
     return stop
+
+
+@inner
+def linearize_for_errors(s: Fit) -> None:
+    """Take the Jacobian at x again, with the weights that the noise gives it for the covariance."""
+    tolerance, s.for_errors = s.tolerance, True
+    descend_from(s, s.x, 0.0, False)
+    s.tolerance = tolerance
 
 
 @inner
@@ -69,15 +77,15 @@ def moving(s: Fit) -> int:
 @inner
 def is_exact(s: Fit) -> bool:
     """Whether the model goes through the data, which no other point can better."""
-    return s.nr <= _EXACT * min(s.noise, _CANCELLATION * s.precision * s.size) and s.precision < _SLIGHT
+    return s.nr <= _EXACT * min(s.rounding, _CANCELLATION * s.precision * s.size) and s.precision < _SLIGHT
 
 
 @inner
 def is_stationary(s: Fit, stop: int) -> bool:
     """Whether the gradient has vanished, as nearly as can be told."""
     if stop == AT_ROUNDING:
-        hidden = ROUNDINGS * s.noise  # Large noise excuses half a standard error at most.
-        hidden = hidden if s.noise <= _SLIGHT * s.size else min(hidden, 0.5 * scatter(s))
+        hidden = ROUNDINGS * s.rounding  # Large noise excuses half a standard error at most.
+        hidden = hidden if s.rounding <= _SLIGHT * s.size else min(hidden, 0.5 * scatter(s))
         return s.newton <= max(_LEFT_AT_ROUNDING * scatter(s), hidden)
     return stop == CONVERGED or (stop == STALLED and s.newton <= _LEFT_AT_STALL * scatter(s))
 
@@ -112,7 +120,7 @@ def _has_room(s: Fit) -> bool:
 
 
 @inner
-def is_plain(s: Fit, stop: int) -> bool:
+def is_clear_minimum(s: Fit, stop: int) -> bool:
     """Whether this is a minimum beyond doubt: stationary, of full rank, and with derivatives that hold up."""
     if not is_stationary(s, stop) or s.rank < moving(s) or is_out_of_range(s):
         return False
@@ -133,16 +141,16 @@ def _is_lost_on_a_bound(s: Fit) -> bool:
 
 @inner
 def settle(s: Fit, start: Array, most_trials: float) -> int:
-    """Descend from a point to full accuracy, and return the verdict."""
-    stop = go(s, start, most_trials, False)
+    """Descend from a point to full accuracy, and return its stop code."""
+    stop = descend_from(s, start, most_trials, False)
     if not s.started or s.halt or stop == MAXEVAL:
         return stop
     doubtful = False
     for j in range(0 if s.warm else s.n):
         doubtful = doubtful or never_moved(s, j)
-    if is_exact(s) or (not doubtful and is_plain(s, stop)):
+    if is_exact(s) or (not doubtful and is_clear_minimum(s, stop)):
         stop = s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
         stop = DEFICIENT if not s.halt and _is_lost_on_a_bound(s) else stop
     else:
-        stop = links.call(s, TO_VERDICT, stop)
-    return HEMMED_IN if s.impossible and not s.halt and stop != MAXEVAL else stop
+        stop = links.call(s, TO_DIAGNOSIS, stop)
+    return AT_EDGE if s.impossible and not s.halt and stop != MAXEVAL else stop

@@ -3,7 +3,7 @@
 import math
 
 from immopt.compiler.jit import inner
-from immopt.compiler.primitives import clear, dot
+from immopt.compiler.primitives import clear
 from immopt.fitting.engine import links
 from immopt.fitting.engine.bounds import factorize_free
 from immopt.fitting.engine.convergence import is_exact
@@ -33,8 +33,7 @@ def estimate(s: Fit, at_minimum: bool) -> None:
     rank, root, inverse = s.rank, s.root, s.S
     s.dof, s.rss = s.points - rank, s.nr * s.nr
     s.deviation = 1.0 if s.absolute else s.nr / math.sqrt(s.dof) if s.dof > 0 else math.inf
-    if s.gamma < math.inf:
-        s.rss = dot(s.r, s.r)
+    if s.has_loss:
         links.call(s, TO_LOSS, SCATTER)
     known = at_minimum and s.deviation < math.inf
     qr.invert(s.R, rank, inverse)

@@ -12,12 +12,12 @@ from immopt.compiler.jit import EPS, Routine, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import bounds, links, mixing, residuals
 from immopt.fitting.engine.state import (
+    ACCEPT,
     AT_ROUNDING,
     BAD_MODEL,
     COLUMNS,
     CONVERGED,
     DIFFERENCES,
-    FORMULA,
     GIVEN_JACOBIAN,
     ITERATION,
     JACOBIAN,
@@ -26,6 +26,8 @@ from immopt.fitting.engine.state import (
     REFINE,
     STALLED,
     TO_DIFFERENCES,
+    TO_LOSS,
+    TRACED,
     VERIFY,
     Fit,
 )
@@ -42,7 +44,7 @@ _SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
 # not the longest that gains, but one in which no parameter alone could change the model by more than half of ‖r‖.
 _MANY = 12
 _MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
-_LEAST_STIFFNESS = 1e-6  # Wild points keep some curvature, since the others may not determine a step.
+_LEAST_STIFFNESS = 1e-6  # Outliers keep some curvature, since the others may not determine a step.
 
 
 @inner
@@ -57,16 +59,16 @@ def _differentiate(s: Fit) -> bool:
     s.differenced = False
     if s.source == REDUCED:
         return residuals.take_triangle(s)
-    if s.source == FORMULA:
-        links.run(s, s.values_end, s.program.shape[0])
+    if s.source == TRACED:
+        links.run(s, s.values_end, s.slopes_end)
         if residuals.triangularize(s):
             return True
     elif s.source == GIVEN_JACOBIAN:
         links.call_model(s, JACOBIAN)
         return residuals.triangularize(s)
-    if s.coarse and s.source == FORMULA:
+    if s.coarse and s.source == TRACED:
         return False
-    s.differenced = True  # Also for a formula whose slope is infinite, as that of √k is at 0.
+    s.differenced = True  # Also for a traced model whose slope is infinite, as that of √k is at 0.
     for task in (COLUMNS, REFINE):
         if links.call(s, TO_DIFFERENCES, task) != CONVERGED:
             return task == REFINE and not s.halt
@@ -88,13 +90,15 @@ def _rescale(s: Fit) -> None:
         if s.relative and s.x0[j] != 0.0:
             D[j] = s.size / max(abs(x[j]), 0.1 * abs(s.x0[j]))
         D[j] = max(D[j], 1e-300)
-    s.noise = max(EPS * size, s.precision * s.size)
+    s.rounding = max(EPS * size, s.precision * s.size)
     if starting:
         s.Delta, s.lam = s.first_radius * max(trust.scaled_norm(s), 0.01 * s.nr), 0.0
 
 
 @inner
 def _move(s: Fit) -> None:
+    if s.adapts:
+        links.call(s, TO_LOSS, ACCEPT)
     copy(s.xnew, s.x)
     copy(s.rnew, s.r)
     copy(s.base, s.values)
@@ -134,7 +138,7 @@ def _begin(s: Fit) -> bool:
 @inner
 def _is_converged(s: Fit, share: float) -> bool:
     """Whether the Gauss-Newton step is small beside the standard errors, and this share of it beside each parameter."""
-    if s.nr <= EPS * s.noise:  # On data that are all zero, r could shrink until it underflows.
+    if s.nr <= EPS * s.rounding:  # On data that are all zero, r could shrink until it underflows.
         return True
     if s.coarse:
         return s.newton <= _NEAR * s.nr
@@ -174,13 +178,13 @@ def _sharpen(s: Fit) -> None:
 @inner
 def _is_noise(s: Fit, reduction: float) -> bool:
     """Whether numerical errors would hide this relative reduction of the sum of squares."""
-    return reduction * s.nr <= ROUNDINGS * s.noise
+    return reduction * s.nr <= ROUNDINGS * s.rounding
 
 
 @inner
 def _improves(s: Fit) -> bool:
     """Judge the trial point, and update the radius."""
-    if _is_noise(s, s.predicted) and s.cost <= s.nr + ROUNDINGS * s.noise:
+    if _is_noise(s, s.predicted) and s.cost <= s.nr + ROUNDINGS * s.rounding:
         s.Delta *= 4.0  # Too short a step to judge.
         return True
     ratio = s.cost / s.nr
@@ -240,7 +244,7 @@ def _iterate(s: Fit) -> int:
 
 
 def descend(s: Fit) -> int:
-    """From x0 to a point of rest in x. If there is none, since the model is not finite at x0, `started` is false."""
+    """From x0 to the point x where it stops. If the model is not finite at x0, `started` is false."""
     copy(s.x0, s.xnew)
     clear(s.longest)
     s.tolerance, s.stiffness, s.started, s.fine = RANK_TOLERANCE, 1.0, False, False

@@ -1,4 +1,4 @@
-"""The verdict on a point of rest that is not plainly a minimum.
+"""Examining the end of a descent that is not plainly a minimum.
 
 Derivatives cannot be trusted there, so it goes by the cost. It looks for noise in the model, descends with each
 parameter held in turn, which gets past a kink, and probes each parameter on both sides. Whatever leads downhill is
@@ -12,23 +12,23 @@ from immopt.compiler.primitives import copy
 from immopt.fitting.engine import bounds, links, residuals
 from immopt.fitting.engine.convergence import (
     ROOM,
-    breadth,
-    go,
+    descend_from,
+    is_clear_minimum,
     is_exact,
     is_out_of_range,
-    is_plain,
     is_stationary,
     moving,
+    trial_factor,
 )
 from immopt.fitting.engine.descent import RANK_TOLERANCE, ROUNDINGS, scatter
 from immopt.fitting.engine.state import (
+    AT_EDGE,
     AT_KINK,
     AT_ROUNDING,
     CONVERGED,
     DEFICIENT,
     DIFFERENCES,
     GAUGE,
-    HEMMED_IN,
     MAXEVAL,
     MERGED,
     NOISY,
@@ -55,7 +55,7 @@ _RISES, _FLAT, _JUMPS, _UNDEFINED, _FALLS = range(5)
 @inner
 def _excess(s: Fit, cost: float, reference: float) -> float:
     """By how many variances of one point a cost exceeds another. Differences within the noise are 0."""
-    if abs(cost - reference) <= ROUNDINGS * s.noise:
+    if abs(cost - reference) <= ROUNDINGS * s.rounding:
         return 0.0
     return s.points * ((cost / reference) ** 2 - 1.0)
 
@@ -95,7 +95,7 @@ def _probe_sloping(s: Fit, j: int) -> int:
                 found = max(found, _JUMPS)
             elif share == _STEPS[-1] and rise < _RISE:
                 found = max(found, _FLAT)
-            unmoved = rise == 0.0 and s.cost == s.nr and share * scatter(s) > ROUNDINGS * s.noise
+            unmoved = rise == 0.0 and s.cost == s.nr and share * scatter(s) > ROUNDINGS * s.rounding
     return found
 
 
@@ -141,7 +141,7 @@ def _falls_when_held(s: Fit) -> bool:
     for j in range(s.n if s.n > 1 else 0):
         if not s.held[j]:
             s.held[j] = 1
-            go(s, s.rest, _TRIALS, False)
+            descend_from(s, s.rest, _TRIALS, False)
             s.held[j] = 0
             if s.started and s.nr < lowest:
                 lowest = s.nr
@@ -153,7 +153,7 @@ def _falls_when_held(s: Fit) -> bool:
 
 @inner
 def _return_to_rest(s: Fit) -> None:
-    go(s, s.rest, 0.0, False)
+    descend_from(s, s.rest, 0.0, False)
     s.started = True
 
 
@@ -184,7 +184,7 @@ def _name(s: Fit, stop: int, found: int) -> int:
     if is_out_of_range(s):
         return RAN_OFF
     if found == _UNDEFINED or (s.cramped and s.differenced):
-        return HEMMED_IN
+        return AT_EDGE
     if found == _JUMPS:
         return STALLED
     if is_stationary(s, stop):
@@ -197,14 +197,14 @@ def _name(s: Fit, stop: int, found: int) -> int:
 
 
 def examine(s: Fit) -> int:
-    """The verdict on x, where a descent has stopped for the reason in `task`."""
-    stop, verdict, s.central = s.task, STALLED, True
+    """The stop code for x, where a descent has stopped for the reason in `task`."""
+    stop, outcome, s.central = s.task, STALLED, True
     for _ in range(_ROUNDS):
         copy(s.x, s.rest)
         if not (s.source == DIFFERENCES and links.call(s, TO_DIFFERENCES, GAUGE) == NOISY):
             stationary = is_stationary(s, stop)
             if not stationary and _has_merged(s):
-                verdict = MERGED
+                outcome = MERGED
                 break
             found = _probe(s)
             if found == _FALLS:
@@ -212,22 +212,22 @@ def examine(s: Fit) -> int:
                 if not stationary:
                     _falls_when_held(s)
             elif stationary or found == _FLAT or not _falls_when_held(s):
-                verdict = _name(s, stop, found)
+                outcome = _name(s, stop, found)
                 break
-        stop = go(s, s.rest, 1.0 * _TRIALS * breadth(s.n), False)
+        stop = descend_from(s, s.rest, 1.0 * _TRIALS * trial_factor(s.n), False)
         if not s.started:
             _return_to_rest(s)
-            verdict = HEMMED_IN
+            outcome = AT_EDGE
             break
         if s.halt or stop == MAXEVAL:
-            verdict = MAXEVAL if s.evaluations >= s.maxeval else STALLED
+            outcome = MAXEVAL if s.evaluations >= s.maxeval else STALLED
             break
-        if is_exact(s) or is_plain(s, stop):
-            verdict = CONVERGED if stop == CONVERGED else AT_ROUNDING
+        if is_exact(s) or is_clear_minimum(s, stop):
+            outcome = CONVERGED if stop == CONVERGED else AT_ROUNDING
             break
-    if s.precision * s.size > scatter(s) and not is_exact(s) and verdict != RAN_OFF:
-        verdict = NOISY
-    return s.halt or verdict
+    if s.precision * s.size > scatter(s) and not is_exact(s) and outcome != RAN_OFF:
+        outcome = NOISY
+    return s.halt or outcome
 
 
 EXAMINE = Routine(examine, Fit)

@@ -10,11 +10,11 @@ from immopt.fitting.engine.state import (
     ATTEND,
     DONE,
     FAILED,
-    FORMULA,
     LINK,
     RAISED,
     TO_FUNCTIONS,
     TO_MACHINE,
+    TRACED,
     VALUES,
     Fit,
 )
@@ -42,7 +42,7 @@ def call(s: Fit, link: int, task: int) -> int:
 
 @inner
 def run(s: Fit, first: int, end: int) -> None:
-    """Have the machine carry out these of the formula's instructions. Its links are set along with them."""
+    """Have the machine carry out these of the trace's instructions. Its links are set along with them."""
     s.run_from, s.run_to = first, end
     if first < end and call_routine(s.links[TO_MACHINE], s) != DONE:
         s.halt = ABORTED
@@ -76,7 +76,7 @@ def place_t(s: Fit) -> None:
 
 @inner
 def call_model(s: Fit, request: int) -> None:
-    """Have a model that is no formula write its values or its Jacobian at xnew."""
+    """Have a model that is not traced write its values or its Jacobian at xnew."""
     for j in range(s.n):
         s.parameters[s.free[j]] = s.xnew[j]
     s.request = request
@@ -96,7 +96,7 @@ def evaluate(s: Fit) -> None:
     s.work -= 1
     if s.work <= 0:
         ask(s, ATTEND)
-    if s.source == FORMULA:
+    if s.source == TRACED:
         for j in range(s.n):
             store(s.cells[s.n + 1 + j], 0, s.xnew[j])
         run(s, s.setup_end, s.values_end)

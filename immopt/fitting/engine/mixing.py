@@ -5,8 +5,6 @@ show both, and the trial point goes to where such steps would end. Whether a fit
 Gauss-Newton step alone.
 """
 
-import math
-
 from immopt.compiler.jit import inner
 from immopt.fitting.engine.state import Fit
 
@@ -18,9 +16,9 @@ _REACH = 2.0  # In Gauss-Newton steps, the longest correction that is believed.
 def mix(s: Fit, follows: bool) -> bool:
     """Correct xnew, if this step `follows` an accepted one that was kept. Returns whether this one is kept.
 
-    Only full steps are, and not Huber's, whose weights change from one to the next.
+    Only full steps are, and none whose weights jump from one to the next, as Huber's do.
     """
-    if s.lam > 0.0 or s.confined or s.coarse or s.rank < s.n or s.gamma < math.inf or s.newton > _STEADY * s.nr:
+    if s.lam > 0.0 or s.confined or s.coarse or s.rank < s.n or s.reweights or s.newton > _STEADY * s.nr:
         return False
     along, square, apart = 0.0, 0.0, 0.0
     for j in range(s.n if follows else 0):

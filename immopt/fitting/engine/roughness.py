@@ -72,7 +72,7 @@ def verify(s: Fit) -> int:
     """
     _return_to_x(s)
     h = _aim_at_errors(s)
-    if h * scatter(s) <= 1e3 * s.noise or max(room(s, 1.0), room(s, -1.0)) <= 0.0:
+    if h * scatter(s) <= 1e3 * s.rounding or max(room(s, 1.0), room(s, -1.0)) <= 0.0:
         return CONVERGED
     forgiving, s.forgiving = s.forgiving, True
     first, _ = difference(s, h, not s.fine)
@@ -82,7 +82,7 @@ def verify(s: Fit) -> int:
     mismatch = weighted_norm(s, s.change)
     if s.fine and not _forward_error(s, mismatch) < tolerable(s):
         return STALLED
-    return CONVERGED if mismatch <= _MISMATCH * first + 100.0 * s.noise else STALLED
+    return CONVERGED if mismatch <= _MISMATCH * first + 100.0 * s.rounding else STALLED
 
 
 @inner
@@ -111,10 +111,10 @@ def _roughness(s: Fit, h: float) -> tuple[float, float, float]:
 
 
 @inner
-def _stairs(s: Fit) -> float:
+def _rounding_steps(s: Fit) -> float:
     """Coarse rounding is smooth from close by. Unlike a kink, it is equally rough at all wider spacings."""
     near = _roughness(s, _SHARES[1])[0]
-    if not near > 10.0 * s.noise:
+    if not near > 10.0 * s.rounding:
         return 0.0
     far, change, _ = _roughness(s, _SHARES[2])
     return far if near / _ALIKE < far < _ALIKE * near and change > 100.0 * far else 0.0
@@ -127,15 +127,15 @@ def _noise(s: Fit) -> float:
     for share in _SHARES:
         noise, change, _ = _roughness(s, share)
         if change > 100.0 * noise:
-            if noise > 10.0 * s.noise:
+            if noise > 10.0 * s.rounding:
                 return noise
             break
-    noise = _stairs(s)
+    noise = _rounding_steps(s)
     if noise > 0.0:
         return noise
     h = _aim_at_errors(s) / 2.0
     noise, change, _ = _roughness(s, h)
-    if not max(0.1 * _MISMATCH * change, 3.0 * s.noise) < noise < _LOUDEST * s.size:
+    if not max(0.1 * _MISMATCH * change, 3.0 * s.rounding) < noise < _LOUDEST * s.size:
         return 0.0
     return noise if _roughness(s, 0.1 * h)[2] > 1e-2 * noise else 0.0  # A mere wiggle is smooth from close by.
 

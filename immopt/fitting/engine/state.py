@@ -8,7 +8,7 @@ from immopt.compiler.lanes import WIDTH
 from immopt.compiler.state import State, indices, matrix, vector
 
 CONVERGED, AT_ROUNDING, MAXEVAL, CALLBACK, AT_KINK = 1, 2, 3, 4, 5
-BAD_DATA, TOO_FEW, BAD_START, BAD_MODEL, RAISED, RAN_OFF, STALLED, HEMMED_IN, NOISY = range(-1, -10, -1)
+BAD_DATA, TOO_FEW, BAD_START, BAD_MODEL, RAISED, RAN_OFF, STALLED, AT_EDGE, NOISY = range(-1, -10, -1)
 SUCCESSES = (CONVERGED, AT_ROUNDING, AT_KINK)
 MESSAGES = {
     CONVERGED: "Converged",
@@ -24,22 +24,24 @@ MESSAGES = {
     RAN_OFF: "The fit has lost a parameter: it has run off, or has no effect here; "
     "try another start, bounds or a simpler model",
     STALLED: "No step lowers the residual, though this is no minimum; check the start, and jac if one is given",
-    HEMMED_IN: "The model is not finite, or for counts not positive, just past this point, which is no minimum; "
+    AT_EDGE: "The model is not finite, or for counts not positive, just past this point, which is no minimum; "
     "set bounds",
     NOISY: "The model's own numerical noise is larger than the data's; tighten the tolerance of its solver",
 }
-# These never reach the user. The first two are minima without full rank, of which the search has the last word.
+# These never reach the user. The first two are minima without full rank, on which the search decides.
 DEFICIENT, MERGED, ABORTED = 100, 101, -100
 
 # Where the values and the Jacobian come from. A model that is REDUCED is Python's to turn into a cost and a triangle.
-FORMULA, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
+TRACED, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
 # What the engine asks of Python or of a compiled model, and the answers.
 VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE = range(7)
 DONE, FAILED = 1, 2
 # The parts that are compiled, or loaded, when a fit first calls them.
-TO_DESCENT, TO_MACHINE, TO_FUNCTIONS, TO_DIFFERENCES, TO_LOSS, TO_VERDICT, TO_SEARCH, LINKS = range(8)
-# What a part is called for: the first four are a loss's, and the rest the differences'.
-PREPARE, MEASURE, WEIGH, SCATTER, COLUMNS, REFINE, VERIFY, GAUGE, ALONG_ROOT = range(9)
+TO_DESCENT, TO_MACHINE, TO_FUNCTIONS, TO_DIFFERENCES, TO_LOSS, TO_DIAGNOSIS, TO_SEARCH, LINKS = range(8)
+# What a part is called for. These are the tasks of a kind of noise, which `noise.normal` describes,
+PREPARE, MEASURE, WEIGH, ACCEPT, REVISE, FOR_ERRORS, SCATTER = range(7)
+# and these those of the differences.
+COLUMNS, REFINE, VERIFY, GAUGE, ALONG_ROOT = range(7, 12)
 
 
 class Points(State):
@@ -49,7 +51,7 @@ class Points(State):
     size: float  # ‖w·y‖
     y = vector("padded")
     w = vector("padded")
-    t = matrix("rows", "padded")  # The predictors, unless they are part of the formula or Python's alone.
+    t = matrix("rows", "padded")  # The predictors, unless they are part of the trace or Python's alone.
     spread = matrix("uncertain", "padded")  # For errors in t: their standard deviations,
     given_t = matrix("uncertain", "padded")  # the measured t,
     nudges = matrix("uncertain", "padded")  # the steps of differences in it,
@@ -68,12 +70,13 @@ class Model(State):
     raised: bool
     watch: bool  # Python is told of each iteration.
     work: int  # Evaluations until Python gets to see Ctrl-C.
-    setup_end: int  # Of the stages of the formula's program.
+    setup_end: int  # Of the stages of the trace's program.
     values_end: int
     linear_end: int
+    slopes_end: int
     run_from: int  # The instructions that the machine is to carry out.
     run_to: int
-    has_no_edges: bool  # The formula is defined for all values of its parameters.
+    has_no_edges: bool  # The traced model is defined for all values of its parameters.
     first_row: int  # The cell of the first row of t.
     links = indices("links")
     program = indices("instructions", "six")
@@ -83,16 +86,21 @@ class Model(State):
 
 
 class Loss(State):
-    """How misfit counts. Least squares needs none of this."""
+    """What a kind of noise works with. Least squares needs none of this."""
 
-    has_loss: bool
-    impossible: bool  # At x, the model expects nothing where something was counted.
-    gamma: float  # Huber's threshold.
-    stiffness: float  # The share of their reweighted curvature that wild points keep.
-    for_errors: bool  # The Jacobian is wanted for the covariance, not for a step.
     absolute: bool  # The weights are the true ones.
+    has_loss: bool
+    setting: float  # A number that the user has given the noise,
+    estimate: float  # and one that it has found for this curve.
+    provisional: bool  # It needs a first fit to REVISE itself by.
+    reweights: bool  # The weights jump from step to step.
+    adapts: bool  # It is to ACCEPT each new point.
+    impossible: bool  # At x, the model gives a reading no chance at all.
+    stiffness: float  # The share of their reweighted curvature that outliers keep. It falls after good steps.
+    for_errors: bool  # The Jacobian is wanted for the covariance, not for a step.
     weights = vector("padded")  # Of the Jacobian's rows.
     pull = vector("padded")  # The residuals that go with those.
+    notes = matrix("notes", "padded")  # Rows of its own.
 
 
 class Box(State):
@@ -123,7 +131,7 @@ class Descent(State):
     last_step = vector("n")  # Gauss-Newton's from the point before,
     last_aim = vector("n")  # and where it led.
 
-    noise: float  # The numerical error of ‖r‖.
+    rounding: float  # The numerical error of ‖r‖.
     newton: float  # ‖Jp‖ of the Gauss-Newton step.
     was_regular: bool  # At some point of this curve's descents, J has plainly had full rank.
     tolerance: float  # For the rank of J.
@@ -161,7 +169,7 @@ class Errors(State):
     deviation: float  # Of a weighted residual.
     root = matrix("n", "n")  # Of its columns, the first `rank` give the covariance root·rootᵀ; the rest have no effect.
     undetermined = indices("n")
-    rest = vector("n")  # The point whose verdict is being reached.
+    rest = vector("n")  # The point that is being examined.
 
 
 class Fit(Errors, Differences, Descent, Box, Loss, Model, Points, Trust):

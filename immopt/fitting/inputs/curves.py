@@ -6,7 +6,8 @@ itself missing is taken away.
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,15 @@ from immopt.fitting.inputs.arrays import at_points, by_point, point_axis, square
 from immopt.fitting.inputs.whitening import Whitening, cholesky_factor
 
 _OMIT = "; pass nan_policy='omit' to leave such points out"
+
+
+class Fault(NamedTuple):
+    """Where the values of one argument are impossible, and why."""
+
+    name: str
+    values: Any  # None for NaN.
+    flags: Any
+    advice: str = ""
 
 
 def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
@@ -49,6 +59,7 @@ class Curves:
     sigma_t: tuple[Any, ...] = ()  # One for each of `own_t`.
     nan_policy: str | None = None
     whitening: Whitening | None = None
+    covariance: Array | None = None  # Of the points that are there for the model.
     columns: Any = None  # A mask of the points that are there for the model, if not all are.
     gaps: Any = None  # One of those whose shared t is NaN, and which spoil every curve.
 
@@ -93,6 +104,7 @@ class Curves:
     def _correlate(self, covariance: Array) -> None:
         if self.columns is not None:
             covariance = covariance[np.ix_(self.columns, self.columns)]
+        self.covariance = covariance
         kept = ~np.isposinf(covariance.diagonal())
         if self.count == 1:
             Y, sigma, _ = self.chunk(0, 1)
@@ -142,6 +154,21 @@ class Curves:
         """t for the model, from a curve's predictors in rows."""
         return self.shared_t if not self.own_t else own if self.several else own[0]
 
+    def first_t(self) -> Any:
+        """t for the model, of the first curve."""
+        return self.t_from(self.side_by_side(self.own_t, 0, 1)[0] if self.own_t else None)
+
+    def sigma_at(self, kept: Any) -> Any:
+        """Of a single curve, at the points that a mask chooses."""
+        sigma = self.chunk(0, 1)[1]
+        return 1.0 if sigma is None else sigma[0, kept]
+
+    def with_readings(self, kept: Any, readings: Any) -> "Curves":
+        """Curves like this single one, each with a row of new readings at the points that are kept."""
+        Y, sigma = np.zeros((len(readings), kept.size), self.Y.dtype), self.chunk(0, 1)[1]
+        Y[:, kept] = readings
+        return dataclasses.replace(self, Y=Y, sigma=None if sigma is None else sigma[0])
+
     def at_points(self, chosen: Any) -> "Curves":
         """The same curves at the points that a mask chooses."""
         columns = np.ones(self.Y.shape[-1], bool) if self.columns is None else self.columns.copy()
@@ -155,20 +182,19 @@ class Curves:
             self, columns=columns, shared_t=t, gaps=None if self.gaps is None else self.gaps[chosen]
         )
 
-    def fault(self, curve: int, counts: bool) -> str:
+    def fault(self, curve: int, faults_of_noise: Callable[[Any, Array], list[Fault]]) -> str:
         """In words, why a curve's data cannot be fitted."""
         Y, sigma, T = self.chunk(curve, curve + 1)
         y, spread = Y[0], np.ones(self.points) if sigma is None else sigma[0]
         gaps = self.gaps if T is None else np.isnan(T[0]).any(axis=0)
         missing = [("t", gaps), ("y", np.isnan(y)), ("sigma", np.isnan(spread))]
-        wrong = [("y", y, np.isinf(y), ""), ("sigma", spread, spread <= 0, "; it must be positive")]
-        wrong += [("y", y, y < 0, "; counts cannot be negative")] if counts else []
+        wrong = [Fault("y", y, np.isinf(y)), *faults_of_noise(y, spread)]
         for errors in self.side_by_side(self.sigma_t, curve, curve + 1)[0] if self.sigma_t else ():
             missing.append(("sigma_t", np.isnan(errors)))
             wrong.append(
-                ("sigma_t", errors, (errors < 0) | np.isinf(errors), "; it must be finite, or 0 for an exact t")
+                Fault("sigma_t", errors, (errors < 0) | np.isinf(errors), "; it must be finite, or 0 for an exact t")
             )
-        checks = [(name, None, flags, _OMIT) for name, flags in missing if flags is not None]
+        checks = [Fault(name, None, flags, _OMIT) for name, flags in missing if flags is not None]
         counted = ~np.isposinf(spread)
         for name, values, flags, advice in checks + wrong:
             if values is None and self.nan_policy == "omit":

@@ -58,11 +58,10 @@ def _sigma_of_one(sigma: Any, shape: tuple[int, ...], m: int) -> tuple[Any, Any]
     return None, real_array(array, "sigma")
 
 
-def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bool = True) -> tuple[Curves, Any]:
-    """A single curve, and its covariance matrix if it has one. A y of several dimensions is flattened, and with it
-    the same trailing axes of t."""
+def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bool = True) -> Curves:
+    """A single curve. A y of several dimensions is flattened, and with it the same trailing axes of t."""
     if sigma is sigma_t is nan_policy is None and are_plain(t, y) and not math.isnan(squares(t)):
-        return Curves(y, None, t, nan_policy="raise"), None  # The usual call, for which the rest changes nothing.
+        return Curves(y, None, t, nan_policy="raise")  # The usual call, for which the rest changes nothing.
     covariance = None
     sigma = None if sigma is None else in_unit(sigma, _squared(unit_of(y), sigma, y), "sigma", "y")
     sigma_t = None if sigma_t is None else in_unit(sigma_t, unit_of(t), "sigma_t", "t")
@@ -81,7 +80,7 @@ def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bo
     if sigma_t is not None and np.size(t) == m and isinstance(t, np.ndarray):
         t, sigma_t = t.reshape(-1), np.ravel(sigma_t) if np.ndim(sigma_t) > 1 else sigma_t
     fields = _predictors(t, (), False, sigma_t, (m,))
-    return Curves.of(y, sigma, covariance, "raise" if nan_policy is None else nan_policy, **fields), covariance
+    return Curves.of(y, sigma, covariance, "raise" if nan_policy is None else nan_policy, **fields)
 
 
 def _squared(unit: Any, sigma: Any, y: Any) -> Any:

@@ -1,1 +1,1 @@
-"""The kinds of misfit other than least squares. Each is a change to r and J, compiled when it is first used."""
+"""The kinds of noise, a file for each. `normal` has their base class, and `kinds` names them."""

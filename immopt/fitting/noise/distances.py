@@ -5,14 +5,24 @@ Newton's method, all points at once, and time is linear in the points. With g th
 a least squares problem with the weights 1/√(1/w² + Σσ²g²) and the residuals ε − Σgδ.
 """
 
+from __future__ import annotations
+
+import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from immopt.compiler.jit import EPS, Routine, inner
 from immopt.compiler.lanes import WIDTH, fma, load, some, sqrt, store, total, where, zeros
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine import links
 from immopt.fitting.engine.state import DONE, MEASURE, PREPARE, WEIGH, Fit
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.noise.normal import Noise
+
+if TYPE_CHECKING:
+    from immopt.fitting.results.solution import Solution
 
 _MOST_STEPS, _HALVINGS = 60, 10
 _SETTLED = 1e-6  # Of the cost. After a step that gains no more, the next would gain about the square of it.
@@ -199,4 +209,22 @@ def serve(s: Fit) -> int:
     return DONE
 
 
-SERVE = Routine(serve, Fit)
+@dataclasses.dataclass(frozen=True)
+class Distances(Noise):
+    keyword = "sigma_t"
+    excludes = ("complex data", "a covariance matrix as sigma")
+    routine = Routine(serve, Fit)
+
+    @classmethod
+    def asked(cls, keywords: dict[str, Any]) -> Distances | None:
+        return None if keywords["sigma_t"] is None else cls(keywords["absolute"])
+
+    def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
+        """Both coordinates are drawn from their distributions."""
+        kept, fitted, scale = solution.kept, solution.fitted, self.scale(solution)
+        drawn = fitted + scale * curves.sigma_at(kept) * random.standard_normal((count, fitted.size))
+        given, spread, true = (np.atleast_2d(np.asarray(a)) for a in (solution.t, solution.sigma_t, solution.fitted_t))
+        t = np.tile(given[:, None], (1, count, 1))
+        errors = spread[:, None, kept] * random.standard_normal((len(t), count, fitted.size))
+        t[..., kept] = true[:, None] + scale * errors
+        return dataclasses.replace(curves.with_readings(kept, drawn), own_t=tuple(t))

@@ -1,16 +1,29 @@
-"""Huber's loss: a weighted residual beyond γ counts with its size, not its square."""
+"""Huber's loss: a weighted residual beyond γ counts with its size, not its square. The state has γ in `estimate`."""
 
+from __future__ import annotations
+
+import dataclasses
 import math
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from immopt.base.inputs import real_scalar
 from immopt.compiler.jit import Array, Routine, inner
-from immopt.compiler.primitives import copy
+from immopt.compiler.primitives import copy, dot
 from immopt.fitting.engine import links, residuals
-from immopt.fitting.engine.state import DONE, MEASURE, PREPARE, SCATTER, WEIGH, Fit
+from immopt.fitting.engine.convergence import descend_from, linearize_for_errors
+from immopt.fitting.engine.state import DONE, FOR_ERRORS, MEASURE, PREPARE, REVISE, SCATTER, WEIGH, Fit
+from immopt.fitting.noise.normal import Noise
 
-CHOOSE = 100  # The task of setting γ from the residuals.
+if TYPE_CHECKING:
+    from immopt.fitting.results.solution import Solution
+
+_ROUNDS, _STEADY = 12, 1e-3  # Of a γ that is chosen from the residuals: how often at most, and until what change.
 _EFFICIENT = 1.345  # In standard deviations, the γ that has 95% of the efficiency of least squares on normal noise.
 _MEDIAN = 0.6745  # Of the size of a standard normal variable.
 _BISECTIONS = 40
+_TRIALS = 400.0
 
 
 @inner
@@ -37,7 +50,7 @@ def _band_for(s: Fit, r: Array, count: float) -> float:
 def _choose(s: Fit, r: Array, skipped: int) -> None:
     """Set γ from the median residual, among those that a fit of so many parameters does not pull to zero."""
     gamma = _EFFICIENT / _MEDIAN * _band_for(s, r, 0.5 * (s.points + skipped))
-    s.gamma = max(gamma, 1e-12 * s.size, 1e-300)
+    s.estimate = max(gamma, 1e-12 * s.size, 1e-300)
 
 
 @inner
@@ -47,7 +60,7 @@ def _variance(s: Fit) -> float:
     E ψ′ is the share of the residuals within γ. If γ is far under the noise, those are only the ones that the fit has
     pulled to zero. The share is then taken from the density of the others, in a band that holds enough of them.
     """
-    gamma = s.gamma
+    gamma = s.estimate
     if s.absolute:  # The expectations for unit normal errors.
         inside = math.erf(gamma / math.sqrt(2.0))
         tails = gamma * gamma * (1.0 - inside) - gamma * math.sqrt(2.0 / math.pi) * math.exp(-0.5 * gamma * gamma)
@@ -66,43 +79,104 @@ def _variance(s: Fit) -> float:
 
 @inner
 def _weigh(s: Fit) -> None:
-    """A wild point pulls with the constant force γ and has no curvature. It is given a share of the curvature γ/|r|
+    """An outlier pulls with the constant force γ and has no curvature. It is given a share of the curvature γ/|r|
     that reweighting would, and the residual that keeps its pull right."""
     pull = s.cells[s.n]
     copy(s.w, s.weights)
     copy(s.rnew, pull)
     for i in range(0 if s.for_errors else s.m):
         size = abs(pull[i])
-        if size > s.gamma:
-            s.weights[i] *= math.sqrt(s.stiffness * s.gamma / size)
-            pull[i] = math.copysign(math.sqrt(s.gamma / s.stiffness) * math.sqrt(size), pull[i])
+        if size > s.estimate:
+            s.weights[i] *= math.sqrt(s.stiffness * s.estimate / size)
+            pull[i] = math.copysign(math.sqrt(s.estimate / s.stiffness) * math.sqrt(size), pull[i])
+
+
+@inner
+def _measure(s: Fit) -> None:
+    links.evaluate(s)
+    s.cost = math.inf
+    if residuals.misfit(s) < math.inf:
+        total = 0.0
+        for i in range(s.m):
+            size = abs(s.rnew[i]) / s.estimate
+            total += size * size if size <= 1.0 else 2.0 * size - 1.0
+        s.cost = s.estimate * math.sqrt(total)
+
+
+@inner
+def _guess(s: Fit) -> None:
+    """Before any fit, the steps between neighbours bound the noise."""
+    last = 0.0
+    for i in range(s.m):
+        s.r[i], last = s.w[i] * (s.y[i] - last), s.y[i] if s.w[i] else last
+    _choose(s, s.r, 1)
+    s.estimate = max(s.estimate, 1e-3 * s.size / math.sqrt(s.points))
+
+
+@inner
+def _revise(s: Fit) -> None:
+    for _ in range(_ROUNDS):
+        before = s.estimate
+        _choose(s, s.r, s.rank)
+        descend_from(s, s.x, _TRIALS, True)
+        if abs(s.estimate - before) <= _STEADY * before or s.halt or not s.started:
+            break
 
 
 def serve(s: Fit) -> int:
     task = s.task
     if task == MEASURE:
-        links.evaluate(s)
-        if residuals.misfit(s) < math.inf:
-            total = 0.0
-            for i in range(s.m):
-                size = abs(s.rnew[i]) / s.gamma
-                total += size * size if size <= 1.0 else 2.0 * size - 1.0
-            s.cost = s.gamma * math.sqrt(total)
-        else:
-            s.cost = math.inf
+        _measure(s)
     elif task == WEIGH:
         _weigh(s)
-    elif task == SCATTER and s.deviation < math.inf:
-        s.deviation = math.sqrt(_variance(s))
-    elif task == CHOOSE:
-        _choose(s, s.r, s.rank)
-    elif task == PREPARE and s.gamma == 0.0:  # Before any fit, the steps between neighbours bound the noise.
-        last = 0.0
-        for i in range(s.m):
-            s.r[i], last = s.w[i] * (s.y[i] - last), s.y[i] if s.w[i] else last
-        _choose(s, s.r, 1)
-        s.gamma = max(s.gamma, 1e-3 * s.size / math.sqrt(s.points))
+    elif task == PREPARE:
+        s.estimate, s.provisional, s.reweights = s.setting, s.setting == 0.0, True
+        if s.provisional:
+            _guess(s)
+    elif task == REVISE:
+        _revise(s)
+    elif task == FOR_ERRORS:  # The errors need the Jacobian without its reweighting.
+        linearize_for_errors(s)
+    elif task == SCATTER:
+        s.rss = dot(s.r, s.r)
+        if s.deviation < math.inf:
+            s.deviation = math.sqrt(_variance(s))
     return DONE
 
 
-SERVE = Routine(serve, Fit)
+@dataclasses.dataclass(frozen=True)
+class Huber(Noise):
+    gamma: float = 0.0  # 0 to have it chosen.
+
+    keyword = "huber"
+    excludes = ("shared", "method='profile'", "compare")
+    routine = Routine(serve, Fit)
+
+    @classmethod
+    def asked(cls, keywords: dict[str, Any]) -> Huber | None:
+        if (huber := keywords["huber"]) is None:
+            return None
+        if isinstance(huber, str) and huber == "auto":
+            return cls(keywords["absolute"])
+        if isinstance(huber, bool | str) or not (gamma := real_scalar(huber, "huber")) > 0:
+            raise ValueError(f"huber must be a positive threshold for the weighted residuals, or 'auto'; not {huber!r}")
+        return cls(keywords["absolute"], gamma) if gamma < math.inf else None
+
+    def install(self, worker: Any) -> None:
+        worker.s.setting = self.gamma
+
+    def as_fitted(self, s: Any) -> Huber:
+        return Huber(self.absolute, float(s.estimate))
+
+    def remarks(self, solution: Solution) -> list[str]:
+        outliers = np.count_nonzero(abs(solution.weighted_residuals) > self.gamma)
+        return [f"Huber fit: {outliers} residuals beyond {self.gamma:g}"]
+
+    def pvalue(self, solution: Solution) -> float:
+        return math.nan
+
+    def scale(self, solution: Solution) -> float:
+        return 1.0 if self.absolute else float(np.median(abs(solution.weighted_residuals))) / _MEDIAN
+
+    def _centre(self, residuals: Array) -> float:
+        return 0.0  # Outliers would shift the mean.

@@ -3,14 +3,26 @@
 With the weights 1/√f, the Gauss-Newton step is Fisher's scoring step, and (JᵀJ)⁻¹ the inverse of his information.
 """
 
-import math
+from __future__ import annotations
 
-from immopt.compiler.jit import EPS, Routine, inner
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from immopt.compiler.jit import EPS, Array, Routine, inner
 from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where
 from immopt.fitting.engine import links
-from immopt.fitting.engine.state import DONE, MEASURE, PREPARE, WEIGH, Fit
+from immopt.fitting.engine.state import DONE, FAILED, MEASURE, PREPARE, WEIGH, Fit
+from immopt.fitting.inputs.curves import Curves, Fault
+from immopt.fitting.inputs.whitening import Whitening
+from immopt.fitting.noise.normal import Noise, weights_and_mean
 from immopt.linalg.vectors import norm
 from immopt.models.machine import elementary
+
+if TYPE_CHECKING:
+    from immopt.fitting.results.solution import Solution
 
 _LEAST = 1e-290  # A smaller expectation is taken for this, which keeps its logarithm and its weight finite.
 
@@ -51,10 +63,37 @@ def serve(s: Fit) -> int:
     elif task == PREPARE:  # These weights only give the scale of things, and screen the search's candidates.
         total = 0.0
         for i in range(s.m):
+            if s.y[i] < 0.0:
+                return FAILED
             s.w[i] = 1.0 / math.sqrt(s.y[i] + 1.0) if s.w[i] else 0.0
             total += s.y[i]
         s.size = math.sqrt(total)
     return DONE
 
 
-SERVE = Routine(serve, Fit)
+@dataclasses.dataclass(frozen=True)
+class Poisson(Noise):
+    absolute: bool = True
+
+    name, keyword, misfit = "poisson", "noise='poisson'", "deviance"
+    excludes = ("sigma", "complex data", "a covariance matrix as sigma")
+    routine = Routine(serve, Fit)
+
+    @classmethod
+    def asked(cls, keywords: dict[str, Any]) -> Poisson | None:
+        return cls() if keywords["noise"] == cls.name else None
+
+    def faults(self, y: Any, sigma: Array) -> list[Fault]:
+        return [Fault("y", y, y < 0, "; counts cannot be negative")]
+
+    def allows(self, values: Any) -> Any:
+        return np.isfinite(values) & (values.real >= 0)
+
+    def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
+        Y, _, mean = weights_and_mean(Y, sigma, None)
+        own = np.einsum("ij,ij->i", Y, np.log(np.maximum(Y, _LEAST)))
+        return 2 * (own - Y.sum(axis=1) * np.log(np.maximum(mean, _LEAST)))
+
+    def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
+        expected = np.maximum(solution.fitted, 0)
+        return curves.with_readings(solution.kept, random.poisson(expected, (count, expected.size)))

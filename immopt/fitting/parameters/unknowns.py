@@ -29,6 +29,10 @@ class Unknowns(NamedTuple):
         """A value for every parameter, which is its final one if it is fixed."""
         return self.start if self.start.ndim == 1 else self.start[(0,) * (self.start.ndim - 1)]
 
+    def shape(self) -> tuple[Any, ...]:
+        """All that an engine's state depends on, but for the start."""
+        return self.free.tobytes(), self.lower.tobytes(), self.upper.tobytes(), bool(self.unstarted)
+
 
 class _ByName:
     """A partial that holds a parameter in the middle, so that the later ones can only be passed by name."""

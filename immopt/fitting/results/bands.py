@@ -9,9 +9,11 @@ from immopt.base.inputs import real_array
 from immopt.compiler.jit import Array
 from immopt.fitting.inputs.arrays import in_unit, predictors, unit_of
 from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.noise.normal import Noise
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers import loop
-from immopt.fitting.workers.job import Job, agrees
+from immopt.fitting.workers.confirmation import agrees
+from immopt.fitting.workers.job import Job
 from immopt.stored.records import Record
 
 _ACTS = 1e-6  # Along a direction without effect on the data, terms that cancel to less than this have none here either.
@@ -56,13 +58,13 @@ def predict(solution: Solution, t: Any) -> Any:
 def _spread(solution: Solution, points: Any, centre: Array) -> Array:
     """The standard error of the curve. The slopes are found as in the fit, by its trace only if that holds here too."""
     problem, values, rank = (
-        solution.problem()._replace(y_shape=centre.shape),
+        solution.setup._replace(y_shape=centre.shape),
         centre.reshape(-1),
         solution.root.shape[1],
     )
     if centre.ndim > 1 and np.shape(points)[-centre.ndim :] == centre.shape:
         points = points.reshape(*points.shape[: -centre.ndim], -1)
-    problem = problem._replace(options=problem.options._replace(gamma=math.inf, poisson=False))
+    problem = problem._replace(unknowns=problem.unknowns._replace(start=solution.params), noise=Noise())
     finite = np.isfinite(values)
     curves = Curves(np.where(finite, values, np.nan), shared_t=points, nan_policy="omit")
     for trace in (solution.derivatives == "formula", False):
@@ -85,7 +87,7 @@ def _spread(solution: Solution, points: Any, centre: Array) -> Array:
 def _noise(solution: Solution, t: Any, sigma: Any, shape: tuple[int, ...]) -> Any:
     """The standard deviation of a new measurement."""
     if sigma is not None:
-        sigma = real_array(in_unit(sigma, solution.y_unit, "sigma", "y"), "sigma")
+        sigma = real_array(in_unit(sigma, solution.setup.y_unit, "sigma", "y"), "sigma")
     elif solution.sigma is not None:
         sigma = (np.sqrt(solution.sigma.diagonal()) if solution.sigma.ndim == 2 else solution.sigma)[solution.kept]
         if np.ptp(sigma) == 0:
@@ -94,11 +96,7 @@ def _noise(solution: Solution, t: Any, sigma: Any, shape: tuple[int, ...]) -> An
             raise ValueError("the data's sigma varies, so give sigma= for the new points")
     if np.size(sigma) == math.prod(shape) and sigma is not None:
         sigma = np.reshape(sigma, shape)
-    if solution.gamma < math.inf and not solution.absolute_sigma:  # Wild points do not inflate the median.
-        scatter = 1.4826 * float(np.median(abs(solution.weighted_residuals)))
-    else:
-        scatter = math.sqrt(solution.variance)
-    return scatter * (1.0 if sigma is None else sigma)
+    return solution.noise.scale(solution) * (1.0 if sigma is None else sigma)
 
 
 def _of_counts(centre: Any, spread: Any, z: float, level: float) -> Band:
@@ -111,7 +109,7 @@ def _of_counts(centre: Any, spread: Any, z: float, level: float) -> Band:
 def band(solution: Solution, t: Any, level: float, of_measurement: bool = False, sigma: Any = None) -> Band:
     if solution.y.dtype.kind == "c":
         raise ValueError("bands are for real data")
-    if solution.poisson and sigma is not None:
+    if solution.noise.name == "poisson" and sigma is not None:
         raise ValueError("the band of a new count takes no sigma")
     (points, single), z = _points(solution, t), solution.quantile(level)
     centre = _everywhere(solution, points, t is None).astype(float)
@@ -119,7 +117,7 @@ def band(solution: Solution, t: Any, level: float, of_measurement: bool = False,
     with np.errstate(all="ignore"):
         spread = _spread(solution, points, centre) if known else np.full(centre.shape, np.inf)
         centre, spread = (_shown(solution, values, t is None, single) for values in (centre, spread))
-        if solution.poisson and of_measurement:
+        if solution.noise.name == "poisson" and of_measurement:
             return _of_counts(centre, spread, z, level)
         reach = z * (np.hypot(spread, _noise(solution, t, sigma, np.shape(centre))) if of_measurement else spread)
-    return Band(np.maximum(centre - reach, 0.0) if solution.poisson else centre - reach, centre + reach)
+    return Band(np.maximum(centre - reach, 0.0) if solution.noise.name == "poisson" else centre - reach, centre + reach)

@@ -5,12 +5,14 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from immopt.compiler.jit import Array
+from immopt.fitting.batches.chunks import COLUMNS
 from immopt.fitting.batches.shared import Pooled
 from immopt.fitting.engine.state import MESSAGES, SUCCESSES
-from immopt.fitting.inputs.options import Options
+from immopt.fitting.noise.normal import Noise
 from immopt.fitting.results import report
-from immopt.fitting.workers.job import COLUMNS
 from immopt.stored.records import Record, stored
 
 
@@ -33,13 +35,13 @@ class BatchResult(Record):
     """
 
     names: tuple[str, ...]
-    params: Any
-    stderr: Any
-    rss: Any
-    dof: Any
-    stop: Any
-    evaluations: Any
-    iterations: Any
+    params: Array
+    stderr: Array
+    rss: Array
+    dof: NDArray[np.int32]
+    stop: NDArray[np.int32]
+    evaluations: NDArray[np.int32]
+    iterations: NDArray[np.int32]
     reached: Any = 0
     ambiguous: Any = False
     _points: Any = 0
@@ -59,27 +61,27 @@ class BatchResult(Record):
         return cls(names, table[..., :n], table[..., n : 2 * n], table[..., 2 * n], *counts)
 
     @classmethod
-    def _of_table(cls, names: tuple[str, ...], table: Any, options: Options, pooled: Pooled | None) -> "BatchResult":
+    def _of_table(cls, names: tuple[str, ...], table: Any, noise: Noise, pooled: Pooled | None) -> "BatchResult":
         result = cls.unpack(names, table)
         column = {name: table[..., 2 * len(names) + k] for k, name in enumerate(COLUMNS)}
         result.reached, result.ambiguous = column["reached"].astype(np.int32), column["ambiguous"] != 0
         result._points, result._total = column["points"], column["total"]
-        result._options = options.absolute_sigma, options.poisson, options.gamma < math.inf
+        result._options = noise.absolute, noise.name == "poisson", noise.keyword == "huber"
         if pooled:
             result.shared, result.pooled_rss, result.pooled_dof = pooled
         return result
 
     @property
-    def r_squared(self) -> Any:
+    def r_squared(self) -> Array:
         with np.errstate(all="ignore"):
             return 1 - self.rss / self._total
 
     @property
-    def residual_std(self) -> Any:
+    def residual_std(self) -> Array:
         return np.sqrt(self.rss / np.where(self.dof > 0, self.dof, np.nan))
 
     @property
-    def chi2_pvalue(self) -> Any:
+    def chi2_pvalue(self) -> Array:
         from scipy.special import chdtrc
 
         known = self._options[0] and not self._options[2]
@@ -90,10 +92,10 @@ class BatchResult(Record):
         return dict(MESSAGES)
 
     @property
-    def success(self) -> Any:
+    def success(self) -> NDArray[np.bool_]:
         return np.isin(self.stop, SUCCESSES)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name not in self.names:
             raise KeyError(f"no parameter {name!r}; they are {', '.join(self.names)}")
         return self.params[..., self.names.index(name)]

@@ -5,7 +5,6 @@ take the place of Student's. Plain percentiles leave out the uncertainty of the 
 points. Counts have no such uncertainty, and there plain percentiles cover better, since they follow any skew.
 """
 
-import dataclasses
 import math
 import numbers
 from typing import Any
@@ -14,11 +13,12 @@ import numpy as np
 
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
+from immopt.fitting.batches.chunks import COLUMNS, solve_many
 from immopt.fitting.engine.state import SUCCESSES
-from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.inputs.options import check_workers
 from immopt.fitting.results.quantiles import check_level
 from immopt.fitting.results.solution import Solution
-from immopt.fitting.workers.job import COLUMNS, Job, check_workers
+from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
 from immopt.stored.records import Record, stored
 
@@ -59,31 +59,6 @@ class Bootstrap(Record):
         return stored(Bootstrap, (self.names, self.params, self.success, self._ends))
 
 
-def _drawn(solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
-    """Counts, and points with errors in t, are drawn from their distributions. Otherwise residuals are resampled."""
-    kept, residuals = solution.kept, solution.weighted_residuals
-    fitted, sigma = solution.y[kept] - solution.residuals, curves.chunk(0, 1)[1]
-    spread = 1.0 if sigma is None else sigma[0, kept]
-    fields: dict[str, Any] = {}
-    if solution.poisson:
-        drawn = random.poisson(np.maximum(fitted, 0), (count, fitted.size))
-    elif solution.sigma_t is not None and solution.fitted_t is not None:
-        scatter = math.sqrt(solution.variance)
-        drawn = fitted + scatter * spread * random.standard_normal((count, fitted.size))
-        t = np.tile(np.atleast_2d(solution.t)[:, None], (1, count, 1))
-        errors = np.atleast_2d(solution.sigma_t)[:, None, kept] * random.standard_normal((len(t), count, fitted.size))
-        t[..., kept] = np.atleast_2d(solution.fitted_t)[:, None] + scatter * errors
-        fields = {"own_t": tuple(t)}
-    else:
-        centre = residuals.mean() if solution.gamma == math.inf else 0.0  # Wild points would shift the mean.
-        pool = (residuals - centre) * math.sqrt(residuals.size / solution.dof)
-        noise = random.choice(pool, (count, pool.size))
-        drawn = fitted + spread * (curves.whitening.undo(noise) if curves.whitening else noise)
-    Y = np.zeros((count, kept.size), solution.y.dtype)
-    Y[:, kept] = drawn
-    return dataclasses.replace(curves, Y=Y, sigma=None if sigma is None else sigma[0], **fields)
-
-
 def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Bootstrap:
     if not isinstance(n, numbers.Integral) or n < 2:
         raise ValueError(f"bootstrap needs a whole number of resamples, at least 2; not {n!r}")
@@ -93,18 +68,20 @@ def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Boot
     size, count, tables = max(1, _NUMBERS // curves.points), len(solution.names), []
     for first in range(0, n, size):
         job = Job(
-            problem, _drawn(solution, curves, min(size, n - first), random), trace=solution.derivatives == "formula"
+            problem,
+            solution.noise.simulate(solution, curves, min(size, n - first), random),
+            trace=solution.derivatives == "formula",
         )
-        tables.append(job.solve_many(check_workers(workers), Progress(job.count, None)))
+        tables.append(solve_many(job, check_workers(workers), Progress(job.count, None)))
     table = np.concatenate(tables)
     params, errors, own_errors = table[:, :count], table[:, count : 2 * count], solution.stderr
     success = np.isin(table[:, 2 * count + COLUMNS.index("stop")], SUCCESSES)
     if not success.all():
         warn(f"bootstrap: {n - success.sum():,} of {n:,} resamples have no fit, so the intervals may be too narrow")
-    if solution.poisson:
+    if solution.noise.name == "poisson":
         return Bootstrap(solution.names, params.copy(), success, None)
     with np.errstate(all="ignore"):
-        if solution.absolute_sigma and solution.sigma_t is None:  # The residuals are the noise.
+        if solution.noise.absolute and solution.sigma_t is None:  # The residuals are the noise.
             errors, own_errors = errors * np.sqrt(table[:, 2 * count, None]), own_errors * math.sqrt(solution.rss)
         misses = np.where(params == solution.params, 0.0, (params - solution.params) / errors)
         return Bootstrap(solution.names, params.copy(), success, solution.params - misses * own_errors)

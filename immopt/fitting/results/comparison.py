@@ -23,7 +23,7 @@ class Comparison(Record, _Comparison):
     """`test` is "F" or "likelihood ratio". `delta_aicc` is the larger model's AICc less the smaller's."""
 
     def __repr__(self) -> str:
-        name = f"F({self.dof[0]}, {self.dof[1]})" if self.test == "F" else f"χ²({self.dof[0]})"
+        name = f"F({self.dof[0]}, {self.dof[1]})" if self.test == "F" else f"chi-squared({self.dof[0]})"
         change = f"the larger model changes AICc by {self.delta_aicc:+.2f}"
         return f"{name} = {self.statistic:.4g}, p = {self.pvalue:.3g}; {change}"
 

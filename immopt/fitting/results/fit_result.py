@@ -3,32 +3,34 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import MESSAGES, SUCCESSES
-from immopt.fitting.noise.totals import about_the_mean
 from immopt.fitting.results import bands, bootstrap, derived, profiles, report, trends
 from immopt.fitting.results.solution import Solution
-from immopt.stored import version1
+from immopt.stored import version1, version2
 from immopt.stored.records import Record, stored
 
+T = TypeVar("T")
 
-class _From:
+
+class _From(Generic[T]):
     """An attribute that comes from the solution, unless the user has set one of that name."""
 
-    def __init__(self, get: Callable[[Solution], Any] | None = None) -> None:
+    def __init__(self, get: Callable[[Solution], T] | None = None) -> None:
         self.get = get
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, result: Any, owner: type | None = None) -> Any:
+    def __get__(self, result: Any, owner: type | None = None) -> T:
         if result is None:
-            return self
+            return self  # type: ignore[return-value]
         return self.get(result._solution) if self.get else getattr(result._solution, self.name)
 
 
@@ -62,7 +64,7 @@ class FitResult(Record):
     derivatives : {"formula", "jac", "differences"}
         Where the Jacobian came from.
     untraced : str or None
-        Why the model is not run as a formula.
+        Why the model is not traced.
     searched, starts, reached, rival
         Whether there was a search; its local fits, and those that reached this minimum; and the parameters of a
         clearly different curve that fits about as well, or None.
@@ -77,18 +79,34 @@ class FitResult(Record):
         "iterations evaluations fixed on_bounds derivatives absolute_sigma huber noise sigma_t fitted_t".split()
     )
 
-    names, params, stderr, used, residuals, weighted_residuals = (_From() for _ in range(6))
-    rss, dof, stop, iterations, evaluations, absolute_sigma = (_From() for _ in range(6))
-    derivatives, untraced, starts, reached, fitted_t = (_From() for _ in range(5))
-    t = _From(lambda s: s.at_kept(s.t))
-    y = _From(lambda s: s.at_kept(s.y))
+    names = _From[tuple[str, ...]]()
+    params = _From[Array]()
+    stderr = _From[Array]()
+    t = _From[Any](lambda s: s.at_kept(s.t))
+    y = _From[NDArray[Any]](lambda s: s.at_kept(s.y))
     sigma = _From(_fitted_sigma)
-    sigma_t = _From(lambda s: s.at_kept(s.sigma_t))
+    sigma_t = _From[Array | None](lambda s: s.at_kept(s.sigma_t))
+    fitted_t = _From[Array | None]()
+    used = _From[NDArray[np.bool_]]()
+    residuals = _From[NDArray[Any]]()
+    weighted_residuals = _From[Array]()
+    rss = _From[float]()
+    dof = _From[int]()
+    noise = _From(lambda s: s.noise.name)
+    absolute_sigma = _From(lambda s: s.noise.absolute)
+    huber = _From[float | None](lambda s: getattr(s.noise, "gamma", None))
     success = _From(lambda s: s.stop in SUCCESSES)
-    huber = _From(lambda s: s.gamma if s.gamma < math.inf else None)
-    noise = _From(lambda s: "poisson" if s.poisson else "normal")
+    stop = _From[int]()
+    iterations = _From[int]()
+    evaluations = _From[int]()
+    derivatives = _From[str]()
+    untraced = _From[str | None]()
     searched = _From(lambda s: s.starts > 0)
-    rival = _From(lambda s: None if s.rival is None else dict(zip(s.names, s.rival.tolist(), strict=True)))
+    starts = _From[int]()
+    reached = _From[int]()
+    rival = _From[dict[str, float] | None](
+        lambda s: None if s.rival is None else dict(zip(s.names, s.rival.tolist(), strict=True))
+    )
 
     def __init__(self, solution: Solution) -> None:
         self._solution = solution
@@ -102,7 +120,8 @@ class FitResult(Record):
 
     @property
     def on_bounds(self) -> tuple[str, ...]:
-        touching = self._named((self.params == self._solution.lower) | (self.params == self._solution.upper))
+        unknowns = self._solution.setup.unknowns
+        touching = self._named((self.params == unknowns.lower) | (self.params == unknowns.upper))
         return tuple(name for name in touching if name not in self.fixed)
 
     @property
@@ -117,6 +136,8 @@ class FitResult(Record):
         if self.rival:
             shown = ", ".join(f"{name} = {value:.4g}" for name, value in self.rival.items())
             notes.append(f"A clearly different curve fits about as well: {shown}")
+        if self._solution.overruns:
+            notes.append(report.interruptions(self._solution.overruns))
         return ". ".join(notes)
 
     @property
@@ -137,9 +158,7 @@ class FitResult(Record):
     def r_squared(self) -> float:
         curves = self._solution.curves()
         with np.errstate(all="ignore"):
-            return float(
-                1 - self.rss / about_the_mean(*curves.chunk(0, 1)[:2], curves.whitening, self._solution.poisson)[0]
-            )
+            return float(1 - self.rss / self._solution.noise.baseline(*curves.chunk(0, 1)[:2], curves.whitening)[0])
 
     @property
     def residual_std(self) -> float:
@@ -147,11 +166,7 @@ class FitResult(Record):
 
     @property
     def chi2_pvalue(self) -> float:
-        if not self.absolute_sigma or self.huber or self.dof < 1:
-            return math.nan
-        from scipy.special import chdtrc
-
-        return float(chdtrc(self.dof, self.rss))
+        return self._solution.noise.pvalue(self._solution)
 
     @property
     def values(self) -> dict[str, float]:
@@ -169,7 +184,7 @@ class FitResult(Record):
     def __getitem__(self, name: str) -> float:
         return float(self.params[self._position(name)])
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Array]:
         """Unpacks as `curve_fit`'s result does: ``popt, pcov = fit(...)``."""
         return iter((self.params, self.cov))
 
@@ -216,7 +231,7 @@ class FitResult(Record):
         """Whether neighbouring residuals are as independent as noise would be."""
         return trends.autocorrelation_test(self._in_order())
 
-    def predict(self, t: Any = None) -> Any:
+    def predict(self, t: Any = None) -> NDArray[Any]:
         """The fitted model at t, by default the data's."""
         return bands.predict(self._solution, t)
 
@@ -290,9 +305,11 @@ class FitResult(Record):
 
     @classmethod
     def _restored(cls, fields: dict[str, Any]) -> "FitResult":
-        return cls(Solution(**fields))
+        return cls(Solution.restored(fields))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_problem" in state:
-            self._solution = Solution(**version1.solution(state))
+            old = version1.solution(state)
+            self._solution = solution = Solution.restored(version2.solution(old))
+            solution.setup = solution.setup.with_functions(old["model"], old["jac"])
         super().__setstate__(state)

@@ -11,8 +11,10 @@ import numpy as np
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import SUCCESSES
+from immopt.fitting.noise import kinds
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
+from immopt.fitting.workers.watchdog import Overrun
 from immopt.fitting.workers.worker import Worker
 from immopt.stored.records import Record
 
@@ -70,7 +72,7 @@ class _Side:
     def end(self, wanted: float) -> float:
         j, k = self.solution.free[self.k], self.k
         origin, error = self.x[k], self.solution.stderr[j]
-        bound = self.solution.upper[j] if self.sign > 0 else self.solution.lower[j]
+        bound = float((self.worker.s.upper if self.sign > 0 else self.worker.s.lower)[k])
         size = min(error, abs(origin) or 1.0) if error == math.inf else error
         step = size * wanted / _STEPS
         for _ in range(_MOST_STEPS):
@@ -82,7 +84,10 @@ class _Side:
                 break
             self.worker.error = None
             tau, x = self._fit(value)
-            if tau == math.inf and isinstance(self.worker.error, TimeoutError):  # The model cannot go so far.
+            if tau == math.inf and isinstance(self.worker.error, Overrun):
+                warn(
+                    f"the profile is left open at {self.solution.names[j]} = {value:g}, where the model was interrupted"
+                )
                 break
             if tau > self.tau + wanted / 2 and (tau == math.inf or step > 1e-6 * size):
                 step /= 4
@@ -97,14 +102,13 @@ class _Side:
 
 def profiles(solution: Solution, level: float, wanted: Any) -> list[Profile]:
     """For the parameters at these positions."""
-    if solution.gamma < math.inf:
-        raise ValueError("method='profile' cannot be combined with huber; use bootstrap")
+    kinds.refuse(solution.noise, {"method='profile'": True})
     quantile, found = solution.quantile(level), []
     job = Job(solution.problem(), solution.curves(), trace=solution.derivatives == "formula")
     with np.errstate(all="ignore"), job.worker(may_tile=True) as worker:
         worker.load(0, 1)
         worker.s.warm, worker.s.trials = True, _TRIALS
-        worker.expect_wild_points(throughout=True)
+        worker.guard_calls(throughout=True)
         for j in wanted:
             value, ends, path = solution.params[j], [solution.params[j]] * 2, []
             if j in solution.free and (solution.stop < 0 or solution.variance == math.inf):

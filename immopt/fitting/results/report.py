@@ -1,6 +1,7 @@
 """A fit's result as a table, in text and in HTML."""
 
 import math
+import sys
 from html import escape
 from typing import Any
 
@@ -33,20 +34,30 @@ def _rows(result: Any) -> list[list[str]]:
 
 def _summary(result: Any) -> list[str]:
     runs, neighbours = result.runs_test(), result.autocorrelation_test()
-    omitted, misfit = result.used.size - result.y.size, "deviance" if result.noise == "poisson" else "rss"
+    omitted, misfit = result.used.size - result.y.size, result._solution.noise.misfit
     lines = [
         f"{result.y.size} points{f' ({omitted} left out)' if omitted else ''}, {result.dof} degrees of freedom, "
         f"{misfit} {result.rss:.6g}, AIC {result.aic:.2f}, BIC {result.bic:.2f}",
         f"Residuals: runs test p = {runs.pvalue:.2g}, autocorrelation p = {neighbours.pvalue:.2g}"
-        + (f", χ² p = {result.chi2_pvalue:.2g}" if math.isfinite(result.chi2_pvalue) else "")
+        + (f", chi-squared p = {result.chi2_pvalue:.2g}" if math.isfinite(result.chi2_pvalue) else "")
         + (" (a trend: the model may be missing something)" if shows_trend(runs, neighbours) else ""),
     ]
-    if result.huber:
-        wild = np.count_nonzero(abs(result.weighted_residuals) > result.huber)
-        lines.append(f"Huber fit: {wild} residuals beyond {result.huber:g}")
+    lines += result._solution.noise.remarks(result._solution)
     if result.searched:
         lines.append(f"Searched for a start: {result.reached} of {result.starts} local fits reached this minimum")
     return [*lines, f"{result.message} ({result.iterations} iterations)"]
+
+
+def interruptions(count: int) -> str:
+    return (
+        f"{count:,} of the model's calls took far longer than usual and were interrupted, so a better fit may be missed"
+    )
+
+
+def printable(text: str) -> str:
+    """With escapes for what the standard output cannot hold, such as a parameter τ in a file on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def plain(value: Any) -> Any:
@@ -80,7 +91,7 @@ def parameter_lines(result: Any) -> list[str]:
 
 
 def text(result: Any) -> str:
-    return "\n".join(parameter_lines(result) + _summary(result))
+    return printable("\n".join(parameter_lines(result) + _summary(result)))
 
 
 def html(result: Any) -> str:

@@ -6,29 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, Indices
-from immopt.fitting.inputs.arrays import at_points, point_axis, shapes
+from immopt.fitting.engine.state import CALLBACK, SUCCESSES
+from immopt.fitting.inputs import shapes
+from immopt.fitting.inputs.arrays import at_points, point_axis
 from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.inputs.options import Options
 from immopt.fitting.model import Problem
-from immopt.fitting.parameters.unknowns import Unknowns, positional
+from immopt.fitting.noise.normal import Noise
 from immopt.fitting.results.quantiles import quantile
-from immopt.stored import functions
+
+# A change of the model counts if it is this share of a standard error, and of the values themselves.
+_UNSEEN, _ROUNDING = 0.1, 1e-6
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Solution:
-    # The problem. Bounds are for all parameters.
-    model: Any
-    jac: Any
-    names: tuple[str, ...]
-    free: Indices
-    lower: Array
-    upper: Array
-    gamma: float
-    tol: float
-    maxeval: float
-    absolute_sigma: bool
+    setup: Problem  # A stored one lacks its functions, which `problem` loads.
 
     # The data, at all the points that the model sees.
     t: Any
@@ -52,24 +46,44 @@ class Solution:
     derivatives: str
 
     untraced: str | None = None
-    poisson: bool = False
     sigma_t: Array | None = None
     fitted_t: Array | None = None
     t_unit: Any = None
-    y_unit: Any = None
-    y_shape: tuple[int, ...] = ()
     starts: int = 0  # The search's descents,
     reached: int = 0  # and those that ended at this minimum.
     rival: Array | None = None
-    stored_model: dict[str, bytes] = dataclasses.field(default_factory=dict)  # Until it is needed.
+    overruns: int = 0  # Calls of the model that were interrupted.
 
-    def quantile(self, level: float) -> float:
-        return quantile(level, math.inf if self.absolute_sigma else self.dof)
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.setup.unknowns.names
+
+    @property
+    def free(self) -> Indices:
+        return self.setup.unknowns.free
+
+    @property
+    def noise(self) -> Noise:
+        return self.setup.noise
+
+    @property
+    def needs_care(self) -> bool:
+        """Whether the user is to be warned."""
+        ended_well = self.stop in SUCCESSES or self.stop == CALLBACK
+        return not ended_well or self.rival is not None or self.overruns > 0 or math.inf in self.stderr.tolist()
+
+    @property
+    def fitted(self) -> Any:
+        """The model's values at the points that were fitted."""
+        return self.y[self.kept] - self.residuals
 
     @property
     def variance(self) -> float:
         """Of a weighted residual, by least squares."""
-        return 1.0 if self.absolute_sigma else self.rss / self.dof if self.dof > 0 else math.inf
+        return 1.0 if self.noise.absolute else self.rss / self.dof if self.dof > 0 else math.inf
+
+    def quantile(self, level: float) -> float:
+        return quantile(level, math.inf if self.noise.absolute else self.dof)
 
     def at_kept(self, t: Any) -> Any:
         """Something in the shape of t, at the points that were fitted, if it has an entry for each point."""
@@ -77,17 +91,37 @@ class Solution:
         return t if whole else at_points(t, self.kept)
 
     def problem(self) -> Problem:
-        """For local fits that start from the solution."""
-        if self.model is None:
-            self.model, self.jac = functions.loaded(self.stored_model)
-        unknowns = Unknowns(self.names, self.params, self.free, self.lower, self.upper)
-        options = Options(self.jac, self.gamma, self.tol, self.maxeval, self.absolute_sigma, self.poisson, False)
-        return Problem(positional(self.model), unknowns, options, self.y_unit, self.y_shape)
+        """For local fits that start from the solution. It warns if the model is no longer the one that was fitted."""
+        self.setup = setup = self.setup.loaded()
+        if self._has_changed():
+            warn(
+                "the model no longer gives the values that were fitted, so this answer is not the fit's. "
+                "Something that it reads has changed, such as a global or a loop's variable; fit again"
+            )
+        unknowns = setup.unknowns._replace(start=self.params, unstarted=())
+        return setup._replace(unknowns=unknowns, options=setup.options._replace(search=False))
+
+    def _has_changed(self) -> bool:
+        fitted, kept = self.fitted, self.kept
+        with np.errstate(all="ignore"):
+            if self.fitted_t is None:
+                values = self.setup.values(self.t, self.params, kept.size)[kept]
+            else:
+                values = self.setup.values(self.fitted_t, self.params, fitted.size)
+            spread = self.sigma[kept] if self.sigma is not None and self.sigma.ndim == 1 and self.sigma.all() else 1.0
+            change, scatter, size = (np.linalg.norm(a / spread) for a in (values - fitted, self.residuals, fitted))
+            return bool(
+                np.isnan(values).any() or change > _UNSEEN * scatter / math.sqrt(fitted.size) + _ROUNDING * size
+            )
 
     def curves(self) -> Curves:
         y = self.y if self.kept.all() else np.ma.array(self.y, mask=~self.kept)
-        return shapes.one(self.t, y, self.sigma, self.sigma_t, None, converted=False)[0]
+        return shapes.one(self.t, y, self.sigma, self.sigma_t, None, converted=False)
 
     def stored(self) -> dict[str, Any]:
-        forms = self.stored_model if self.model is None else functions.dumped((self.model, self.jac))
-        return vars(self) | {"model": None, "jac": None, "stored_model": forms}
+        return vars(self) | {"setup": self.setup.stored()}
+
+    @classmethod
+    def restored(cls, fields: dict[str, Any]) -> "Solution":
+        fields = fields | {"setup": Problem.restored(fields["setup"])}
+        return cls(**fields)

@@ -1,6 +1,6 @@
 """Drawing values for a parameter, on the scales of the data.
 
-Each draw first picks what kind of quantity the parameter is. The odds begin with the formula's hint, if there is one,
+Each draw first picks what kind of quantity the parameter is. The odds begin with the trace's hint, if there is one,
 and grow for the kinds that have led to good fits. The generator is Park and Miller's, begun anew for every curve.
 """
 
@@ -41,7 +41,7 @@ def begin(s: Search) -> None:
     for j in range(s.n):
         s.may_oscillate = s.may_oscillate or s.kind[j] in (HINTED, ANGULAR_FREQUENCY, ANGLE)
         for kind in range(KINDS):
-            s.favour[j, kind] = _ODDS[kind] if kind != HINTED or s.kind[j] != HINTED else 0.0
+            s.odds[j, kind] = _ODDS[kind] if kind != HINTED or s.kind[j] != HINTED else 0.0
 
 
 @inner
@@ -164,7 +164,7 @@ def _of_kind(s: Search, j: int, kind: int) -> float:
 
 @inner
 def _kind(s: Search, j: int) -> int:
-    odds, total = s.favour[j], 0.0
+    odds, total = s.odds[j], 0.0
     for kind in range(KINDS):
         total += odds[kind]
     left = uniform(s, 0.0, total)

@@ -9,9 +9,9 @@ import math
 
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import copy, dot
-from immopt.fitting.engine.convergence import breadth, forget_steps, go
+from immopt.fitting.engine.convergence import descend_from, forget_steps, trial_factor
 from immopt.fitting.engine.descent import scatter
-from immopt.fitting.engine.state import FORMULA, MAXEVAL
+from immopt.fitting.engine.state import MAXEVAL, TRACED
 from immopt.fitting.search import draws, pool
 from immopt.fitting.search.screening import is_solved, screen
 from immopt.fitting.search.state import Search
@@ -80,12 +80,12 @@ def descend_from_winner(s: Search) -> bool:
     """True if that ends at the best minimum so far."""
     forget_steps(s)
     s.iterations = 0
-    stop = go(s, s.winner, _TRIALS if s.source == FORMULA else 0.4 * _TRIALS, True)
+    stop = descend_from(s, s.winner, _TRIALS if s.source == TRACED else 0.4 * _TRIALS, True)
     if stop == MAXEVAL and s.started and (not s.members or s.nr < s.costs[0]) and (s.thorough or s.is_patterned):
         copy(s.x, s.candidate)  # Solving for the linear parameters cuts across a curved valley.
         if not screen(s) < s.nr:
             copy(s.x, s.candidate)
-        stop = go(s, s.candidate, _MORE_TRIALS * (breadth(s.n) if s.source == FORMULA else 0.3), True)
+        stop = descend_from(s, s.candidate, _MORE_TRIALS * (trial_factor(s.n) if s.source == TRACED else 0.3), True)
     return pool.record(s, stop)
 
 
@@ -103,7 +103,7 @@ def _reward(s: Search, j: int) -> None:
     """Like terms are mostly written alike, so the parameters in the same place of other terms get a share."""
     for k in range(s.n):
         if _place(s, k, 1) == _place(s, j, 1) and _place(s, k, -1) == _place(s, j, -1):
-            s.favour[k, s.winning[j]] += _REWARD if k == j else 0.7 * _REWARD
+            s.odds[k, s.winning[j]] += _REWARD if k == j else 0.7 * _REWARD
 
 
 @inner
@@ -135,7 +135,7 @@ def _explained(s: Search) -> float:
 
 
 @inner
-def is_hopeless(s: Search) -> bool:
+def is_all_noise(s: Search) -> bool:
     """Whether the data look like noise, and no fit has made more of them."""
     return s.members > 0 and not s.is_patterned and _explained(s) < _NOISE
 
@@ -151,9 +151,9 @@ def _is_done(s: Search, count: int, attempts: int) -> bool:
     convincing = white and s.sound[0] and _explained(s) > _SIGNAL
     if s.thorough:
         if convincing and s.reached > 1:
-            return s.idle >= (10 + 10 * count if s.source == FORMULA else 4 + 3 * count)
+            return s.idle >= (10 + 10 * count if s.source == TRACED else 4 + 3 * count)
         return s.idle >= (20 + 15 * count if white else 30 + 25 * count)
-    if is_hopeless(s):
+    if is_all_noise(s):
         return attempts >= max(count, 2)
     if convincing and (s.reached > 1 or (count <= 2 and s.is_patterned and trend(s) <= 0.5 * TREND)):
         return s.idle >= 3 * max(count - 2, 0)

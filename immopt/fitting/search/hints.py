@@ -1,4 +1,4 @@
-"""Reading off a formula what each parameter is: in (t − c)/w, c is a position and w a length.
+"""Reading off a traced model what each parameter is: in (t − c)/w, c is a position and w a length.
 
 It is dimensional analysis with sizes. The logarithm of each node's size is a linear form in those of the parameters,
 of the predictors, of y and of the constants. What is added must be of one size, and the argument of a function of size
@@ -122,7 +122,7 @@ class _Analysis:
 
 
 def read(program: Program, s: Search) -> None:
-    """Fill the roles of a state whose cells hold the formula's constants."""
+    """Fill the roles of a state whose cells hold the trace's constants."""
     analysis = _Analysis(program, s.cells, s.n)
     s.linear[list(program.linear)] = 1
     for j, form in enumerate(analysis.solve()):

@@ -1,11 +1,11 @@
-"""What is done when one descent is not enough: restarts, the search, and the last word on a lack of rank."""
+"""What is done when one descent is not enough: restarts, the search, and deciding on a lack of rank."""
 
 import math
 
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import axpy, copy, dot
 from immopt.fitting.engine import bounds, links, residuals
-from immopt.fitting.engine.convergence import breadth, forget_steps, go, moving, settle
+from immopt.fitting.engine.convergence import descend_from, forget_steps, moving, settle, trial_factor
 from immopt.fitting.engine.descent import scatter
 from immopt.fitting.engine.state import (
     AT_ROUNDING,
@@ -15,21 +15,21 @@ from immopt.fitting.engine.state import (
     DEFICIENT,
     DELEGATE,
     DONE,
-    FORMULA,
     MAXEVAL,
     MERGED,
     RAN_OFF,
     REDUCED,
+    TRACED,
 )
 from immopt.fitting.search import canonical, draws, exploring, pool, scales, screening
 from immopt.fitting.search.state import ALWAYS, CONCLUDE, EXPLORE, NEVER, REVIEW, Search
 
-_TRIALS, _LAST_TRIALS = 100.0, 500.0  # Each times the `breadth`. A `maxeval` replaces the second.
+_TRIALS, _LAST_TRIALS = 100.0, 500.0  # Each times the `trial_factor`. A `maxeval` replaces the second.
 _RESTARTS = ((0.1, 1.0), (0.01, 0.0))  # The first radius, and whether steps are relative to x.
-_HOPELESS_TRIALS = 30.0  # For the last descent on a curve of a large batch that is all noise.
+_NOISE_TRIALS = 30.0  # For the last descent on a curve of a large batch that is all noise.
 _FROM_ONES = 15.0  # Trials from the default start, which is seldom worth more.
-_EVALUATIONS, _CALLS = 300_000, 4_500  # For exploring, with a compiled formula and with any other model.
-_WORK = 5e9  # A large formula gets fewer: about so many operations, which take seconds.
+_EVALUATIONS, _CALLS = 300_000, 4_500  # For exploring, with a traced model and with any other model.
+_WORK = 5e9  # A large trace gets fewer: about so many operations, which take seconds.
 _LAST_CALLS = 500  # About as many are left for the last descent of such a model.
 _EXPLORING = 0.8  # The share of a `maxeval` that it may use.
 _REVIEWS, _REVIEW_TOLERANCE = 8, 1e-10  # Points at which the rank is sought, and what surely counts there.
@@ -42,7 +42,7 @@ _AS_GOOD, _DIFFERENT = 4.0, 9.0
 @inner
 def _allow(s: Search) -> None:
     most = min(max(_WORK / (1 + s.m * (s.program.shape[0] + s.n * s.n)), 1000.0), _EVALUATIONS)
-    s.allowance = min(s.evaluations + (most if s.source == FORMULA else _CALLS), _EXPLORING * s.maxeval)
+    s.allowance = min(s.evaluations + (most if s.source == TRACED else _CALLS), _EXPLORING * s.maxeval)
 
 
 @inner
@@ -51,7 +51,7 @@ def _prepare(s: Search) -> None:
     scales.measure(s)
     s.variation, s.is_patterned = dot(s.unexplained, s.unexplained), exploring.trend(s) > exploring.TREND
     _allow(s)
-    if s.source != FORMULA and not s.sampled:
+    if s.source != TRACED and not s.sampled:
         precision, s.precision = s.precision, s.least_precision
         screening.find_linear(s)
         s.precision = max(s.precision, precision)
@@ -84,7 +84,7 @@ def _review(s: Search) -> None:
                     s.winner[j] = s.winner[j] if s.held[j] else draws.value(s, j)
             forget_steps(s)
             s.central = True
-            go(s, s.winner, 0.0, True)
+            descend_from(s, s.winner, 0.0, True)
             s.tolerance, faint = _REVIEW_TOLERANCE, False
             for j in range(s.n):
                 s.frozen[j], faint = s.held[j], faint or 0.0 < s.lengths[j] < 1e-200
@@ -109,7 +109,7 @@ def _has_coalesced(s: Search) -> bool:
 
 
 @inner
-def _last_word(s: Search, stop: int, searched: bool) -> int:
+def _judge_rank(s: Search, stop: int, searched: bool) -> int:
     """A model that lacks rank everywhere is at a minimum. A fit that has lost rank is not."""
     if stop != DEFICIENT and stop != MERGED:
         return stop
@@ -125,13 +125,13 @@ def _last_word(s: Search, stop: int, searched: bool) -> int:
     _review(s)
     forget_steps(s)
     s.central = central
-    go(s, s.rival, 0.0, False)
+    descend_from(s, s.rival, 0.0, False)
     s.tolerance, s.started = tolerance, True
     s.generic_rank = max(s.generic_rank, 0 if pressed else seen)
     everywhere = s.generic_rank <= rank and (searched or not s.stepwise) and (rank > 0 or pressed > 0)
-    # An amplitude on its bound explains the loss, but another place might have suited its term. And without a formula's
+    # An amplitude on its bound explains the loss, but another place might have suited its term. And without a trace's
     # hints, the points of the review may all have missed the region where the model is alive.
-    everywhere = everywhere and (searched or s.mode == NEVER or (s.source == FORMULA and not pressed))
+    everywhere = everywhere and (searched or s.mode == NEVER or (s.source == TRACED and not pressed))
     return (CONVERGED if stop == DEFICIENT else AT_ROUNDING) if everywhere or coalesced else RAN_OFF
 
 
@@ -142,7 +142,7 @@ def _restart(s: Search) -> None:
         if not (s.halt or s.sound[0]):
             forget_steps(s)
             s.first_radius, s.relative, s.central = radius, relative != 0.0, True
-            pool.record(s, go(s, s.start, _TRIALS * breadth(s.n), True))
+            pool.record(s, descend_from(s, s.start, _TRIALS * trial_factor(s.n), True))
 
 
 @inner
@@ -184,7 +184,7 @@ def _reconsider(s: Search, with_rival: int) -> None:
     for k in range(-1 if with_rival else 0, count):
         forget_steps(s)
         s.iterations = 0
-        pool.record(s, go(s, s.leads[k] if k >= 0 else s.rival, _TRIALS, True))
+        pool.record(s, descend_from(s, s.leads[k] if k >= 0 else s.rival, _TRIALS, True))
     s.tried, s.reached = tried, reached
 
 
@@ -203,20 +203,22 @@ def _find_rival(s: Search) -> None:
 
 @inner
 def _conclude(s: Search) -> int:
-    """Go on from the verdict in `stop` on the user's start, or begin if there is none."""
+    """Go on from the outcome in `stop` on the user's start, or begin if there is none."""
     stop, s.forgiving = s.stop, True
     _prepare(s)
     if s.given or s.mode == NEVER:
-        stop = _last_word(s, stop, False)
+        stop = _judge_rank(s, stop, False)
         if s.halt or s.mode == NEVER or (stop == CONVERGED and s.mode != ALWAYS):
             return stop
         pool.record(s, stop if stop > 0 else MAXEVAL)
         s.sound[0] = stop > 0 and stop != MAXEVAL
-        s.precision = s.least_precision  # What looked like noise there may have been a wild point's shape.
+        s.precision = (
+            s.least_precision
+        )  # What looked like noise there may have been the model's shape far from the answer.
         _restart(s)
         _allow(s)
     elif not s.sampled:
-        pool.record(s, go(s, s.start, _FROM_ONES, True))
+        pool.record(s, descend_from(s, s.start, _FROM_ONES, True))
     _explore(s)
     if not s.members:
         s.started = False
@@ -225,12 +227,12 @@ def _conclude(s: Search) -> int:
     s.iterations, s.central = s.steps[0], True
     if s.halt == CALLBACK:
         s.halt, s.watch = 0, False
-        go(s, s.ends[0], 0.0, False)
+        descend_from(s, s.ends[0], 0.0, False)
         return CALLBACK
-    trials = _LAST_TRIALS * breadth(s.n) if s.given or s.source == FORMULA else _LAST_CALLS / (s.n + 1)
-    if not s.thorough and exploring.is_hopeless(s):
-        trials = _TRIALS if s.sound[0] else _HOPELESS_TRIALS
-    stop = _last_word(s, settle(s, s.ends[0], trials if s.maxeval == math.inf else math.inf), True)
+    trials = _LAST_TRIALS * trial_factor(s.n) if s.given or s.source == TRACED else _LAST_CALLS / (s.n + 1)
+    if not s.thorough and exploring.is_all_noise(s):
+        trials = _TRIALS if s.sound[0] else _NOISE_TRIALS
+    stop = _judge_rank(s, settle(s, s.ends[0], trials if s.maxeval == math.inf else math.inf), True)
     if s.started and not s.halt:
         _find_rival(s)
     return stop
@@ -246,7 +248,7 @@ def serve(s: Search) -> int:
     _prepare(s)
     if task == REVIEW:
         copy(s.frozen, s.winning)
-        go(s, s.x, 0.0, True)
+        descend_from(s, s.x, 0.0, True)
         copy(s.winning, s.frozen)
         _review(s)
     else:

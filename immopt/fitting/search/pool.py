@@ -8,11 +8,11 @@ from immopt.fitting.search import scales
 from immopt.fitting.search.state import POOL, Search
 
 _SAME = 4e-6  # Costs that agree to this share are one minimum's. A coarse descent ends closer than that.
-_PLAINER = 0.7  # Of two equal fits, the later replaces the earlier only if its intricacy is under this share.
+_PLAINER = 0.7  # Of two equal fits, the later replaces the earlier only if its sensitivity is under this share.
 
 
 @inner
-def _intricacy(s: Search) -> float:
+def _sensitivity(s: Search) -> float:
     """How much the curve would change if each parameter changed by its own size. A higher alias changes it more."""
     total = 0.0
     for j in range(s.n):
@@ -32,7 +32,7 @@ def _is_another_curve(s: Search) -> bool:
 @inner
 def _put(s: Search, at: int, sound: bool) -> None:
     copy(s.x, s.ends[at])
-    s.costs[at], s.sound[at], s.intricacy[at], s.steps[at] = s.nr, sound, _intricacy(s), s.iterations
+    s.costs[at], s.sound[at], s.sensitivity[at], s.steps[at] = s.nr, sound, _sensitivity(s), s.iterations
     if at == 0:
         copy(s.r, s.unexplained)
         scales.note_unexplained(s)
@@ -43,10 +43,10 @@ def _insert(s: Search, at: int, sound: bool) -> None:
     s.members = min(s.members + 1, POOL)
     for k in range(s.members - 1, at, -1):
         copy(s.ends[k - 1], s.ends[k])
-        s.costs[k], s.sound[k], s.intricacy[k], s.steps[k] = (
+        s.costs[k], s.sound[k], s.sensitivity[k], s.steps[k] = (
             s.costs[k - 1],
             s.sound[k - 1],
-            s.intricacy[k - 1],
+            s.sensitivity[k - 1],
             s.steps[k - 1],
         )
     _put(s, at, sound)
@@ -61,12 +61,12 @@ def record(s: Search, stop: int) -> bool:
     sound = is_exact(s) or (is_stationary(s, stop) and s.rank == moving(s))
     if is_stationary(s, stop) and not is_exact(s):
         s.generic_rank = max(s.generic_rank, s.rank)
-    margin, at = _SAME * s.nr + ROUNDINGS * min(s.noise, 1e-9 * s.size + s.precision * s.size), 0
+    margin, at = _SAME * s.nr + ROUNDINGS * min(s.rounding, 1e-9 * s.size + s.precision * s.size), 0
     while at < s.members and s.costs[at] < s.nr - margin:
         at += 1
     at += at == 0 and s.members > 0 and s.costs[0] <= s.nr + margin and _is_another_curve(s)
     if at < s.members and s.costs[at] <= s.nr + margin:
-        plainer = sound and not s.given and _intricacy(s) < _PLAINER * s.intricacy[at]
+        plainer = sound and not s.given and _sensitivity(s) < _PLAINER * s.sensitivity[at]
         if plainer or (sound and not s.sound[at]):
             _put(s, at, sound)
         s.reached += at == 0

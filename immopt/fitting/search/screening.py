@@ -1,7 +1,7 @@
 """Judging a candidate without a descent.
 
 Parameters in which the model is jointly affine need no guess: linear least squares gives them for each candidate. A
-formula's graph shows which they are. For any other model, second differences do.
+trace's graph shows which they are. For any other model, second differences do.
 """
 
 import math
@@ -12,7 +12,7 @@ from immopt.compiler.primitives import axpy, clear, copy, scale
 from immopt.fitting.engine import links, residuals
 from immopt.fitting.engine.probing import weighted_norm
 from immopt.fitting.engine.residuals import product, weigh
-from immopt.fitting.engine.state import FORMULA
+from immopt.fitting.engine.state import TRACED
 from immopt.fitting.search import draws
 from immopt.fitting.search.state import Search
 
@@ -39,7 +39,7 @@ def _basis(s: Search) -> None:
     for j in range(s.n):
         s.xnew[j] = min(max(0.0, s.lower[j]), s.upper[j]) if is_solved(s, j) else s.candidate[j]
     links.evaluate(s)
-    if s.source == FORMULA:
+    if s.source == TRACED:
         links.run(s, s.values_end, s.linear_end)
         return
     copy(s.cells[s.n], s.base)
@@ -172,7 +172,7 @@ def _test_at_centre(s: Search) -> bool:
 
 @inner
 def find_linear(s: Search) -> None:
-    """For a model that is no formula."""
+    """For a model that is not traced."""
     for j in range(s.n):
         s.linear[j] = _CURVED if s.held[j] else _UNFELT
     tested = 0

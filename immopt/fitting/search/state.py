@@ -7,7 +7,7 @@ NEVER, IF_NEEDED, ALWAYS = range(3)
 # What the search is called for. A long curve leaves the last two to a sample of its points.
 CONCLUDE, REVIEW, EXPLORE = range(3)
 
-# What a parameter may be, on the scales of a predictor and of y. HINTED is whichever its formula suggests.
+# What a parameter may be, on the scales of a predictor and of y. HINTED is whichever its trace suggests.
 (
     HINTED, POSITION, LENGTH, RATE, ANGULAR_FREQUENCY, FREQUENCY, PERIOD, NUMBER, ANGLE, LEVEL, COMPOUND, LOGARITHM,
     ANYTHING, LIKE_THE_BEST, KINDS,
@@ -42,7 +42,7 @@ class Draws(State):
     salience = vector("padded")  # The running sum of the squares of `unexplained`.
     unexplained = vector("padded")  # The residuals of the best fit so far.
     peaks = vector("peaks")
-    favour = matrix("n", "kinds")  # The odds of each kind.
+    odds = matrix("n", "kinds")  # The odds of each kind.
     redrawn = indices("n")
     drawn = indices("n")  # The kinds in the candidate,
     candidate = vector("n")
@@ -57,7 +57,7 @@ class Pool(State):
     ends = matrix("pool", "n")
     costs = vector("pool")
     sound = indices("pool")  # Stationary, and of full rank.
-    intricacy = vector("pool")
+    sensitivity = vector("pool")
     steps = indices("pool")  # The iterations that led there.
     leads = matrix("pool", "n")  # Those of a simpler problem, while the real one descends from them.
 

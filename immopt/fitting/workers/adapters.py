@@ -1,4 +1,4 @@
-"""Adapters, compiled on first use, between the engine and an @njit model that is not a plain formula."""
+"""Adapters, compiled on first use, between the engine and an @njit model that is not traced."""
 
 import math
 from typing import Any

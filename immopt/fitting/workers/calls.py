@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba.core.errors import NumbaError
 
-from immopt.base.calls import interruption
+from immopt.base.calls import is_from_outside
 from immopt.base.inputs import FLOAT
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
@@ -16,7 +16,7 @@ from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem, ShapeError
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import Evaluator
-from immopt.fitting.workers.watchdog import Watchdog
+from immopt.fitting.workers.watchdog import Overrun, Watchdog
 
 
 class Caller:
@@ -28,13 +28,14 @@ class Caller:
     evaluator: Evaluator
     points: int
     error: Exception | None = None  # The first exception of the model.
+    overruns = 0  # Calls that were interrupted.
     _began: float
     _shaped = False  # Whether the model has ever returned the right shape.
     _evaluate: Callable[[bool], None] | None = None
     _watchdog: Watchdog | None = None
 
-    def expect_wild_points(self, throughout: bool = False) -> None:
-        """The verdict, the search and profiles try values at which a Python model may never return."""
+    def guard_calls(self, throughout: bool = False) -> None:
+        """The convergence check, the search and profiles try values at which a Python model may never return."""
         if not (self._watchdog or self.evaluator.program or self.evaluator.adapter or self.s.source == state.REDUCED):
             s, evaluate = self.s, self._evaluation()
             usual = (perf_counter() - self._began) / s.evaluations if s.evaluations else 0.0
@@ -44,7 +45,7 @@ class Caller:
             )
 
     def values_anywhere(self, t: Any, parameters: Array, count: int) -> Any:
-        """The model's values at a point that may be wild."""
+        """The model's values at a point where it may never return."""
         values = functools.partial(self.problem.values, t, parameters, count)
         return self._watchdog.call(values) if self._watchdog else values()
 
@@ -56,8 +57,11 @@ class Caller:
     def _forgive(self, error: Exception) -> int:
         """The model has failed at one point. A wrong shape there, as from a solver that gave up, makes it undefined."""
         s = self.s
-        if isinstance(interruption(error), KeyboardInterrupt | NumbaError | MemoryError):
+        if isinstance(error, NumbaError) or is_from_outside(error):
             raise error
+        self.overruns += isinstance(error, Overrun)
+        if isinstance(error, TimeoutError) and not s.halt:  # The user's own limit ends a search too.
+            self.error, s.halt = error, state.RAISED
         if isinstance(error, ShapeError) and (s.request == state.JACOBIAN or not (self._shaped or s.forgiving)):
             raise error
         if isinstance(error, ShapeError) and self._shaped:

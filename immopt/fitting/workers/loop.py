@@ -7,7 +7,7 @@ from immopt.compiler.lanes import WIDTH, load, store, total, where, zeros
 from immopt.compiler.primitives import clear, copy, flat
 from immopt.compiler.state import matrix, vector
 from immopt.fitting.engine import covariance, links
-from immopt.fitting.engine.convergence import forget_steps, go, settle
+from immopt.fitting.engine.convergence import descend_from, forget_steps, settle
 from immopt.fitting.engine.descent import FIRST_RADIUS
 from immopt.fitting.engine.residuals import has_finite_derivatives, weigh
 from immopt.fitting.engine.state import (
@@ -22,7 +22,7 @@ from immopt.fitting.engine.state import (
     DEFICIENT,
     DIFFERENCES,
     DONE,
-    FORMULA,
+    FOR_ERRORS,
     JACOBIAN,
     MAXEVAL,
     MERGED,
@@ -30,12 +30,13 @@ from immopt.fitting.engine.state import (
     PREPARE,
     RAISED,
     REDUCED,
+    REVISE,
     TO_DIFFERENCES,
     TO_LOSS,
     TO_SEARCH,
     TOO_FEW,
+    TRACED,
 )
-from immopt.fitting.noise.huber import CHOOSE
 from immopt.fitting.search.state import ALWAYS, CONCLUDE, NEVER, Search
 from immopt.linalg.vectors import norm
 
@@ -44,7 +45,7 @@ FIT, LOAD, EVALUATE, DIFFERENTIATE = range(4)
 # A row of `out` holds the parameters, their standard errors, these, and for shared parameters ‖w·y‖ and the triangle.
 SUMMARY = ("rss", "dof", "stop", "evaluations", "iterations", "reached", "ambiguous", "points")
 
-_RETHINKS, _STEADY = 12, 1e-3  # Of a γ that is chosen from the residuals: how often at most, and until what change.
+_NEARBY = 1e-3  # Of the data, the change that each parameter makes at the second point where a trace is confirmed.
 
 
 class Batch(Search):
@@ -52,9 +53,8 @@ class Batch(Search):
     count: int  # Curves loaded.
     curve: int
     omit: bool  # Points with NaN are left out, rather than fail their curve.
-    counts: bool  # y must not be negative.
-    huber: float  # γ, or 0 to have it chosen.
     trials: float  # For the first descent.
+    confirming: bool  # After a fit, the values at a point nearby are wanted too, in xnew and the cells.
     Y = matrix("curves", "m")
     sigma = matrix("sigmas", "m")  # These four have a row for each curve, or one for all.
     starts = matrix("starts", "n")
@@ -89,7 +89,7 @@ def _sift(s: Batch) -> bool:
     y, sigma = s.y, s.sigma[min(s.curve, s.sigma.shape[0] - 1)]
     for i in range(s.m):
         missing = math.isnan(y[i]) or math.isnan(sigma[i])
-        bad = math.isinf(y[i]) or not 0.0 < s.w[i] < math.inf or (s.counts and y[i] < 0.0)
+        bad = math.isinf(y[i]) or not 0.0 < s.w[i] < math.inf
         for k in range(s.t.shape[0]):
             missing = missing or math.isnan(s.t[k, i])
         for k in range(s.spread.shape[0]):
@@ -108,7 +108,7 @@ def load_points(s: Batch) -> bool:
     """Set t, y and the weights, and say whether the data are usable."""
     if s.curve == 0 or s.t.size:
         _load_t(s)
-    y, w, good, least = s.y, s.w, zeros(), 0.0 if s.counts else -1.7e308
+    y, w, good = s.y, s.w, zeros()
     copy(s.Y[s.curve], y)
     copy(s.sigma[min(s.curve, s.sigma.shape[0] - 1)], w)
     for i in range(s.m, w.size):
@@ -116,7 +116,7 @@ def load_points(s: Batch) -> bool:
     for i in range(0, w.size, WIDTH):
         values, weights = load(y, i), 1.0 / load(w, i)
         store(w, i, weights)
-        wrong = ~(least <= values) | ~(values < math.inf) | ~(0.0 < weights) | ~(weights < math.inf)
+        wrong = ~(abs(values) < math.inf) | ~(0.0 < weights) | ~(weights < math.inf)
         good = good + where(wrong, zeros(), 1.0)
     s.points = s.m
     usable = (total(good) == s.m and not s.spread.size and norm(flat(s.t)) < math.inf) or _sift(s)
@@ -131,13 +131,13 @@ def _load(s: Batch) -> int:
     s.was_regular = False
     s.started, s.has_rival, s.for_errors, s.cramped, s.relative = False, False, False, False, False
     s.evaluations, s.iterations, s.tried, s.reached = 0, 0, 0, 0
-    s.precision, s.gamma, s.first_radius = s.least_precision, s.huber, FIRST_RADIUS
+    s.precision, s.first_radius = s.least_precision, FIRST_RADIUS
     forget_steps(s)
     copy(s.starts[min(s.curve, s.starts.shape[0] - 1)], s.start)
     if s.source != REDUCED and not load_points(s):
         return BAD_DATA
-    if s.has_loss:
-        links.call(s, TO_LOSS, PREPARE)
+    if s.has_loss and links.call(s, TO_LOSS, PREPARE) != DONE:
+        return s.halt or BAD_DATA
     wanted = 0
     for j in range(s.n):
         wanted, s.bounded = wanted + (not s.held[j]), s.bounded or s.lower[j] > -math.inf or s.upper[j] < math.inf
@@ -157,7 +157,7 @@ def _solve(s: Batch, local: bool) -> int:
     s.forgiving = False
     if s.trials == 0.0:  # Only the errors are wanted.
         s.central = True
-        stop = go(s, s.start, 0.0, False)
+        stop = descend_from(s, s.start, 0.0, False)
         return MAXEVAL if s.started else stop
     if local:
         s.stop = stop = settle(s, s.start, s.trials)
@@ -171,23 +171,18 @@ def _solve(s: Batch, local: bool) -> int:
 @inner
 def _fit(s: Batch) -> int:
     stop = _solve(s, s.given or s.mode == NEVER)
-    if s.huber == 0.0 and s.started and not s.halt:
-        for _ in range(_RETHINKS):
-            before = s.gamma
-            links.call(s, TO_LOSS, CHOOSE)
-            go(s, s.x, s.trials, True)
-            if abs(s.gamma - before) <= _STEADY * before or s.halt or not s.started:
-                break
+    if s.provisional and s.started and not s.halt:
+        warm, given = s.warm, s.given
+        links.call(s, TO_LOSS, REVISE)
         copy(s.x, s.start)
-        given, s.given = s.given, True
-        stop, s.given = _solve(s, True), given
+        s.warm, s.given = warm or _is_success(stop), True
+        stop = _solve(s, True)
+        s.warm, s.given = warm, given
     if s.halt == CALLBACK:
         s.halt, s.watch = 0, False
     if s.started and not s.halt:
-        if s.gamma < math.inf:  # The errors need the Jacobian once more, without its reweighting.
-            tolerance, s.for_errors = s.tolerance, True
-            go(s, s.x, 0.0, False)
-            s.tolerance = tolerance
+        if s.has_loss:
+            links.call(s, TO_LOSS, FOR_ERRORS)
         covariance.estimate(s, stop > 0)
     return s.halt or stop
 
@@ -200,8 +195,8 @@ def _survey(s: Batch) -> int:
     links.evaluate(s)
     copy(s.cells[s.n], s.values)
     if s.purpose == DIFFERENTIATE:
-        if s.source == FORMULA:
-            links.run(s, s.values_end, s.program.shape[0])
+        if s.source == TRACED:
+            links.run(s, s.values_end, s.slopes_end)
         elif s.source != DIFFERENCES:
             links.call_model(s, JACOBIAN)
         s.differenced = s.central = s.source == DIFFERENCES or not has_finite_derivatives(s)
@@ -209,6 +204,15 @@ def _survey(s: Batch) -> int:
             copy(s.values, s.base)
             links.call(s, TO_DIFFERENCES, ALONG_ROOT)
     return s.halt or CONVERGED
+
+
+@inner
+def _look_nearby(s: Batch) -> None:
+    """Evaluate where every parameter has moved, each by another share."""
+    for j in range(s.n):
+        step = min(0.1 * max(abs(s.x[j]), 1.0), _NEARBY * s.size / s.lengths[j]) * (1.0 - 0.13 * (j % 5))
+        s.xnew[j] = s.x[j] + step if s.x[j] + step <= s.upper[j] else max(s.x[j] - step, s.lower[j])
+    links.evaluate(s)
 
 
 @inner
@@ -237,6 +241,8 @@ def advance(s: Batch) -> int:
             stop = _fit(s) if s.purpose == FIT else _survey(s)
         s.stop = stop
         _store(s, stop)
+        if s.confirming and s.started:
+            _look_nearby(s)
         s.curve += 1
     return DONE
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.calls import absorb
 from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import numeric_rows, point_axis
 from immopt.fitting.inputs.curves import Curves
@@ -25,11 +26,11 @@ def _chosen(points: int) -> Any:
 
 
 def _is_pointwise(worker: Worker, sample: Curves, chosen: Any) -> bool:
-    """Whether a model that is no formula gives each point the same value among fewer, as a convolution does not."""
+    """Whether a model that is not traced gives each point the same value among fewer, as a convolution does not."""
     problem, curves = worker.problem, worker.curves
     if not curves.own_t and point_axis(curves.shared_t, curves.points) is None:
         return False
-    whole, part = (c.t_from(c.chunk(0, 1)[2][0] if c.own_t else None) for c in (curves, sample))  # type: ignore[index]
+    whole, part = (c.first_t() for c in (curves, sample))
     t, unknowns, shown = numeric_rows(whole, curves.points)[0], problem.unknowns, False
     for guess in (None, t.mean(), np.ptp(t) / 3, 3 / np.ptp(t)):
         parameters = unknowns.constants.copy()
@@ -37,12 +38,14 @@ def _is_pointwise(worker: Worker, sample: Curves, chosen: Any) -> bool:
             parameters[unknowns.free] = np.clip(guess, unknowns.lower, unknowns.upper)[unknowns.free]
         try:
             expected = worker.values_anywhere(whole, parameters, curves.points)[chosen]
-        except Exception:
+        except Exception as error:
+            absorb(error)
             continue
         try:
             if not np.allclose(worker.values_anywhere(part, parameters, _SIZE), expected, 1e-9, 0, equal_nan=True):
                 return False
-        except Exception:
+        except Exception as error:
+            absorb(error)
             return False
         shown = shown or np.unique(expected).size > _SIZE // 4
     return shown
@@ -71,11 +74,12 @@ def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
             s.evaluations, s.x[:], s.frozen[:] = whole.evaluations, whole.x, whole.frozen
             small.call(routine("fitting.search.policy.SERVE"))
         whole.evaluations, whole.linear[:], worker.error = s.evaluations, s.linear, worker.error or small.error
+        worker.overruns += small.overruns
         if whole.task == REVIEW:
             whole.generic_rank, whole.stepwise = s.generic_rank, s.stepwise
         else:
             whole.ends[:], whole.members, whole.tried, whole.reached = s.ends, s.members, s.tried, s.reached
-        if s.halt == state.CALLBACK:
+        if s.halt in (state.CALLBACK, state.RAISED):
             whole.halt = s.halt
 
     return delegate

@@ -7,40 +7,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.compiler.jit import EPS
+from immopt.compiler.jit import EPS, Routine
 from immopt.compiler.lanes import WIDTH
 from immopt.fitting.engine import state
-from immopt.fitting.engine.convergence import breadth
+from immopt.fitting.engine.convergence import trial_factor
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
+from immopt.fitting.noise.kinds import KINDS
 from immopt.fitting.search.state import ALWAYS, IF_NEEDED, NEVER
 from immopt.fitting.workers.loop import Batch
 from immopt.models.machine import instructions
 from immopt.models.machine.program import Program
 
-_FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `breadth`: if a search may follow, and if none may.
-SCALE_ROWS = 3  # Predictors from which a model that is no formula gets its scales.
+_FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `trial_factor`: if a search may follow, and if none may.
+SCALE_ROWS = 3  # Predictors from which a model that is not traced gets its scales.
 ROUTINES = {
     state.TO_DESCENT: "fitting.engine.descent.DESCEND",
     state.TO_MACHINE: "fitting.engine.links.MACHINE",
     state.TO_FUNCTIONS: "fitting.engine.links.FUNCTIONS",
     state.TO_DIFFERENCES: "fitting.engine.differences.SERVE",
-    state.TO_VERDICT: "fitting.engine.diagnosis.EXAMINE",
+    state.TO_DIAGNOSIS: "fitting.engine.diagnosis.EXAMINE",
     state.TO_SEARCH: "fitting.search.policy.SERVE",
 }
-LOSSES = {
-    "huber": "fitting.noise.huber.SERVE",
-    "poisson": "fitting.noise.poisson.SERVE",
-    "sigma_t": "fitting.noise.distances.SERVE",
-}
-ALL_ROUTINES = ("fitting.workers.loop.ADVANCE", *ROUTINES.values(), *LOSSES.values(), "fitting.workers.tiles.SWEEP")
 _SETTINGS = Batch.positions(
-    tuple(
-        "source huber absolute counts tolx maxeval omit mode given thorough trials has_loss least_precision "
-        "work".split()
-    )
+    tuple("source absolute tolx maxeval omit mode given thorough trials has_loss least_precision work".split())
 )
-_STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "first_row", "has_no_edges"))
+_STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "slopes_end", "first_row", "has_no_edges"))
 
 
 @functools.cache
@@ -49,13 +41,20 @@ def routine(name: str) -> Any:
     return getattr(importlib.import_module(f"immopt.{module}"), attribute)
 
 
+def all_routines() -> dict[str, Routine]:
+    """Every compiled part of a fit, by a name to show."""
+    names = ("fitting.workers.loop.ADVANCE", *ROUTINES.values(), "fitting.workers.tiles.SWEEP")
+    routines = {name.removeprefix("fitting.").removesuffix(".SERVE").lower(): routine(name) for name in names}
+    return routines | {f"noise.{name}": kind.routine for name, kind in KINDS.items()}
+
+
 def link(s: Batch, to: int) -> None:
     """Let the engine reach one of the `ROUTINES`, which is compiled or loaded now."""
     s.links[to] = routine(ROUTINES[to]).address
 
 
 class Evaluator(NamedTuple):
-    """How the model is run: as a formula with these inputs, through an adapter, or else by Python."""
+    """How the model is run: traced, with these inputs, through an adapter, or else by Python."""
 
     program: Program | None = None
     scalars: Any = ()
@@ -63,16 +62,8 @@ class Evaluator(NamedTuple):
     adapter: Any = None
 
     def is_open_to(self, t: Any) -> bool:
-        """Whether the formula takes this t as its first row, and so would take any other."""
+        """Whether the traced model takes this t as its first row, and so would take any other."""
         return bool(self.rows) and self.rows[0] is t
-
-
-def loss_of(problem: Problem, curves: Curves) -> str:
-    """Its key in `LOSSES`, or nothing for least squares."""
-    options = problem.options
-    return (
-        "poisson" if options.poisson else "sigma_t" if curves.sigma_t else "huber" if options.gamma < math.inf else ""
-    )
 
 
 def _allocate(kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int) -> Batch:
@@ -91,6 +82,7 @@ def _allocate(kind: type[Batch], problem: Problem, curves: Curves, evaluator: Ev
         starts=size if unknowns.start.ndim > 1 else 1,
         times=size if own else 1,
         rows=rows,
+        notes=problem.noise.notes,
         uncertain=len(curves.sigma_t),
         triangles=unknowns.shared > 0,
     )
@@ -102,7 +94,7 @@ def _install(s: Batch, evaluator: Evaluator) -> None:
     if program:
         s.program[:], s.block[_STAGES] = (
             program.instructions,
-            (*program.ends, 2 * n + 1 + len(scalars), not program.has_edges),
+            (*program.ends, len(program.instructions), 2 * n + 1 + len(scalars), not program.has_edges),
         )
         s.cells[program.literal_cells, :WIDTH] = program.literals
         link(s, state.TO_MACHINE)
@@ -115,19 +107,19 @@ def _install(s: Batch, evaluator: Evaluator) -> None:
 def new_state(
     kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int, thorough: bool
 ) -> Batch:
-    """For chunks of `size` curves. It lacks the data, the start and a formula's inputs."""
-    s, loss = _allocate(kind, problem, curves, evaluator, size), loss_of(problem, curves)
+    """For chunks of `size` curves. It lacks the data, the start and a trace's inputs."""
+    s, loss = _allocate(kind, problem, curves, evaluator, size), problem.noise.routine
     unknowns, options, program = problem.unknowns, problem.options, evaluator.program
     n, free = unknowns.free.size, unknowns.free
     mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
-    source = state.FORMULA if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
+    source = state.TRACED if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
     given = not unknowns.unstarted or (program is not None and len(program.linear) == n and not loss)
-    trials = breadth(n) * (
+    trials = trial_factor(n) * (
         _FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf
     )
     work = 2 + 200_000 // (1 + curves.points * (n + len(program.instructions))) if program else 100
     s.block[_SETTINGS] = (
-        source, options.gamma, options.absolute_sigma, options.poisson, options.tol, options.maxeval,
+        source, problem.noise.absolute, options.tol, options.maxeval,
         curves.nan_policy == "omit", mode, given, thorough, trials, bool(loss), EPS, work,
     )  # fmt: skip
     s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free

@@ -1,4 +1,4 @@
-"""A long curve and a formula: the points go through the machine a tile at a time, on all cores.
+"""A long curve and a traced model: the points go through the machine a tile at a time, on all cores.
 
 Each block of tiles is reduced to a cost and its normal equations, or once those have proved ill-conditioned, to a
 triangle. The blocks are combined in order, so the result does not depend on the number of threads. Nothing as long as
@@ -6,13 +6,14 @@ the curve is stored but the model's values.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from immopt.base.threads import Team
 from immopt.compiler.jit import Array, Routine
 from immopt.compiler.primitives import axpy, clear, copy, vector_at
 from immopt.compiler.state import indices
@@ -44,9 +45,9 @@ class Tiles(Batch):
 
 
 def sweep(s: Tiles) -> int:
-    """Leave the block's equations or triangle in `whole`, and its cost, size and points in `nr`, `noise` and `dof`."""
+    """Put the block's equations or triangle in `whole`; its cost, size and points in `nr`, `rounding` and `dof`."""
     clear(s.whole)
-    s.nr, s.noise, s.dof, s.usable = 0.0, 0.0, 0, True
+    s.nr, s.rounding, s.dof, s.usable = 0.0, 0.0, 0, True
     addresses, sigma = s.addresses, s.sigma[0]
     for first in range(s.first, s.last, s.m):
         count, offset = min(s.m, s.last - first), 8 * first
@@ -67,8 +68,8 @@ def sweep(s: Tiles) -> int:
         s.work = 2  # Python sees to Ctrl-C between sweeps.
         links.evaluate(s)
         copy(s.cells[s.n][:count], vector_at(addresses[_VALUES] + offset, count))
-        s.nr, s.noise, s.dof = qr.length(s.nr, residuals.misfit(s)), qr.length(s.noise, s.size), s.dof + s.points
-        links.run(s, s.values_end, s.program.shape[0])
+        s.nr, s.rounding, s.dof = qr.length(s.nr, residuals.misfit(s)), qr.length(s.rounding, s.size), s.dof + s.points
+        links.run(s, s.values_end, s.slopes_end)
         residuals.weigh_jacobian(s)
         if s.by_qr:
             qr.absorb(s.whole, s.cells, s.m)
@@ -79,7 +80,7 @@ def sweep(s: Tiles) -> int:
 
 
 SWEEP = Routine(sweep, Tiles)
-_SPAN, _SUMS = Tiles.positions(("first", "last")), Tiles.positions(("nr", "noise", "dof", "usable"))
+_SPAN, _SUMS = Tiles.positions(("first", "last")), Tiles.positions(("nr", "rounding", "dof", "usable"))
 
 
 def combine(triangles: Array) -> Array:
@@ -148,7 +149,7 @@ class Long(Reduced):
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Any:
-        self._pool = self._stack.enter_context(ThreadPoolExecutor(len(self._tiles)))
+        self._team = self._stack.enter_context(Team(len(self._tiles)))
         return super().__enter__()
 
     def __exit__(self, *exception: Any) -> None:
@@ -165,8 +166,7 @@ class Long(Reduced):
 
     def _sweep_all(self, x: Array) -> Array | None:
         blocks = iter(range(len(self._blocks)))
-        for task in [self._pool.submit(self._sweep, s, x, blocks) for s in self._tiles]:
-            task.result()
+        self._team.run([functools.partial(self._sweep, s, x, blocks) for s in self._tiles])
         if self._by_qr or not np.isfinite(self._sums[:, 0]).all():
             return combine(self._triangles)
         return _by_cholesky(self._triangles.sum(axis=0))

@@ -1,53 +1,69 @@
-"""Abandoning a call of a Python model that does not come back from a point of the engine's own choosing.
+"""Interrupting a call of a Python model that does not come back from a point of the engine's own choosing.
 
 An explicit ODE solver that is given a rate of 10¹² would run for years. Such a call is interrupted as Ctrl-C would
-interrupt it, and its point is lost. Only the processor's time counts, so a busy machine, a debugger or a model that
-waits for another program changes nothing.
+interrupt it, and its point is lost. Only the processor time of its own thread counts, so a busy machine, a debugger or
+a model that waits for another program changes nothing.
 """
 
 import collections
 import ctypes
+import functools
+import sys
 import threading
+import time
+import traceback
 from collections.abc import Callable
-from time import perf_counter, process_time
 from typing import Any
 
 _TICK = 0.01  # Seconds between looks.
 _USUAL_CALLS = 30  # A call may take as long as so many usual ones,
-# and at least so many seconds: at first, when the model may import, compile or just be slow; until a call has overrun,
-# so that no pause of the garbage collector is mistaken for that; and afterwards, when there may be hundreds.
+# and at least so many seconds: at first, when the model may just be slow; until a call has overrun, so that no pause
+# of the garbage collector is mistaken for that; and afterwards, when there may be hundreds.
 _AT_FIRST, _UNTIL_OVERRUN, _AFTERWARDS = 5.0, 2.0, 0.1
-_FIRST_CALLS, _RECALLED = 50, 1000
+_FIRST_CALLS, _REMEMBERED = 50, 1000
 _TRIVIAL = 1e-4  # A quicker call may have been turned away by a guard, and does not show what is usual.
+# Work in these is shared with the rest of the process, which an interruption would leave half done or locked.
+_SHARED = ("importlib", "numba.core", "llvmlite", "logging", "threading")
+
+
+class Overrun(Exception):
+    """The call took far longer than usual, and was interrupted."""
 
 
 class _Interrupt(BaseException):
     """Not an Exception, which the model might catch."""
 
 
-def _send(thread: int, interrupt: bool) -> None:
-    """Raise in a thread at its next Python instruction, or take that back."""
-    exception = ctypes.py_object(_Interrupt) if interrupt else None
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), exception)
+def _clock_of_this_thread() -> Callable[[], float]:
+    if hasattr(time, "pthread_getcpuclockid"):
+        return functools.partial(time.clock_gettime, time.pthread_getcpuclockid(threading.get_ident()))
+    return time.process_time  # macOS and Windows let no thread read the time of another.
 
 
 class Watchdog:
     """It serves the thread that makes it, until it is closed. `usual` is the seconds of a call, or 0 if unknown."""
 
     def __init__(self, usual: float) -> None:
-        self._served, self._lock, self._closed = threading.get_ident(), threading.Lock(), threading.Event()
+        self._served, self._clock = threading.get_ident(), _clock_of_this_thread()
+        self._lock, self._closed = threading.Lock(), threading.Event()
         self._calls, self._running, self._interrupted = 0, 0, 0  # The last two are numbers of calls, or 0.
-        self._durations: collections.deque[float] = collections.deque([usual] if usual else [], _RECALLED)
-        self._thread = threading.Thread(target=self._watch, name="immopt-watchdog", daemon=True)
-        self._thread.start()
+        self._durations: collections.deque[float] = collections.deque([usual] if usual else [], _REMEMBERED)
+        self._thread: threading.Thread | None = threading.Thread(
+            target=self._watch, name="immopt-watchdog", daemon=True
+        )
+        try:
+            self._thread.start()
+        except RuntimeError:  # Python is shutting down, or has no threads.
+            self._thread = None
 
     def close(self) -> None:
         self._closed.set()
-        self._thread.join()
+        if self._thread:
+            self._thread.join()
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Raises TimeoutError if it takes too long."""
-        began = perf_counter()
+        """Raises Overrun if it takes too long."""
+        began = time.perf_counter()
         try:
             try:
                 self._running = self._calls = self._calls + 1
@@ -55,12 +71,14 @@ class Watchdog:
             finally:
                 with self._lock:
                     self._running = 0
-                    if self._interrupted == self._calls:
-                        _send(self._served, False)
+                if self._interrupted == self._calls:
+                    # An interruption that is still on its way arrives here. Taking it back instead would make
+                    # CPython 3.11 hang in the next profiler or debugger.
+                    time.sleep(0)
         except _Interrupt:
             self._running = 0
-            raise TimeoutError("the model took far longer than usual at a point that was tried; set bounds") from None
-        if (took := perf_counter() - began) > _TRIVIAL:
+            raise Overrun("the model took far longer than usual at a point that was tried; set bounds") from None
+        if (took := time.perf_counter() - began) > _TRIVIAL:
             self._durations.append(took)
         return found
 
@@ -72,13 +90,22 @@ class Watchdog:
         usual = durations[len(durations) // 4] if durations else 0.0
         return max(_AFTERWARDS if overruns else _UNTIL_OVERRUN, min(_USUAL_CALLS, 2 + len(durations)) * usual)
 
+    def _is_in_shared_work(self) -> bool:
+        for frame, _ in traceback.walk_stack(sys._current_frames()[self._served]):
+            if frame.f_code is Watchdog.call.__code__:
+                break
+            if str(frame.f_globals.get("__name__")).startswith(_SHARED):
+                return True
+        return False
+
     def _watch(self) -> None:
         watched, since, overruns = 0, 0.0, 0
         while not self._closed.wait(_TICK):
-            now = process_time()
+            now = self._clock()
             with self._lock:
                 if self._running != watched or not watched:
                     watched, since = self._running, now
-                elif now - since > self._limit(overruns):
+                elif now - since > self._limit(overruns) and not self._is_in_shared_work():
                     self._interrupted, since, overruns = watched, now, overruns + 1
-                    _send(self._served, True)
+                    thread, exception = ctypes.c_ulong(self._served), ctypes.py_object(_Interrupt)
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, exception)

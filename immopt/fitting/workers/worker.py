@@ -16,7 +16,7 @@ from immopt.fitting.model import Problem
 from immopt.fitting.workers import loop, setup
 from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
-from immopt.fitting.workers.setup import LOSSES, ROUTINES, SCALE_ROWS, Evaluator, routine
+from immopt.fitting.workers.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
 
 _REQUEST = Batch.slots["request"]
 
@@ -37,7 +37,6 @@ class Worker(Caller):
     ) -> None:
         self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
         self.s = setup.new_state(self.state_class, problem, curves, evaluator, size, thorough)
-        self.loss = setup.loss_of(problem, curves)
         self.turn_to(problem, curves, evaluator)
 
     def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
@@ -55,10 +54,11 @@ class Worker(Caller):
                 cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
         elif adapter and not curves.own_t:
             s.T[0] = curves.shared_t.reshape(-1)
+        problem.noise.install(self)
 
     def forget(self) -> None:
         """Let go of the user's model and data. The program stays, since its identity is part of the state's shape."""
-        self.evaluator, self._shaped = Evaluator(self.evaluator.program), False
+        self.evaluator, self._shaped, self.overruns = Evaluator(self.evaluator.program), False, 0
         self.attend = self.watch = self.delegate = self.error = self._evaluate = None
         del self.problem, self.curves
         self._dismiss_watchdog()
@@ -141,11 +141,12 @@ class Worker(Caller):
         s = self.s
         if request == state.LINK:
             link = s.link
-            s.links[link] = routine(LOSSES[self.loss] if link == state.TO_LOSS else ROUTINES[link]).address
+            part: Any = self.problem.noise.routine if link == state.TO_LOSS else routine(ROUTINES[link])
+            s.links[link] = part.address
             if link == state.TO_SEARCH:
                 self.prepare_search()
-            elif link == state.TO_VERDICT:
-                self.expect_wild_points()
+            elif link == state.TO_DIAGNOSIS:
+                self.guard_calls()
         elif request == state.ATTEND:
             now = perf_counter()
             self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
@@ -167,12 +168,12 @@ class Worker(Caller):
         """Tell the search what is known of the parameters, and where the predictors are."""
         from immopt.fitting.search import hints
 
-        self.expect_wild_points()
+        self.guard_calls()
         s, unknowns = self.s, self.problem.unknowns
         s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
         self.delegate = self.sample(self) if self.sample else None
         s.sampled = self.delegate is not None
-        if s.source == state.FORMULA:
+        if s.source == state.TRACED:
             hints.read(self.evaluator.program, s)  # type: ignore[arg-type]
         elif s.source != state.REDUCED:
             first, count = s.first_row, min(len(s.t), s.axis_cells.size)

@@ -1,4 +1,4 @@
-"""The machine's other instructions. They are compiled only when a formula has one."""
+"""The machine's other instructions. They are compiled only when a traced model has one."""
 
 import math
 

@@ -1,8 +1,8 @@
-"""A small compiled machine that runs a formula over all data points, one operation at a time.
+"""A small compiled machine that runs a traced model over all data points, one operation at a time.
 
 An instruction is (operation, result, a, b, c, wide). The middle four are rows of a matrix of cells. A row
 has a value for each point or, as in arithmetic on parameters alone, one value in each of its first lanes;
-bits 0 to 3 of `wide` tell which. Being data, a new formula needs no compilation.
+bits 0 to 3 of `wide` tell which. Being data, a new model needs no compilation.
 """
 
 from immopt.compiler.jit import Array, Indices, inner

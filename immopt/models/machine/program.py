@@ -1,4 +1,4 @@
-"""From a formula's nodes to the machine's instructions, for its value and its derivatives.
+"""From a trace's nodes to the machine's instructions, for its value and its derivatives.
 
 The rows of cells are, in order: the n derivatives, the value, the n parameters, the scalar inputs, the
 row inputs, and then literals and intermediate results. The instructions come in four stages, each of which needs
@@ -62,7 +62,7 @@ def _stages(steps: list[_Step], wanted: list[list[int]]) -> tuple[dict[int, int]
 
 @functools.lru_cache(maxsize=128)
 def assemble(nodes: tuple[Node, ...], result: int, n: int, scalars: int, rows: int) -> Program:
-    """The program of a formula. It depends on the formula's shape only, not on its inputs' values."""
+    """The program of a traced model. It depends on the trace's shape only, not on its inputs' values."""
     graph = Graph(nodes)
     linear = graph.linear(result, n)
     results = [*graph.gradient(result, n), result]

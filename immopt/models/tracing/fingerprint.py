@@ -1,10 +1,11 @@
-"""Knowing a model again, without calling it.
+"""A model's fingerprint, by which it is known again without a call.
 
 A trace depends on nothing but the model's code and what that can reach: globals, closures, defaults, the entries of
 containers, and the attributes whose names it mentions. This walks over the same things as `purity` does.
 """
 
 import builtins
+import enum
 import functools
 import itertools
 import types
@@ -24,7 +25,7 @@ _SETTINGS = frozenset({bool, str, type(None), np.ufunc})
 _IMPLIED = ("__call__", "__signature__", "__wrapped__")  # Attributes that count without being mentioned.
 
 
-class Likeness(NamedTuple):
+class Fingerprint(NamedTuple):
     outline: tuple[Any, ...]  # The code, and the constants, settings and kinds of things that it reaches.
     numbers: tuple[Any, ...] | None  # Those in arrays, lists, dicts and objects. None if not all could be taken.
 
@@ -40,7 +41,7 @@ def _is_packaged(module: Any) -> bool:
 
 
 def _referred(function: Any) -> list[Any]:
-    """A function with an effect is no formula, whatever it refers to."""
+    """A function with an effect is not traced, whatever it refers to."""
     if type(names := inspected(function.__code__)) is not tuple:
         return []
     scope = function.__globals__
@@ -114,8 +115,8 @@ class _Walk:
             self.outline.append(len(value))
             self.values += value
         elif kind is list or kind is dict:
-            self.numbers.append(tuple(value) if kind is dict else len(value))
-            self._take(list(value.values() if kind is dict else value))
+            self.numbers.append(len(value))
+            self._take([*value, *value.values()] if kind is dict else value)
         elif kind is types.MethodType or kind in (staticmethod, classmethod):
             self.values += value.__func__, getattr(value, "__self__", None)
         elif kind is functools.partial:
@@ -128,11 +129,13 @@ class _Walk:
             self.outline.append(id(value))
         elif isinstance(value, IMMUTABLE) and kind.__hash__:
             self.outline.append(value)
-        elif kind.__module__ == "builtins" and kind not in (type, types.ModuleType):  # No formula can use it.
+        elif kind.__module__ == "builtins" and kind not in (type, types.ModuleType):  # No trace can use it.
             self.outline.append(getattr(value, "__name__", None))
         elif isinstance(value, Pure) or _is_packaged(kind.__module__) or not _has_plain_attributes(kind):
             self.exact = False
         else:
+            if isinstance(value, enum.Enum):
+                self.outline.append(value)
             classes = value.__mro__ if isinstance(value, type) else kind.__mro__
             own = [getattr(value, "__dict__", {})] if kind.__dictoffset__ and not isinstance(value, type) else []
             self.holders.append((value, own + [vars(base) for base in classes[:-1]], set()))
@@ -151,7 +154,7 @@ def _has_plain_attributes(kind: Any) -> bool:
     return not isinstance(kind.__getattribute__, types.FunctionType)
 
 
-def of(model: Any) -> Likeness:
+def of(model: Any) -> Fingerprint:
     walk, count = _Walk(model), 0
     values = walk.values
     while count < len(values) and count < _MOST_VALUES:
@@ -159,4 +162,4 @@ def of(model: Any) -> Likeness:
         count += 1
         if walk.holders and count == len(values):
             walk.read_attributes()
-    return Likeness(tuple(walk.outline), tuple(walk.numbers) if walk.exact and count == len(values) else None)
+    return Fingerprint(tuple(walk.outline), tuple(walk.numbers) if walk.exact and count == len(values) else None)

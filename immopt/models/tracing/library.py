@@ -1,4 +1,4 @@
-"""The functions of Python, NumPy and SciPy that a formula may call, and what takes their place in a trace."""
+"""The functions of Python, NumPy and SciPy that a traced model may call, and what takes their place in a trace."""
 
 import contextvars
 import functools

@@ -6,6 +6,7 @@ changed, other such copies, and the library functions that `library` lists.
 """
 
 import builtins
+import contextvars
 import dis
 import functools
 import inspect
@@ -28,11 +29,13 @@ _EFFECTS = {
 }
 _WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data", "trace"}  # Of an array or a symbol.
 IMMUTABLE = (float, int, complex, str, np.number, np.bool_, np.ufunc, np.dtype, range, type(None))
-_DEEPEST = 8
+_DEEPEST = 14
+# By the id of the value, for the trace that is being recorded.
+STAND_INS: contextvars.ContextVar[dict[int, tuple[Any, Any]]] = contextvars.ContextVar("stand_ins")
 
 
 class Pure:
-    """Base of callable objects that are known to be formulas."""
+    """Base of callable objects that are known to have no effects."""
 
 
 @functools.lru_cache(maxsize=256)
@@ -70,10 +73,10 @@ def read_only(array: Any) -> Any:
 
 
 class _Entries(Mapping[Any, Any]):
-    """A dict that can only be read."""
+    """A dict that can only be read. Its keys are stand-ins too."""
 
     def __init__(self, entries: Any, depth: int) -> None:
-        self.__entries, self.__depth = entries, depth
+        self.__entries, self.__depth = {_stand_in(key, depth + 1): entries[key] for key in entries}, depth
 
     def __getitem__(self, key: Any) -> Any:
         return _stand_in(self.__entries[key], self.__depth + 1)
@@ -86,7 +89,7 @@ class _Entries(Mapping[Any, Any]):
 
 
 class _Attributes:
-    """An object whose attributes can be read, and whose methods are called as formulas."""
+    """An object whose attributes can be read, and whose methods are traced."""
 
     def __init__(self, target: Any, depth: int) -> None:
         self.__target, self.__depth = target, depth
@@ -116,14 +119,26 @@ class _Attributes:
         name = getattr(self.__target, "__name__", None) or f"a {type(self.__target).__name__}"
         raise Untraceable(f"it uses {name}, which is not known to be free of effects")
 
-    __bool__ = __eq__ = __ne__ = __getitem__ = __setitem__ = __refuse
+    def __eq__(self, other: Any) -> bool:
+        """An object with no rule of its own, such as the member of an enum, equals only itself."""
+        return self is other if type(self.__target).__eq__ is object.__eq__ else self.__refuse()
+
+    __hash__ = object.__hash__
+    __bool__ = __getitem__ = __setitem__ = __refuse
 
 
 def _stand_in(value: Any, depth: int) -> Any:
-    """What the traced model uses in place of a value that it refers to."""
-    kind = type(value)
+    """What the traced model uses in place of a value. Each value has one stand-in, so that `is` means the same."""
     if isinstance(value, IMMUTABLE):
         return value
+    made = STAND_INS.get()
+    if id(value) not in made:
+        made[id(value)] = _new_stand_in(value, depth), value  # The value is kept, so that no other gets its id.
+    return made[id(value)][0]
+
+
+def _new_stand_in(value: Any, depth: int) -> Any:
+    kind = type(value)
     if kind is np.ndarray and value.dtype.kind != "O":
         return read_only(value)
     if (known := library.counterpart(value)) is not None:
@@ -147,12 +162,12 @@ def _stand_in(value: Any, depth: int) -> Any:
 
 
 def _lazily(function: Any, depth: int) -> Callable[..., Any]:
-    """Only a function that is called has to be a formula."""
+    """Only a function that is called has to be traceable."""
     return lambda *args, **keywords: traceable(function, depth)(*args, **keywords)
 
 
 def traceable(model: Any, depth: int = 0) -> Any:
-    """The model as a function that takes symbols, @njit helpers included. Raises Untraceable if it is none."""
+    """The model as a function that takes symbols, @njit helpers included. Raises Untraceable if it has effects."""
     function = model.py_func if is_compiled(model) else model
     if type(function) is not types.FunctionType:
         return _stand_in(model, depth + 1)

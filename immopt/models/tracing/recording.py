@@ -4,22 +4,35 @@ At first t is the array that it is, so that anything may be done with it alone. 
 assigns under a mask, t is a symbol too. A model that branches on a symbol is called once for each way through it.
 """
 
+import contextvars
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.calls import absorb
 from immopt.compiler.jit import Array
 from immopt.models.graph import PARAMETER, ROW, SCALAR, Graph
 from immopt.models.machine import instructions as op
 from immopt.models.machine.program import Program, assemble
 from immopt.models.tracing import complexes  # noqa: F401 (It registers the rules.)
 from immopt.models.tracing.library import CURRENT
-from immopt.models.tracing.purity import read_only, traceable
+from immopt.models.tracing.purity import STAND_INS, read_only, traceable
 from immopt.models.tracing.symbols import Symbol, Untraceable
 
 _MOST_NODES = 4000
 _MOST_PATHS = 32
+
+
+class Call(NamedTuple):
+    """How a model is called."""
+
+    t: Any  # With open rows, a function that makes t of their symbols.
+    constants: list[float]  # A value for each parameter. Those at the places in `free` become symbols.
+    free: list[int]
+    points: int
+    open_rows: int = 0
+    is_complex: bool = False
 
 
 class Trace(Graph):
@@ -134,26 +147,29 @@ def _predictors(trace: Trace, t: Any) -> Any:
     return t.copy() if trace.symbolic else read_only(t)
 
 
-def record(
+def _record(
     model: Any, t: Any, constants: Sequence[float], free: Sequence[int], points: int, open_rows: int, is_complex: bool
 ) -> Trace:
-    """The model as a program in its free parameters. With open rows, t is a function of their symbols.
-
-    Raises Untraceable, with the reason, if the model is no formula. If it is at fault, a real call will show that.
-    """
+    STAND_INS.set({})
     function = traceable(model)
     for symbolic in (True,) if open_rows else (False, True):
-        trace = Trace(points, open_rows, symbolic)
+        CURRENT.set(trace := Trace(points, open_rows, symbolic))
         arguments: list[Any] = list(map(np.float64, constants))
         for k, j in enumerate(free):
             arguments[j] = Symbol(trace, trace.add(PARAMETER, k), False)
-        token = CURRENT.set(trace)
         try:
             result = trace.every_way(lambda: function(_predictors(trace, t), *arguments))  # noqa: B023
             trace.finish(result, len(free), is_complex)
             return trace
         except Exception as error:
+            absorb(error)
             reason = str(error) if isinstance(error, Untraceable) else f"with symbols it raises {error!r}"
-        finally:
-            CURRENT.reset(token)
     raise Untraceable(reason)
+
+
+def record(model: Any, call: Call) -> Trace:
+    """The model as a program in its free parameters.
+
+    Raises Untraceable, with the reason, if it cannot be traced. If the model is at fault, a real call will show that.
+    """
+    return contextvars.copy_context().run(_record, model, *call)

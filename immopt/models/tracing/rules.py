@@ -96,7 +96,8 @@ def _filled(like: Symbol, value: Any) -> Symbol:
 
 def _sinc(a: Symbol) -> Symbol:
     x = math.pi * a
-    return _where(abs(x) < 1e-4, 1 - x * x / 6, np.sin(x) / x)  # The quotient's slope cancels near 0.
+    series = polyval([1 / 362880, -1 / 5040, 1 / 120, -1 / 6, 1.0], x * x)
+    return _where(abs(x) < 0.1, series, np.sin(x) / x)  # The quotient's slope cancels near 0.
 
 
 def _bessel(name: str, order: Any, x: Any) -> Symbol:
@@ -109,7 +110,11 @@ def _voigt_profile(x: Any, sigma: Any, gamma: Any) -> Symbol:
     import scipy.special
 
     voigt = scipy.special.wofz((x + 1j * gamma) / (sigma * math.sqrt(2))).real / (sigma * math.sqrt(2 * math.pi))
-    return _where(sigma > 0, voigt, gamma / (math.pi * (x * x + gamma * gamma))) + 0 * np.sqrt(np.minimum(sigma, gamma))
+    # A narrow Gaussian blurs the Lorentzian by a series in sigma², whose slope in sigma does not cancel.
+    square, variance = x * x + gamma * gamma, sigma * sigma
+    share, blur = x * x / square, variance / square
+    series = 1 + blur * (4 * share - 1 + 3 * blur * polyval([16.0, -12.0, 1.0], share))
+    return _where(blur < 1e-6, gamma / (math.pi * square) * series, voigt) + 0 * np.sqrt(np.minimum(sigma, gamma))
 
 
 def _log_beta(a: Any, b: Any) -> Symbol:

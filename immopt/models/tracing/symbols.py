@@ -15,7 +15,7 @@ COMPLEX_RULES: dict[str, Callable[..., Any]] = {}
 
 
 class Untraceable(TypeError):
-    """The model does something that a formula cannot. The text says what."""
+    """The model does something that a trace cannot. The text says what."""
 
 
 def _is_complex(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """Fitting a sum of exponentials: Marquardt's loop on the rates z, with the coefficients projected out."""
 
 import math
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -37,6 +37,7 @@ from immopt.toolbox.driver.damping import (
 )
 from immopt.toolbox.driver.results import Struct, check_nargout, outputs
 from immopt.toolbox.driver.session import LOG_ROWS, run_alone, unpack_log
+from immopt.toolbox.driver.typed import Exponentials
 
 _EXTREME, _STALLING, _RANK_DEFICIENT = 4, 5, -1
 _MESSAGES = {
@@ -171,6 +172,10 @@ def _log_linear(t: Array, y: Array, w: Array, nargout: int) -> Any:
     return _single_entry(np.array([z]), [c], _info(False, msg, [f, np.nan, np.nan], [0, 1], True), nargout)
 
 
+@overload
+def mexpfit(tyw: Any, z0: Any, opts: Any = None, *, nargout: Literal[3] = 3) -> Exponentials: ...
+@overload
+def mexpfit(tyw: Any, z0: Any, opts: Any = None, *, nargout: int) -> Any: ...
 def mexpfit(tyw: Any, z0: Any, opts: Any = None, *, nargout: int = 3) -> Any:
     """Fit Σcⱼ·exp(−zⱼt), with or without a constant, to data.
 

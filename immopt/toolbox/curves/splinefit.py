@@ -52,7 +52,7 @@ def _end_matrix(D: Any) -> Array | None:
     if D.size == 1:
         return None if D.item() == 1 else np.array([[0.0, 0, 1, 0]] * 2)
     if D.shape != (2, 4):
-        raise _Failure(7, f"D must be a scalar or 2 × 4, but has shape {D.shape}")
+        raise _Failure(7, f"D must be a scalar or 2 by 4, but has shape {D.shape}")
     return D
 
 

@@ -97,7 +97,19 @@ class Info(np.ndarray):
     messages: ClassVar[dict[int, str]] = {}
     converged: ClassVar[tuple[int, ...]] = (1, 2)
     cause = ""
-    stop: Any
+    # Each solver's vector has some of these.
+    f: float
+    ng: float
+    nr: float
+    dx: float
+    mu: float
+    Delta: float
+    lambda_: float
+    alpha: float
+    slope_ratio: float
+    iterations: int
+    evaluations: int
+    stop: int
 
     def __init_subclass__(cls) -> None:
         for index, name in enumerate(cls.names):

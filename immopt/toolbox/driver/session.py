@@ -246,6 +246,6 @@ def _fault(s: Run, protocol: Protocol) -> str:
         run.MATRIX_ENTRY: f"{M}[{row}, {column}] is {value}",
         run.VECTOR_LENGTH: f"{v} has length {row}, not {column}" if row else f"{v} is empty",
         run.MATRIX_SHAPE: f"{M} has shape ({row}, {column}), not ({value:.0f}, {s.n})",
-        run.ASYMMETRY: f"‖H − Hᵀ‖/‖H‖ is {value:.3g}, above 10ε",
+        run.ASYMMETRY: f"norm(H - H.T)/norm(H) is {value:.3g}, above 10 eps",
     }[s.fault]
     return f"{text}, at evaluation {s.evaluations}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from immopt.base.inputs import finite, finite_vector, is_empty, real_scalar
 from immopt.compiler.jit import Array, Indices, kernel
 from immopt.toolbox.driver.function import JACOBIAN, RESIDUALS, Protocol, bind, normalize
 from immopt.toolbox.driver.results import check_nargout, outputs
+from immopt.toolbox.driver.typed import HuberValue
 from immopt.toolbox.huber.objective import active_set, allowance, classify, gamma_too_small, gradient
 
 _WITH_JACOBIAN = Protocol(JACOBIAN.names, "With nargout up to 3, r alone will do.")
@@ -27,6 +28,12 @@ def _evaluate(
     return f, tau
 
 
+@overload
+def huberobj(
+    fun: Callable[..., Any], x: Any, gamma: float, Htype: Any = None, *args: Any, nargout: Literal[3] = 3
+) -> HuberValue: ...
+@overload
+def huberobj(fun: Callable[..., Any], x: Any, gamma: float, Htype: Any = None, *args: Any, nargout: int) -> Any: ...
 def huberobj(fun: Callable[..., Any], x: Any, gamma: float, Htype: Any = None, *args: Any, nargout: int = 3) -> Any:
     """Huber's objective Σφ(rᵢ(x)), with its active set and gradient.
 

@@ -1,7 +1,7 @@
 """Linear Huber estimation."""
 
 import math
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from immopt.linalg.vectors import largest, norm, project
 from immopt.toolbox.driver.results import Struct, check_nargout, outputs
 from immopt.toolbox.driver.session import LOG_ROWS, run_alone, unpack_log
 from immopt.toolbox.driver.structs import as_struct
+from immopt.toolbox.driver.typed import LinearSolved
 from immopt.toolbox.huber import newton
 from immopt.toolbox.huber.basis import STATIONARY, is_minimum, orthogonal_basis
 from immopt.toolbox.huber.objective import active_set, band, gamma_too_small
@@ -162,12 +163,18 @@ def _pose(s: Linhuber, A: Array, L: Array, c: Array) -> None:
 def _trouble(s: Linhuber) -> str:
     if s.unbounded:
         s.value = -math.inf
-        return "The problem is unbounded: the term cᵀx outweighs the rest"
+        return "The problem is unbounded: the term c @ x outweighs the rest"
     if s.exhausted or not math.isfinite(s.value + s.ng):
         return f"No minimizer was found in {s.steps} iterations, so rescale the problem"
     return "" if is_minimum(s) else "Stopped short of the minimizer, since rounding errors hide it; take a larger gamma"
 
 
+@overload
+def linhuber(
+    A: Any, b: Any, c: Any, L: Any, par: Any, init: Any = None, *, nargout: Literal[2] = 2
+) -> LinearSolved: ...
+@overload
+def linhuber(A: Any, b: Any, c: Any, L: Any, par: Any, init: Any = None, *, nargout: int) -> Any: ...
 def linhuber(A: Any, b: Any, c: Any, L: Any, par: Any, init: Any = None, *, nargout: int = 2) -> Any:
     """Minimize Σφ(b − Ax) + ½μ‖Lx‖² + cᵀx, where φ is Huber's function.
 

@@ -1,7 +1,7 @@
 """Nonlinear Huber estimation: Marquardt's loop, in which each step solves a linear Huber problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 from immopt.base.run import (
     MAXEVAL,
@@ -21,6 +21,7 @@ from immopt.toolbox.driver.damping import Damping, judge, log_damped, report, st
 from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.results import outputs
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import HuberSolved
 from immopt.toolbox.huber import newton
 from immopt.toolbox.huber.objective import active_set, allowance, classify, gamma_too_small, gradient
 from immopt.toolbox.huber.piece import measure
@@ -121,6 +122,12 @@ _SOLVER = Solver(
 )
 
 
+@overload
+def nonlinhuber(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[3] = 3
+) -> HuberSolved: ...
+@overload
+def nonlinhuber(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int) -> Any: ...
 def nonlinhuber(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int = 3) -> Any:
     """Minimize Σφ(rᵢ(x)), where φ is Huber's function.
 

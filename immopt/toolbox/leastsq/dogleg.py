@@ -1,7 +1,7 @@
 """Powell's dog leg method, a trust region method for least squares and equations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 from immopt.base.run import (
     SMALL_STEP,
@@ -21,6 +21,7 @@ from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.results import Info
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.leastsq.info import MESSAGES
 from immopt.toolbox.leastsq.powell import DogLeg, dog_leg, model_gain
 
@@ -115,6 +116,12 @@ def step(s: Dogleg, f: float, r: Array, J: Array) -> int:
 _SOLVER = Solver("dogleg", Dogleg, step, JACOBIAN, DoglegInfo, ("f", "ng", "Delta"))
 
 
+@overload
+def dogleg(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[2] = 2) -> Solved: ...
+@overload
+def dogleg(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[3]) -> Logged: ...
+@overload
+def dogleg(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int) -> Any: ...
 def dogleg(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int = 2) -> Any:
     """Minimize f = ½‖r(x)‖², or solve r(x) = 0, by Powell's dog leg method.
 

@@ -1,14 +1,27 @@
 """The Gauss-Newton method with a line search, and its fall-back."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 from immopt.base.inputs import real_scalar
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.leastsq import searching
 
 _SOLVER = searching.solver("gaussnewton")
 
 
+@overload
+def gaussnewton(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[2] = 2, threshold: float = 0.001
+) -> Solved: ...
+@overload
+def gaussnewton(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[3], threshold: float = 0.001
+) -> Logged: ...
+@overload
+def gaussnewton(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int, threshold: float = 0.001
+) -> Any: ...
 def gaussnewton(
     fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int = 2, threshold: float = 1e-3
 ) -> Any:

@@ -6,7 +6,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 
@@ -36,6 +36,7 @@ from immopt.toolbox.driver.function import JACOBIAN, RESIDUALS, Protocol
 from immopt.toolbox.driver.results import Info, Struct, check_nargout, outputs
 from immopt.toolbox.driver.session import Session, Solver
 from immopt.toolbox.driver.structs import as_struct
+from immopt.toolbox.driver.typed import Residuals
 from immopt.toolbox.leastsq.info import MESSAGES
 
 _DIFFERENCE = 0.25e-8  # The report's step, made relative where |x| exceeds 100.
@@ -175,6 +176,12 @@ def _data(value: Any, name: str) -> Any:
     return real_array(value, f"levmarq: {name}") if isinstance(value, list) else value
 
 
+@overload
+def levmarq(
+    func: Callable[..., Any], x0: Any, t: Any, y: Any, options: Any = None, *, nargout: Literal[3] = 3
+) -> Residuals: ...
+@overload
+def levmarq(func: Callable[..., Any], x0: Any, t: Any, y: Any, options: Any = None, *, nargout: int) -> Any: ...
 def levmarq(func: Callable[..., Any], x0: Any, t: Any, y: Any, options: Any = None, *, nargout: int = 3) -> Any:
     """Minimize ‖r(x)‖² by the plainest Levenberg-Marquardt method.
 

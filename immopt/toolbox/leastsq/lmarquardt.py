@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.leastsq import searching
 
 _SOLVER = searching.solver("lmarquardt")
 
 
+@overload
+def lmarquardt(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[2] = 2) -> Solved: ...
+@overload
+def lmarquardt(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[3]) -> Logged: ...
+@overload
+def lmarquardt(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int) -> Any: ...
 def lmarquardt(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int = 2) -> Any:
     """Minimize f = ½‖r(x)‖² by searching along the solution of (JᵀJ + λI)d = −Jᵀr.
 

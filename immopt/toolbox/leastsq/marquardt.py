@@ -5,7 +5,7 @@ of the actual gain to the predicted one steers μ.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 from immopt.base.calls import is_compiled
 from immopt.base.run import MAXEVAL, MORE_ROWS, accept, finish, residual_fault, status
@@ -28,6 +28,7 @@ from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.repeats import repeat
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.leastsq.info import MarquardtInfo
 
 
@@ -69,6 +70,18 @@ def step(s: Marquardt, f: float, r: Array, J: Array) -> int:
 _SOLVER = Solver("marquardt", Marquardt, step, JACOBIAN, MarquardtInfo, ("f", "ng", "mu"), {"mu": "relative_mu"})
 
 
+@overload
+def marquardt(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[2] = 2, damping: Any = "smooth"
+) -> Solved: ...
+@overload
+def marquardt(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[3], damping: Any = "smooth"
+) -> Logged: ...
+@overload
+def marquardt(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int, damping: Any = "smooth"
+) -> Any: ...
 def marquardt(
     fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int = 2, damping: Any = "smooth"
 ) -> Any:

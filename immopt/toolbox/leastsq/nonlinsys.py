@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import RESIDUALS
 from immopt.toolbox.driver.results import Info, outputs
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import LoggedRows, Solved
 from immopt.toolbox.leastsq.info import MESSAGES
 from immopt.toolbox.leastsq.powell import DogLeg, dog_leg, model_gain
 from immopt.toolbox.leastsq.secant import (
@@ -189,6 +190,30 @@ def _prepare(s: Nonlinsys, B0: Array) -> None:
     take_first_jacobian(s, B0, _MISMATCH)
 
 
+@overload
+def nonlinsys(
+    fun: Callable[..., Any],
+    x0: Any,
+    opts: Any = None,
+    B0: Any = None,
+    *args: Any,
+    nargout: Literal[2] = 2,
+    probes: str = "always",
+) -> Solved: ...
+@overload
+def nonlinsys(
+    fun: Callable[..., Any],
+    x0: Any,
+    opts: Any = None,
+    B0: Any = None,
+    *args: Any,
+    nargout: Literal[3],
+    probes: str = "always",
+) -> LoggedRows: ...
+@overload
+def nonlinsys(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, B0: Any = None, *args: Any, nargout: int, probes: str = "always"
+) -> Any: ...
 def nonlinsys(
     fun: Callable[..., Any],
     x0: Any,

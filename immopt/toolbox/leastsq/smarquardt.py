@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 from immopt.base.run import MAXEVAL, MISMATCH, accept, finish, status, vector_fault
 from immopt.base.warnings import warn
@@ -25,6 +25,7 @@ from immopt.toolbox.driver.damping import (
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import RESIDUALS
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.leastsq.info import MarquardtInfo
 from immopt.toolbox.leastsq.secant import (
     DIFFERENCE,
@@ -118,6 +119,36 @@ def _prepare(s: SecantMarquardt, B0: Array) -> None:
     take_first_jacobian(s, B0, MISMATCH)
 
 
+@overload
+def smarquardt(
+    fun: Callable[..., Any],
+    x0: Any,
+    opts: Any = None,
+    B0: Any = None,
+    *args: Any,
+    nargout: Literal[2] = 2,
+    damping: Any = "smooth",
+) -> Solved: ...
+@overload
+def smarquardt(
+    fun: Callable[..., Any],
+    x0: Any,
+    opts: Any = None,
+    B0: Any = None,
+    *args: Any,
+    nargout: Literal[3],
+    damping: Any = "smooth",
+) -> Logged: ...
+@overload
+def smarquardt(
+    fun: Callable[..., Any],
+    x0: Any,
+    opts: Any = None,
+    B0: Any = None,
+    *args: Any,
+    nargout: int,
+    damping: Any = "smooth",
+) -> Any: ...
 def smarquardt(
     fun: Callable[..., Any],
     x0: Any,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 from immopt.base import trust
 from immopt.base.run import (
@@ -26,6 +26,7 @@ from immopt.linalg.vectors import gather, largest, norm
 from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.results import Info
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.leastsq.info import MESSAGES
 
 _SMALL_REDUCTION = 1
@@ -120,6 +121,18 @@ def step(s: Tmarquardt, f: float, r: Array, J: Array) -> int:
 _SOLVER = Solver("tmarquardt", Tmarquardt, step, JACOBIAN, TmarquardtInfo, ("f", "ng", "Delta"), {"xtol": "tolx"})
 
 
+@overload
+def tmarquardt(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[2] = 2, scaling: str = "adaptive"
+) -> Solved: ...
+@overload
+def tmarquardt(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[3], scaling: str = "adaptive"
+) -> Logged: ...
+@overload
+def tmarquardt(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int, scaling: str = "adaptive"
+) -> Any: ...
 def tmarquardt(
     fun: Callable[..., Any],
     x0: Any,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 from immopt.base.run import (
     ASYMMETRY,
@@ -29,6 +29,7 @@ from immopt.toolbox.driver.damping import (
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import HESSIAN
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.minimize.info import DampnewtonInfo
 
 _NOT_SYMMETRIC = -5
@@ -103,6 +104,12 @@ def step(s: Damped, f: float, g: Array, H: Array) -> int:
 _SOLVER = Solver("dampnewton", Damped, step, HESSIAN, DampnewtonInfo, ("f", "ng", "mu"), {"mu": "relative_mu"})
 
 
+@overload
+def dampnewton(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[2] = 2) -> Solved: ...
+@overload
+def dampnewton(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: Literal[3]) -> Logged: ...
+@overload
+def dampnewton(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int) -> Any: ...
 def dampnewton(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargout: int = 2) -> Any:
     """Minimize f(x) by the damped Newton method.
 

@@ -24,7 +24,7 @@ class UcminfInfo(Info):
         0: "Stopped because the line search found no better point",
         4: "Stopped by a zero step",
         -5: "Overflow",
-        -6: "D0 is not a symmetric, positive definite n × n matrix",
+        -6: "D0 is not a symmetric, positive definite n by n matrix",
     }
 
 
@@ -41,5 +41,5 @@ class LinesearchInfo(Info):
     converged = (1,)
 
     @property
-    def stop(self) -> int:
+    def stop(self) -> int:  # type: ignore[override]
         return 1 if self[0] > 0 else int(self[0])

@@ -1,7 +1,7 @@
 """The soft and the exact line search, as a function of their own."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from immopt.compiler.jit import Array, kernel
 from immopt.toolbox.driver.function import GRADIENT, NO_MATRIX, NO_VECTOR, Evaluation
 from immopt.toolbox.driver.results import outputs
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import Step
 from immopt.toolbox.minimize.info import LinesearchInfo
 from immopt.toolbox.minimize.search import Search, begin_search, continue_search
 
@@ -66,6 +67,14 @@ class _Session(Session[Search]):
             s.evaluations, s.slope_ratio = 0, 1.0
 
 
+@overload
+def linesearch(
+    fun: Callable[..., Any], x: Any, f: Any, g: Any, h: Any, opts: Any = None, *args: Any, nargout: Literal[4] = 4
+) -> Step: ...
+@overload
+def linesearch(
+    fun: Callable[..., Any], x: Any, f: Any, g: Any, h: Any, opts: Any = None, *args: Any, nargout: int
+) -> Any: ...
 def linesearch(
     fun: Callable[..., Any], x: Any, f: Any, g: Any, h: Any, opts: Any = None, *args: Any, nargout: int = 4
 ) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from immopt.linalg.vectors import gather, largest, norm
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import GRADIENT
 from immopt.toolbox.driver.session import Session, Solver
+from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.minimize.info import UcminfInfo
 from immopt.toolbox.minimize.search import Search, begin_search, continue_search
 
@@ -169,7 +170,7 @@ def _checked(D0: Any, n: int) -> Array:
     if D.shape != (n, n):
         raise BadValue(f"it has shape {D.shape}, and n = {n}. (Arguments for the function go after D0.)")
     if abs(D - D.T).max() > 10 * EPS * abs(D).max():
-        raise BadValue(f"D0 − D0ᵀ has an entry of {abs(D - D.T).max():.3g}")
+        raise BadValue(f"D0 - D0.T has an entry of {abs(D - D.T).max():.3g}")
     try:
         np.linalg.cholesky(D)
     except np.linalg.LinAlgError:
@@ -191,6 +192,16 @@ def _prepare(s: Ucminf, D0: Array) -> None:
         finish(s, _BAD_D0)
 
 
+@overload
+def ucminf(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *args: Any, nargout: Literal[2] = 2
+) -> Solved: ...
+@overload
+def ucminf(
+    fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *args: Any, nargout: Literal[3]
+) -> Logged: ...
+@overload
+def ucminf(fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *args: Any, nargout: int) -> Any: ...
 def ucminf(fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *args: Any, nargout: int = 2) -> Any:
     """Minimize f(x) by a quasi-Newton method with BFGS updates.
 

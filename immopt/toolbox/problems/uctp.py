@@ -1,7 +1,7 @@
 """Defining and evaluating a test problem."""
 
 import numbers
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from immopt.compiler import memory
 from immopt.compiler.jit import Array
 from immopt.toolbox.driver.results import Struct, check_nargout, outputs
 from immopt.toolbox.driver.structs import as_struct
+from immopt.toolbox.driver.typed import TestProblem
 from immopt.toolbox.problems.catalog import PROBLEMS, Point
 
 _SQUARE, _SCALAR = 16, 22  # The problem with m = n, and the one that is no sum of squares.
@@ -23,7 +24,7 @@ def _size(label: str, name: str, given: Any, fixed: int | None, least: int) -> i
     if fixed is not None and given != fixed:
         raise ValueError(f"{label} has {name} = {fixed}, not {given!r}")
     if not (isinstance(given, numbers.Real) and float(given).is_integer() and float(given) >= least):
-        raise ValueError(f"{label} needs a whole number {name} ≥ {least}, not {given!r}")
+        raise ValueError(f"{label} needs a whole number {name} >= {least}, not {given!r}")
     return int(float(given))
 
 
@@ -31,6 +32,10 @@ def _point(point: Point, m: int, n: int) -> Array:
     return np.full(n, point(m, n) if callable(point) else point, dtype=float)
 
 
+@overload
+def uctpget(pno: int, m: int | None = None, n: int | None = None, *, nargout: Literal[4] = 4) -> TestProblem: ...
+@overload
+def uctpget(pno: int, m: int | None = None, n: int | None = None, *, nargout: int) -> Any: ...
 def uctpget(pno: int, m: int | None = None, n: int | None = None, *, nargout: int = 4) -> Any:
     """Define one of the 22 test problems.
 
@@ -66,7 +71,7 @@ def uctpget(pno: int, m: int | None = None, n: int | None = None, *, nargout: in
     n = _size(label, "n", m if pno == _SQUARE and is_empty(n) else n, problem.n, problem.least_n)
     m = _size(label, "m", m, n if pno == _SQUARE else problem.m, 1)
     if m < n and pno != _SCALAR:
-        raise ValueError(f"{label} needs m ≥ n, but m = {m} and n = {n}")
+        raise ValueError(f"{label} needs m >= n, but m = {m} and n = {n}")
     memory.require(m * n, label)
     par = Struct(p=int(pno), pt=int(pno == _SCALAR), xm=_point(problem.xm, m, n), m=m, n=n, name=problem.name)
     values = par, _point(problem.x0, m, n), float(problem.tau0), float(problem.delta0 or 1 / (n + 1))

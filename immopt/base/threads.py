@@ -1,0 +1,104 @@
+"""Helper threads, and keeping BLAS's own threads out of their way.
+
+`concurrent.futures` is not used, since it refuses work once the main thread has returned.
+"""
+
+import contextlib
+import functools
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_TICK = 0.1  # Seconds between the calls of `meanwhile`.
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Team:
+    """Threads that live for a `with` block. If none can be started, the calling thread does their work."""
+
+    def __init__(self, size: int) -> None:
+        self._tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+        self._threads: list[threading.Thread] = []
+        with contextlib.suppress(RuntimeError):
+            for _ in range(size):
+                thread = threading.Thread(target=self._serve, name="immopt-worker")
+                thread.start()
+                self._threads.append(thread)
+
+    def __enter__(self) -> "Team":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        for _ in self._threads:
+            self._tasks.put(None)
+        for thread in self._threads:
+            thread.join()
+
+    def _serve(self) -> None:
+        while task := self._tasks.get():
+            try:
+                task()
+                self._outcomes.put(None)
+            except BaseException as error:
+                self._outcomes.put(error)
+
+    def run(self, tasks: list[Callable[[], None]], meanwhile: Callable[[], Any] = bool) -> None:
+        """Wait until all tasks are done, or raise the first exception of one."""
+        for task in tasks:
+            self._tasks.put(task) if self._threads else task()
+        left = len(tasks) if self._threads else 0
+        while left:
+            try:
+                error = self._outcomes.get(timeout=_TICK)
+            except queue.Empty:
+                pass
+            else:
+                if error:
+                    raise error
+                left -= 1
+            meanwhile()
+
+
+@functools.cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _BlasLimit:
+    """The limit belongs to the whole process, so the first user sets it and the last one lifts it.
+
+    One helper thread does both for them, since threadpoolctl lets only the thread that set a limit lift it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def _set(self) -> None:
+        self._limit = _libraries().limit(limits=1, user_api="blas")
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._helper = Team(1)
+                self._helper.run([self._set])
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    with self._helper:
+                        self._helper.run([self._limit.restore_original_limits])
+
+
+one_blas_thread = _BlasLimit()

@@ -1,0 +1,38 @@
+"""The kinds of noise, and which of them the keywords of a fit ask for."""
+
+from typing import Any
+
+from immopt.fitting.noise.distances import Distances
+from immopt.fitting.noise.huber import Huber
+from immopt.fitting.noise.normal import Noise
+from immopt.fitting.noise.poisson import Poisson
+
+# By the names under which they are stored. Each has a class method `asked`, which makes it from the keywords.
+KINDS: dict[str, Any] = {"poisson": Poisson, "sigma_t": Distances, "huber": Huber}
+_NAMES = tuple(dict.fromkeys(kind.name for kind in (Noise, *KINDS.values())))
+_PLAIN = Noise(False), Noise(True)
+
+
+def refuse(noise: Noise, present: dict[str, Any]) -> None:
+    """Raise if any of the features that are present, by their keywords, cannot be had with this noise."""
+    for other in noise.excludes:
+        if present.get(other):
+            raise ValueError(f"{noise.keyword} cannot be combined with {other}")
+
+
+def choose(noise: Any, absolute: Any, **keywords: Any) -> Noise:
+    if not (noise is None or (isinstance(noise, str) and noise in _NAMES)):
+        raise ValueError(f"noise must be {' or '.join(map(repr, _NAMES))}, not {noise!r}")
+    keywords["noise"], keywords["absolute"] = noise, bool(absolute)
+    asked = [found for kind in KINDS.values() if (found := kind.asked(keywords))]
+    if len(asked) > 1:
+        raise ValueError(f"{asked[0].keyword} cannot be combined with {asked[1].keyword}")
+    return asked[0] if asked else _PLAIN[bool(absolute)]
+
+
+def stored(noise: Noise) -> tuple[str, dict[str, Any]]:
+    return next((name for name, kind in KINDS.items() if type(noise) is kind), "normal"), dict(vars(noise))
+
+
+def restored(name: str, fields: dict[str, Any]) -> Noise:
+    return (Noise if name == "normal" else KINDS[name])(**fields)

@@ -1,0 +1,132 @@
+"""Fitting one checked curve, and taking its solution out of the engine."""
+
+from typing import Any
+
+import numpy as np
+
+from immopt.compiler.jit import Array
+from immopt.fitting.engine import state
+from immopt.fitting.inputs.arrays import fresh
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.model import Problem
+from immopt.fitting.results.solution import Solution
+from immopt.fitting.workers.job import Job
+from immopt.fitting.workers.loop import SUMMARY
+from immopt.fitting.workers.progress import Progress, wants_to_stop
+from immopt.fitting.workers.tiles import Long
+from immopt.fitting.workers.worker import Worker
+
+
+def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Exception:
+    s, start = worker.s, problem.unknowns.constants
+    if s.stop == state.BAD_DATA:
+        return ValueError(curves.fault(0, problem.noise.faults))
+    if s.stop == state.TOO_FEW:
+        return ValueError(
+            f"fewer points than parameters: {s.points // curves.parts} usable points for {s.n} parameters"
+        )
+    if worker.error:
+        return worker.error
+    t = curves.first_t()
+    values, shown = problem.values(t, start, curves.points), problem.shown(start)
+    advice = "; try another p0" if s.given or not s.mode else ", and at every start that was tried; give a p0"
+    if np.iscomplexobj(values) and curves.parts == 1 and values.imag.any():
+        return ValueError(f"the model is complex at the start ({shown}), but y is real")
+    counted = s.w[: curves.points] != 0 if s.m else True
+    bad = np.flatnonzero(counted & ~problem.noise.allows(values))
+    if bad.size:
+        return ValueError(f"the model is {values[bad[0]]} at point {bad[0]} for the start ({shown}){advice}")
+    return ValueError(f"the model's derivatives, or its weighted residuals, are not finite at the start ({shown})")
+
+
+def _residuals(worker: Worker, y: Any, sigma: Any) -> tuple[Any, Array, Any]:
+    """Which points were fitted; and for those, the weighted residuals and the plain ones."""
+    s, curves = worker.s, worker.curves
+    if isinstance(worker, Long):
+        residuals = np.subtract(y, worker.values, out=worker.values)
+        weighted = residuals.copy() if sigma is None else residuals / sigma
+        if s.points == y.size:
+            return np.ones(y.size, bool), weighted, residuals
+        kept = np.isfinite(weighted) & (True if sigma is None else np.isfinite(sigma))
+        return kept, weighted[kept], residuals[kept]
+    m = s.m
+    counted = slice(m) if s.points == m else np.flatnonzero(s.w)
+    weighted = -s.r[counted]
+    residuals = (s.y - s.values)[counted]
+    return s.w[: curves.points] != 0, weighted, curves.whitening.undo(residuals) if curves.whitening else residuals
+
+
+def _solution(job: Job, worker: Worker) -> Solution:
+    s, problem, curves = worker.s, job.problem, job.curves
+    unknowns, out, rank = problem.unknowns, s.out[0], s.rank
+    n = unknowns.free.size
+    summary = dict(zip(SUMMARY, out[2 * n :].tolist(), strict=False))
+    if not s.started or summary["stop"] == state.RAISED:
+        raise _why_not_started(problem, curves, worker)
+    y = curves.rows(curves.Y, 0, 1)[0].copy()
+    sigma = None if curves.sigma is None else curves.rows(curves.sigma, 0, 1)[0].copy()
+    kept, weighted, residuals = _residuals(worker, y, sigma)
+    stderr, root, noise = np.zeros(len(unknowns.names)), s.root.copy(), problem.noise.as_fitted(s)
+    stderr[unknowns.free] = out[n : 2 * n]
+    solution = Solution(
+        setup=problem if noise is problem.noise else problem._replace(noise=noise),
+        t=fresh(curves.first_t()),
+        y=y,
+        sigma=sigma if curves.covariance is None else curves.covariance.copy(),
+        kept=kept,
+        used=kept,
+        params=worker.all_parameters(s.x),
+        stderr=stderr,
+        root=root[:, :rank],
+        null=root[:, rank:],
+        residuals=residuals,
+        weighted_residuals=weighted,
+        rss=summary["rss"],
+        dof=int(summary["dof"]),
+        stop=int(summary["stop"]),
+        iterations=int(summary["iterations"]),
+        evaluations=int(summary["evaluations"]),
+        derivatives="formula" if job.untraced is None else "differences" if problem.options.jac is None else "jac",
+        untraced=job.untraced,
+        starts=s.tried,
+        reached=int(summary["reached"]),
+        rival=worker.all_parameters(s.rival) if summary["ambiguous"] else None,
+        overruns=worker.overruns,
+    )
+    if curves.columns is not None:
+        solution.used = curves.columns.copy()
+        solution.used[curves.columns] = kept
+    if curves.sigma_t:
+        solution.sigma_t = curves.t_from(curves.side_by_side(curves.sigma_t, 0, 1)[0])
+        solution.fitted_t = curves.t_from(s.fitted_t[:, : curves.points][:, kept])
+    return solution
+
+
+class _Onlooker:
+    """Passes each iteration to a callback, and shows how much of its allowance a slow search has spent."""
+
+    def __init__(self, callback: Any) -> None:
+        self.callback = callback
+        self.bar: Progress | None = None
+
+    def _attend(self, worker: Worker) -> None:
+        s = worker.s
+        if s.forgiving and 0 < s.evaluations < s.allowance:
+            self.bar = self.bar or Progress(int(s.allowance), None, unit="call")
+            self.bar.show(s.evaluations)
+
+    def configure(self, worker: Worker) -> None:
+        worker.attend = self._attend
+        if self.callback is not None:
+            worker.s.watch, worker.watch = True, lambda parameters: wants_to_stop(self.callback, parameters)
+
+
+def solve(problem: Problem, curves: Curves, callback: Any = None) -> Solution:
+    problem.check_against(curves)
+    job, onlooker = Job(problem, curves, True), _Onlooker(callback)
+    job.configure = onlooker.configure
+    try:
+        return job.solve_one(_solution)
+    finally:
+        if onlooker.bar:
+            onlooker.bar.close()

@@ -1,0 +1,107 @@
+"""The one cache of `fit`: traces, and idle workers. Making either costs more than a small fit.
+
+A trace is kept under the model's fingerprint, so a changed global gives another one. With t as a symbol it serves all
+data of one length, and otherwise only this t. The reason why a model is not traced is kept under the fingerprint's
+outline alone, since such a model often counts its calls. A worker is kept under all that its state depends on.
+Anything here may be dropped at any time.
+"""
+
+import itertools
+import operator
+from typing import Any
+
+import numpy as np
+
+from immopt.base.inputs import FLOAT
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.model import Problem
+from immopt.fitting.workers.setup import Evaluator
+from immopt.fitting.workers.worker import Worker
+from immopt.models.tracing import fingerprint
+from immopt.models.tracing.fingerprint import MOST_NUMBERS
+from immopt.models.tracing.recording import Call, record
+from immopt.models.tracing.symbols import Untraceable
+
+_MOST_ENTRIES = 160
+_MOST_BYTES = 2**20  # In the state of a worker that is kept.
+_USES = 30  # Of a refusal, before tracing is tried again.
+_CACHE: dict[Any, Any] = {}
+
+
+def _keep(key: Any, value: Any) -> None:
+    if len(_CACHE) >= _MOST_ENTRIES:
+        _CACHE.clear()
+    _CACHE[key] = value
+
+
+def _recorded(model: Any, call: Call, key: Any) -> Evaluator | str:
+    try:
+        trace = record(model, call)
+    except Untraceable as error:
+        return str(error)
+    if not key or (call.points > MOST_NUMBERS and trace.rows):
+        return Evaluator(trace.program, trace.scalars, trace.rows)
+    _keep(key, evaluator := Evaluator(trace.program, trace.scalars, [row.copy() for row in trace.rows]))
+    return evaluator
+
+
+def trace(problem: Problem, curves: Curves) -> Evaluator | str:
+    """How to run the model traced, or else the reason that it is not."""
+    if problem.options.jac is not None or curves.whitening and curves.is_correlated:
+        return "it comes with jac" if problem.options.jac is not None else "sigma is a covariance matrix"
+    model, t, points, own = problem.model, curves.shared_t, curves.points, len(curves.own_t)
+    constants, free = problem.unknowns.constants.tolist(), problem.unknowns.free.tolist()
+    call = Call(curves.t_from if own else t, constants, free, points, own, curves.parts == 2)
+    if not (own or type(t) is np.ndarray):
+        return _recorded(model, call, None)
+    fixed = () if len(free) == len(constants) else tuple(c for j, c in enumerate(constants) if j not in free)
+    form = tuple(free), fixed, points, curves.parts, (own, curves.several) if own else (t.shape, t.dtype)
+    outline, numbers = fingerprint.of(model)
+    for_any_t = numbers is not None and (outline, numbers, form)
+    may_open = not own and curves.parts == 1 and t.shape == (points,) and t.dtype is FLOAT
+    if may_open and (found := _CACHE.get(for_any_t)):
+        return Evaluator(found.program, found.scalars, [t, *found.rows])
+    small = not own and t.size <= MOST_NUMBERS and not t.dtype.hasobject
+    for_this_t = for_any_t if own else for_any_t and small and (for_any_t, t.tobytes())
+    if found := _CACHE.get(for_this_t):
+        return found
+    if (refusal := _CACHE.get((outline, form))) and next(refusal[1]) < _USES:
+        return refusal[0]
+    _CACHE.pop((outline, form), None)
+    if may_open and for_any_t and for_any_t not in _CACHE:
+        found = _recorded(model, call._replace(t=operator.itemgetter(0), open_rows=1), for_any_t)
+        if not isinstance(found, str):
+            return found._replace(rows=[t, *found.rows])
+        _keep(for_any_t, None)
+    if isinstance(traced := _recorded(model, call, for_this_t), str):
+        _keep((outline, form), (traced, itertools.count()))
+    return traced
+
+
+class Loan:
+    """An open worker for one curve, in a `with` block. Nobody else has it meanwhile."""
+
+    def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
+        unknowns = problem.unknowns
+        self._key = problem.options.jac is None and (
+            id(evaluator.program), curves.points, curves.parts, curves.nan_policy, len(curves.own_t),
+            type(problem.noise), problem.noise.absolute, problem.options, unknowns.shape(),
+        )  # fmt: skip
+        if idle := _CACHE.pop(self._key, None):
+            self._worker, self._new = idle
+            self._worker.s.block[:] = self._new
+            self._worker.turn_to(problem, curves, evaluator)
+        else:
+            self._worker = Worker(problem, curves, evaluator).__enter__()
+            block = self._worker.s.block
+            self._new = block.copy() if self._key and block.nbytes <= _MOST_BYTES else None
+
+    def __enter__(self) -> Worker:
+        return self._worker
+
+    def __exit__(self, kind: Any, *exception: Any) -> None:
+        if self._new is None or kind is not None:
+            self._worker.__exit__()
+        else:
+            self._worker.forget()
+            _keep(self._key, (self._worker, self._new))

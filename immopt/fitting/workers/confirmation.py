@@ -1,0 +1,122 @@
+"""Confirming a trace: the model itself must give the machine's values.
+
+They are compared with the fit's weights, at the solution and at a point where every parameter has moved. At the
+solution alone, a term that the trace has lost would pass if its parameter had stayed at 0.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from immopt.base.calls import absorb
+from immopt.compiler.jit import Array
+from immopt.fitting.engine import state
+from immopt.fitting.inputs.arrays import squares
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.model import Problem
+from immopt.fitting.workers import loop
+from immopt.fitting.workers.setup import Evaluator
+from immopt.fitting.workers.tiles import Long
+from immopt.fitting.workers.worker import Worker
+
+_RELATIVE = 1e-10  # The difference that rounding explains,
+_ROUNDINGS = 100  # and beside it, so many of the fit's numerical errors.
+_SAMPLED = 2**13  # Points of a long curve that stand for all.
+
+
+def agrees(ours: Array, theirs: Array, weights: Any = None, rounding: float = 0.0) -> bool:
+    """Whether the machine's values are the model's own, to rounding. `weights` may be 0 where a point is left out."""
+    gap, size = (ours - theirs, ours) if weights is None else (weights * (ours - theirs), weights * ours)
+    if squares(gap) < _RELATIVE**2 * squares(size) < math.inf:
+        return True
+    counted = True if weights is None else weights != 0
+    finite = np.isfinite(theirs) & counted
+    if (finite != (np.isfinite(ours) & counted)).any():
+        return False
+    return bool(abs(gap[finite]).max(initial=0) <= _RELATIVE * abs(size[finite]).max(initial=0) + _ROUNDINGS * rounding)
+
+
+def _own_values(worker: Worker, x: Array, t: Array) -> Any:
+    """As the engine holds them, or None if the model fails. `t` is used if the curves have their own."""
+    problem, curves, parameters = worker.problem, worker.curves, worker.all_parameters(x)
+    try:
+        if curves.own_t:
+            values = worker.at_present(t[:, : worker.points], lambda t, count: problem.values(t, parameters, count))
+        else:
+            values = problem.values(curves.shared_t, parameters, worker.points)
+    except Exception as error:
+        absorb(error)
+        return None
+    return curves.whitening(values) if curves.whitening else None if values.dtype.kind == "c" else values
+
+
+def _holds(worker: Worker, own_values: Any = _own_values) -> bool:
+    """On the curve that the worker has just run with `confirming`."""
+    s = worker.s
+    m = s.m
+    weights, rounding = s.w[:m], s.rounding
+    theirs = own_values(worker, s.x, s.fitted_t if worker.curves.sigma_t else s.t)
+    if theirs is None or not agrees(s.values[:m], theirs, weights, rounding):
+        return False
+    ours, theirs = s.cells[s.n, :m], own_values(worker, s.xnew, s.t)
+    if theirs is None:  # Just outside its domain a model may raise, where the machine gives NaN.
+        return not np.isfinite(ours[weights != 0]).all()
+    return agrees(ours, theirs, weights, rounding)
+
+
+def holds_at(
+    problem: Problem,
+    curves: Curves,
+    evaluator: Evaluator,
+    places: list[tuple[int, Array]],
+    own_values: Any = _own_values,
+) -> bool:
+    """For each of these curves, at and near the given values of the free parameters."""
+    with Worker(problem, curves, evaluator) as worker:
+        s = worker.s
+        s.trials, s.confirming = 0, True
+        for curve, x in places:
+            worker.load(curve, curve + 1)
+            s.starts[0] = x
+            worker.run()
+            if s.started:
+                if not _holds(worker, own_values):
+                    return False
+            elif s.stop == state.BAD_MODEL:  # The model must not be finite where the machine is not.
+                worker.run(loop.EVALUATE)
+                theirs = own_values(worker, x, s.t)
+                if theirs is None or not agrees(s.values[: s.m], theirs, s.w[: s.m]):
+                    return False
+    return True
+
+
+def _holds_on_a_sample(worker: Long) -> bool:
+    """Most models give the same values on a sample of t as on all of it, and so need not be run on all."""
+    problem, evaluator, t = worker.problem, worker.evaluator, worker.curves.shared_t
+    chosen = np.linspace(0, worker.points - 1, _SAMPLED).astype(int)
+    y, sigma = worker.y[chosen], None if worker.sigma is None else worker.sigma[chosen]
+    may_be_pointwise = len(evaluator.rows) == 1 and evaluator.is_open_to(t)
+    evaluator, places = evaluator._replace(rows=[row[chosen] for row in evaluator.rows]), [(0, worker.s.x)]
+
+    def of_all_points(_: Worker, x: Array, own_t: Array) -> Any:
+        values = _own_values(worker, x, own_t)
+        if values is not None and np.array_equal(x, worker.s.x):
+            weights = np.isfinite(worker.y) / (1.0 if worker.sigma is None else worker.sigma)
+            values = values if agrees(worker.values, values, np.nan_to_num(weights), worker.s.rounding) else None
+        return None if values is None else values[chosen]
+
+    if may_be_pointwise and holds_at(problem, Curves(y, sigma, t[chosen], nan_policy="omit"), evaluator, places):
+        return True
+    return holds_at(problem, Curves(y, sigma, nan_policy="omit"), evaluator, places, of_all_points)
+
+
+def stands(worker: Worker) -> bool:
+    """Whether the model confirms the single fit that this worker has made of its trace."""
+    s, unknowns = worker.s, worker.problem.unknowns
+    if s.started:
+        return _holds_on_a_sample(worker) if isinstance(worker, Long) else _holds(worker)
+    if s.stop in (state.BAD_DATA, state.TOO_FEW):
+        return True
+    start = unknowns.constants[unknowns.free]
+    return not s.given and holds_at(worker.problem, worker.curves, worker.evaluator, [(0, start)])
