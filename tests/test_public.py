@@ -25,7 +25,8 @@ CLASSES = ("BatchResult", "FitResult", "Spline")
 MEMBERS = {
     "fit": "absolute_sigma aic bic cov derivatives dof errors evaluations fixed huber iterations message names "
     "on_bounds params residuals rss sigma stderr stop success t used values weighted_residuals y "
-    "chi2_pvalue correlation fitted_t noise r_squared reached residual_std rival searched sigma_t starts untraced",
+    "chi2_pvalue correlation fitted_t noise r_squared reached residual_std rival searched sigma_t starts untraced "
+    "aicc log_likelihood trials",
     "fit_many": "dof evaluations iterations messages names params rss stderr stop success "
     "ambiguous chi2_pvalue pooled_dof pooled_rss r_squared reached residual_std shared",
     "bootstrap": "names params stderr success",
@@ -33,7 +34,7 @@ MEMBERS = {
 }
 FLAGS = {
     "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y "
-    "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t",
+    "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t relative trials",
     "compile": "help",
     "data fetch": "from help",
 }

@@ -21,6 +21,8 @@ _FLAGS = {
     r"\b(delimiter|decimal|variable|section|sheet|header|missing)=(?=[\w'])": r"--\1 ",
     r"\b(delimiter|decimal|variable|section|sheet|header|missing)=": r"--\1",
     r"noise='poisson'": "--poisson",
+    r"noise='binomial'": "--trials",
+    r"a function as sigma": "--relative",
     r"\bsigma_t\b": "--sigma-t",
     r"\bp0\b": "--start",
 }
@@ -60,6 +62,8 @@ def _parser() -> argparse.ArgumentParser:
         fit.add_argument(flag, action="append", default=[], metavar=shape, help=text)
     fit.add_argument("--group", metavar="COLUMN", help="fit a curve for each value in this column")
     fit.add_argument("--poisson", action="store_true", help="the data are counts")
+    fit.add_argument("--trials", metavar="COLUMN", help="y counts successes in so many trials: a column, or n=NUMBER")
+    fit.add_argument("--relative", action="store_true", help="the noise is in proportion to the signal")
     fit.add_argument("--profile", action="store_true", help="give profile intervals too")
     fit.add_argument("--absolute-sigma", action="store_true", help="take sigma as it is, not just its proportions")
     fit.add_argument(

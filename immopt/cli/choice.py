@@ -16,7 +16,7 @@ ROW = -1  # In place of a column: the number of the row, from 0.
 class Choice(NamedTuple):
     variables: dict[str, int]  # By their names in the formula.
     data: list[int]
-    sigma: list[int]
+    sigma: list[int]  # Or the trials.
     sigma_t: list[int]
     group: int | None
 
@@ -31,6 +31,14 @@ def column(table: Table, key: str) -> int:
     if numbered and k != int(key) - 1:
         warn(f"{key} is both a header and the number of another column; the one headed {key}, column {k + 1}, is used")
     return k
+
+
+def common_trials(table: Table, key: str) -> float | None:
+    """The number in `--trials n=20`, or in `--trials 20` if no column has that number. None if a column is meant."""
+    number = key.removeprefix("n=")
+    if number.isdecimal() and (number != key or (int(key) > len(table.names) and not table._matches(key))):
+        return float(number)
+    return None
 
 
 def numbers(table: Table, k: int) -> Array:
@@ -78,7 +86,10 @@ def choose(formula: Formula, given: list[str], table: Table, options: Namespace)
         if name not in formula.names:
             raise ValueError(f"{name} has a value, but is not a parameter of the formula")
     group = column(table, options.group) if options.group else None
-    sigma, sigma_t = ([column(table, key) for key in keys] for keys in (options.sigma, options.sigma_t))
+    if sum(map(bool, (options.sigma, options.relative, options.trials, options.poisson))) > 1:
+        raise ValueError("only one of --sigma, --relative, --poisson and --trials can describe the noise")
+    beside = [options.trials] if options.trials and common_trials(table, options.trials) is None else options.sigma
+    sigma, sigma_t = ([column(table, key) for key in keys] for keys in (beside, options.sigma_t))
     others = (group, *sigma, *sigma_t)
     usable = [k for k, c in enumerate(table._columns) if not (c.is_text or table._counts_rows(k) or k in others)]
     if usable[1:] and table._columns[usable[0]].unit.startswith("days") and table._columns[usable[1]].unit:

@@ -71,14 +71,19 @@ def _curves(table: Table, chosen: Choice, omit: bool) -> list[tuple[str, Any, An
     return curves
 
 
-def _statement(table: Table, chosen: Choice, used: int) -> str:
+def _statement(table: Table, chosen: Choice, used: int, beside: str) -> str:
     roles = [(name if name != "_" else "t", k) for name, k in chosen.variables.items()] + [
         ("y", k) for k in chosen.data
     ]
-    roles += [("sigma", k) for k in chosen.sigma] + [("sigma of t", k) for k in chosen.sigma_t]
+    roles += [(beside, k) for k in chosen.sigma] + [("sigma of t", k) for k in chosen.sigma_t]
     roles += [] if chosen.group is None else [("the group", chosen.group)]
     columns = ", ".join(f"{role} is {choice.described(table, k)}" for role, k in roles)
     return f"Used {used:,} of {len(table):,} rows: {columns}"
+
+
+def _beside(options: Namespace) -> str:
+    """What the column beside y holds."""
+    return "trials" if options.trials else "sigma"
 
 
 def _several(
@@ -87,8 +92,8 @@ def _several(
     labels, t, y, sigma, sigma_t = map(list, zip(*curves, strict=True))
     if options.profile or (options.plot and len(model.variables) > 1):
         raise ValueError("--profile is for a single curve, and a --plot of several for a single predictor")
-    given = {name: None if parts[0] is None else parts for name, parts in (("sigma", sigma), ("sigma_t", sigma_t))}
-    result = fit_many(model, t, y, shared=options.shared, **given, **keywords)  # type: ignore[arg-type]
+    given = {name: parts for name, parts in ((_beside(options), sigma), ("sigma_t", sigma_t)) if parts[0] is not None}
+    result = fit_many(model, t, y, shared=options.shared, **keywords | given)
     if options.plot:
         output.save_curves(options.plot, model, {name: (t, y) for name, t, y, *_ in curves}, result.params, t_label)
     if options.json:
@@ -102,7 +107,7 @@ def _single(model: Formula, curve: Any, options: Namespace, keywords: dict[str, 
         raise ValueError(
             "--shared needs several --y or a --group" if options.shared else "--csv has no place for --profile"
         )
-    result = fit(model, t, y, sigma=sigma, sigma_t=sigma_t, **keywords)
+    result = fit(model, t, y, sigma_t=sigma_t, **keywords | ({} if sigma is None else {_beside(options): sigma}))
     if options.plot:
         output.save_fit(options.plot, result, t_label, label)
     if options.json:
@@ -131,7 +136,9 @@ def run(options: Namespace) -> int:
         "fixed": fixed,
         "huber": options.huber,
         "nan_policy": "omit" if options.omit_nan else None,
-        "noise": "poisson" if options.poisson else "normal",
+        "noise": "poisson" if options.poisson else "binomial" if options.trials else "normal",
+        "sigma": np.abs if options.relative else None,
+        "trials": options.trials and choice.common_trials(table, options.trials),
     }
     t_label = choice.label(table, next(iter(chosen.variables.values())))
     if len(curves) > 1 or chosen.group is not None:
@@ -142,7 +149,9 @@ def run(options: Namespace) -> int:
         used = result.y.size
     print(text)
     if not (options.json or options.csv):
-        print(_statement(table, chosen, used))
+        print(_statement(table, chosen, used, _beside(options)))
     elif is_watched() or any(table._columns[k].unit for k in chosen.variables.values() if k != choice.ROW):
-        print(f"immopt: {_statement(table, chosen, used)}", file=sys.stderr)  # What is printed stays one document.
+        print(
+            f"immopt: {_statement(table, chosen, used, _beside(options))}", file=sys.stderr
+        )  # What is printed stays one document.
     return 0 if np.all(result.success) else 1

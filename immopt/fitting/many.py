@@ -63,6 +63,7 @@ def fit_many(
     sigma_t: Any = None,
     shared: Any = None,
     axis: Any = -1,
+    trials: Any = None,
 ) -> BatchResult:
     """Fit one model to many curves, each as `fit` would. A curve that fails leaves the others unaffected.
 
@@ -81,7 +82,7 @@ def fit_many(
         Anything that broadcasts to Y, or else a shared covariance matrix.
     nan_policy : {None, "raise", "omit"}
         By default a curve with NaN gets the stop code −1.
-    absolute_sigma, bounds, fixed, jac, huber, tol, maxeval, search, noise, sigma_t
+    absolute_sigma, bounds, fixed, jac, huber, tol, maxeval, search, noise, sigma_t, trials
         As for `fit`.
     callback : callable, optional
         Gets the number of curves done, now and then. If it returns True or raises StopIteration, the curves of
@@ -111,7 +112,9 @@ def fit_many(
     """
     check_callable("fit_many", model)
     settings = options.checked("fit_many", jac, tol, maxeval, search)
-    kind = kinds.choose(noise, absolute_sigma, huber=huber, sigma_t=sigma_t)
+    said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials}
+    kind = kinds.choose(said, absolute_sigma)
+    Y, sigma = kind.arranged(said, t, Y)
     curves, p0 = shapes.many(t, Y, p0, sigma, sigma_t, nan_policy, axis)
     function, shape, workers = unknowns.positional(model), curves.Y.shape, check_workers(workers)
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False, True, shared)

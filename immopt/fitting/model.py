@@ -1,5 +1,6 @@
 """A model with its parameters and its noise, and how the model is called."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from types import FunctionType
@@ -53,8 +54,12 @@ class Problem(NamedTuple):
             "noise": kinds.stored(self.noise),
             "options": (options.tol, options.maxeval),
             "y": (self.y_unit, self.y_shape),
-            "functions": self.pickled if self.given is None else functions.dumped((self.given, options.jac)),
+            "functions": self.pickled if self.given is None else functions.dumped(self._functions),
         }
+
+    @property
+    def _functions(self) -> tuple[Any, ...]:
+        return self.given, self.options.jac, getattr(self.noise, "function", None)
 
     @classmethod
     def restored(cls, data: dict[str, Any]) -> "Problem":
@@ -66,8 +71,9 @@ class Problem(NamedTuple):
         """With its functions."""
         return self.with_functions(*functions.loaded(self.pickled)) if self.given is None else self
 
-    def with_functions(self, model: Any, jac: Any) -> "Problem":
-        return self._replace(given=model, model=positional(model), options=self.options._replace(jac=jac))
+    def with_functions(self, model: Any, jac: Any, sigma: Any = None) -> "Problem":
+        noise = dataclasses.replace(self.noise, **{"function": sigma}) if sigma else self.noise
+        return self._replace(given=model, model=positional(model), noise=noise, options=self.options._replace(jac=jac))
 
     def shown(self, parameters: Array) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in zip(self.unknowns.names, parameters, strict=True))

@@ -36,6 +36,7 @@ def fit(
     search: bool | None = None,
     noise: str = "normal",
     sigma_t: Any = None,
+    trials: Any = None,
 ) -> FitResult:
     """Fit ``model(t, a, b, ...)`` to y by least squares, and estimate the errors of its parameters.
 
@@ -49,8 +50,9 @@ def fit(
         The data, real or complex.
     p0 : array_like or dict, optional
         The start, in order or by name. What it leaves out is searched for.
-    sigma : array_like, optional
-        The standard deviation of y, of each point, or the covariance matrix.
+    sigma : array_like or callable, optional
+        The standard deviation of y, of each point, or the covariance matrix. A function gets the model's values, so
+        ``lambda f: f`` is noise in proportion to the signal.
     absolute_sigma : bool
         Take sigma as it is. By default only its proportions count, and the residuals set its size.
     bounds : (lower, upper) or dict, optional
@@ -72,10 +74,13 @@ def fit(
     search : bool, optional
         True searches beside any start, and False makes one local fit. By default it searches where there is no start,
         or the fit from the start fails.
-    noise : {"normal", "poisson"}
-        "poisson" takes y for counts, and maximizes their likelihood.
+    noise : {"normal", "poisson", "binomial"}
+        "poisson" takes y for counts of events, and "binomial" for counts of successes, whose probability is the model.
     sigma_t : array_like, optional
-        The standard deviations of t, for orthogonal distance regression. 0 marks an exact t.
+        The standard deviations of t, for orthogonal distance regression. 0 marks an exact t, and a sigma of 0 an
+        exact y.
+    trials : array_like, optional
+        For binomial noise, the number of trials at each point.
 
     Returns
     -------
@@ -93,7 +98,9 @@ def fit(
     """
     check_callable("fit", model)
     settings = options.checked("fit", jac, tol, maxeval, search)
-    kind = kinds.choose(noise, absolute_sigma, huber=huber, sigma_t=sigma_t)
+    said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials}
+    kind = kinds.choose(said, absolute_sigma)
+    y, sigma = kind.arranged(said, t, y)
     curves, function = shapes.one(t, y, sigma, sigma_t, nan_policy), unknowns.positional(model)
     known = unknowns.resolve(function, p0, bounds, fixed, search is not False)
     problem = Problem(

@@ -7,28 +7,74 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from immopt.compiler.jit import Array
+from immopt.fitting.results.placement import place
 from immopt.fitting.results.quantiles import quantile
+from immopt.fitting.results.solution import Solution
 from immopt.fitting.results.trends import cumulative_periodogram
-from immopt.plot.style import DATA, MODEL, axes, dots, finish_residuals, mark_wild, panels
+from immopt.plot.style import DATA, MODEL, axes, dots, finish_residuals, mark_wild, panels, set_scales
+
+_GRID = 400
 
 
-def _draw_curve(ax: Any, result: Any, t: Array, level: float, log: str) -> None:
-    """The model with its bands: on a fine grid, or at the data if the model takes no other t."""
-    order, grid = np.argsort(t), np.linspace(t.min(), t.max(), 400)
+def _grid(result: Any, t: Array, log: str) -> Any:
+    """Fine values of t for the model, or None if it gives the fitted curve at the data's t only."""
+    grid = np.linspace(t.min(), t.max(), _GRID)
     if "x" in log and t.max() > 0:
-        grid = np.geomspace(t[t > 0].min(), t.max(), 400)
-    where, at, sort = grid.reshape([400 if size > 1 else 1 for size in result.t.shape]), grid, slice(None)
+        grid = np.geomspace(t[t > 0].min(), t.max(), _GRID)
+        grid[0] = t.min()
+    grid = grid.reshape([_GRID if size > 1 else 1 for size in result.t.shape])
     try:
-        result.predict(where).reshape(400)
+        result._solution.problem()
+        return None if place(result._solution, grid).is_interpolated or result.predict(grid).size != _GRID else grid
     except (ValueError, IndexError):
-        where, at, sort = None, t[order], order  # type: ignore[assignment]
-    ax.plot(at, result.predict(where).reshape(-1)[sort], color=MODEL, label="fit", zorder=3)
+        return None
+
+
+def _draw_curve(ax: Any, result: Any, t: Array, level: float, log: str, colour: str) -> None:
+    """The model with its bands."""
+    where = _grid(result, t, log)
+    at, order = (t, np.argsort(t)) if where is None else (where.reshape(-1), slice(None))
+    ax.plot(at[order], result.predict(where).reshape(-1)[order], color=colour, label="fit", zorder=3)
     bands = [("confidence", result.confidence_band, 0.35)]
-    if result.sigma is None:
+    if result.sigma is None and result.sigma_t is None and (result.trials is None or not np.ptp(result.trials)):
         bands.append(("prediction", result.prediction_band, 0.12))
     for name, band, alpha in bands if result.stop > 0 and (result.dof or result.absolute_sigma) else ():
-        lower, upper = (edge.reshape(-1)[sort] for edge in band(where, level))
-        ax.fill_between(at, lower, upper, color=MODEL, alpha=alpha, linewidth=0, label=f"{100 * level:g}% {name}")
+        lower, upper = (edge.reshape(-1)[order] for edge in band(where, level))
+        ax.fill_between(at[order], lower, upper, color=colour, alpha=alpha, lw=0, label=f"{100 * level:g}% {name}")
+
+
+def _draw_error_bars(ax: Any, solution: Solution, t: Array) -> None:
+    """Of the noise's own size, also where sigma gave only its proportions."""
+    if (bars := solution.noise.error_bars(solution)) is not None:
+        ax.errorbar(t, solution.readings, bars, fmt="none", ecolor="0.6", elinewidth=1)
+    if solution.sigma_t is not None and solution.variance < np.inf:
+        across = solution.noise.scale(solution) * solution.at_kept(solution.sigma_t)
+        ax.errorbar(t, solution.readings, xerr=across, fmt="none", ecolor="0.6", elinewidth=1)
+
+
+def _is_implicit(result: Any) -> bool:
+    return result.sigma_t is not None and np.shape(result.t)[:-1] == (2,) and not np.ptp(result.y)
+
+
+def _draw_implicit(ax: Any, result: Any, colour: str) -> None:
+    """The points in their plane, and the curve on which the model has the value y."""
+    margin = 0.15 * np.ptp(result.t, axis=1)
+    across, up = np.meshgrid(*map(np.linspace, result.t.min(axis=1) - margin, result.t.max(axis=1) + margin, [200] * 2))
+    values = result.predict(np.array([across.ravel(), up.ravel()])).reshape(up.shape)
+    ax.contour(across, up, values, result.y[:1], colors=colour)
+    dots(ax, *result.t, "data")
+    ax.plot([], [], color=colour, label="fit")
+    ax.set(xlabel="t[0]", ylabel="t[1]")
+    ax.set_aspect("equal", "datalim")
+
+
+def _draw_parts(ax: Any, t: Array, solution: Solution) -> None:
+    """For complex data, or points in their order."""
+    order, y, fitted = np.argsort(t), solution.readings, solution.fitted
+    parts = ((", real", np.real), (", imaginary", np.imag)) if np.iscomplexobj(y) else (("", np.real),)
+    for k, (name, part) in enumerate(parts):
+        ax.plot(t, part(y), "o", color=f"C{k}", markersize=3, alpha=0.6, label=f"data{name}")
+        ax.plot(t[order], part(fitted)[order], color=f"C{k}", linewidth=1, label=f"fit{name}")
 
 
 def fit(result: Any, level: float = 0.95, *, log: str = "") -> Any:
@@ -39,36 +85,30 @@ def fit(result: Any, level: float = 0.95, *, log: str = "") -> Any:
     """
     if log not in ("", "x", "y", "xy"):
         raise ValueError(f"log must be 'x', 'y' or 'xy', not {log!r}")
-    top, bottom = panels()
-    m, sigma = result.y.size, result.sigma
+    solution, m, colour = result._solution, result.y.size, MODEL
+    top, bottom = panels(not _is_implicit(result))
     single = type(result.t) is np.ndarray and result.t.size == m > 1 and np.isrealobj(result.t)
-    t = result.t.reshape(-1) if single else np.arange(m)
+    t, y = result.t.reshape(-1) if single else np.arange(m), solution.readings
     residuals = result.weighted_residuals.reshape(-1, m)
-    if single and np.isrealobj(result.y):
-        if sigma is not None and m < 300:
-            spread = np.sqrt(sigma.diagonal()) if sigma.ndim == 2 else sigma
-            top.errorbar(t, result.y, spread, fmt="none", ecolor="0.6", elinewidth=1)
-        if result.sigma_t is not None and m < 300:
-            top.errorbar(t, result.y, xerr=result.sigma_t, fmt="none", ecolor="0.6", elinewidth=1)
-        dots(top, t, result.y, "data")
-        _draw_curve(top, result, t, level, log)
-        dots(bottom, t, residuals[0])
+    top.set(ylabel="y" if result.trials is None else "y / trials")
+    if _is_implicit(result):
+        _draw_implicit(top, result, colour)
+    elif single and np.isrealobj(y):
+        if m < 300:
+            _draw_error_bars(top, solution, t)
+        dots(top, t, y, "data")
+        _draw_curve(top, result, t, level, log, colour)
     else:
-        order, fitted = np.argsort(t), result.y - result.residuals
-        parts = (("", np.real),) if len(residuals) == 1 else ((", real", np.real), (", imaginary", np.imag))
-        for k, (name, part) in enumerate(parts):
-            top.plot(t, part(result.y), "o", color=f"C{k}", markersize=3, alpha=0.6, label=f"data{name}")
-            top.plot(t[order], part(fitted)[order], color=f"C{k}", linewidth=1, label=f"fit{name}")
-            bottom.plot(t, residuals[k], "o", color=f"C{k}", markersize=3)
+        _draw_parts(top, t, solution)
+    for k, row in enumerate(residuals):
+        dots(bottom, t, row, colour=f"C{k}" if len(residuals) > 1 else DATA)
     if result.huber:
         wild = (abs(residuals) > result.huber).any(axis=0)
-        mark_wild(top, t[wild], result.y.real[wild], "beyond γ")
+        mark_wild(top, t[wild], y.real[wild], "beyond γ")
         bottom.axhspan(-result.huber, result.huber, color=MODEL, alpha=0.12, linewidth=0)
-    label = "deviance residual" if result.noise == "poisson" else "residual" if sigma is None else "residual / σ"
+    label = solution.noise.residual or ("residual" if result.sigma is None else "residual / σ")
     finish_residuals(bottom, "t" if single else "point", label)
-    top.set(ylabel="y", **{f"{axis}scale": "log" for axis in log})
-    if "y" in log and (result.y.real > 0).any():  # A band that nears zero must not stretch the axis.
-        top.set_ylim(bottom=0.5 * result.y.real[result.y.real > 0].min())
+    set_scales(top, log, t, y.real)
     top.legend()
     return top.figure
 

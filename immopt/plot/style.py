@@ -3,6 +3,7 @@
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 from immopt.compiler.jit import Array
 
@@ -13,20 +14,33 @@ def axes(ax: Any) -> Any:
     return ax or plt.subplots(layout="constrained")[1]
 
 
-def dots(ax: Any, t: Array, y: Array, label: str | None = None) -> None:
-    ax.plot(t, y, "o", color=DATA, markersize=4 if y.size < 300 else 1.5, label=label, rasterized=y.size > 5000)
+def dots(ax: Any, t: Array, y: Array, label: str | None = None, colour: str = DATA) -> None:
+    ax.plot(t, y, "o", color=colour, markersize=4 if y.size < 300 else 1.5, label=label, rasterized=y.size > 5000)
 
 
 def mark_wild(ax: Any, t: Array, y: Array, label: str | None = None) -> None:
     ax.plot(t, y, "o", color=WILD, markerfacecolor="none", markersize=10, label=label)
 
 
-def panels() -> tuple[Any, Any]:
+def panels(aligned: bool = True) -> tuple[Any, Any]:
     """Axes for data, above axes for their residuals."""
-    top, bottom = plt.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
+    top, bottom = plt.subplots(2, sharex=aligned, height_ratios=(3, 1), layout="constrained")[1]
     return top, bottom
 
 
 def finish_residuals(ax: Any, xlabel: str = "t", ylabel: str = "residual") -> None:
     ax.axhline(0, color=MODEL, linewidth=1)
     ax.set(xlabel=xlabel, ylabel=ylabel)
+
+
+def set_scales(ax: Any, log: str, t: Array, y: Array) -> None:
+    """A logarithmic axis of t has a short linear piece if there are points at 0, such as controls without a dose."""
+    if "x" in log and np.nanmin(t) == 0 < np.nanmax(t):
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(t[t > 0].min())), linscale=0.5)
+        ax.set_xlim(left=-0.3 * ax.xaxis.get_transform().linthresh, right=1.5 * np.nanmax(t))
+    elif "x" in log:
+        ax.set_xscale("log")
+    if "y" in log:
+        ax.set_yscale("log")
+        if (y > 0).any():  # A band that nears zero must not stretch the axis.
+            ax.set_ylim(bottom=0.5 * y[y > 0].min())

@@ -49,7 +49,7 @@ class _Hold:
 
     def __call__(self, worker: Worker) -> None:
         s = worker.s
-        s.held[-self.last :], s.warm = 1, self.warm
+        s.held[-self.last :], s.warm, s.intermediate = 1, self.warm, True
         s.trials = _WARM_TRIALS if self.warm and worker.problem.options.search is False else s.trials
 
 

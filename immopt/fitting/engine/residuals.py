@@ -137,10 +137,15 @@ def take_triangle(s: Fit) -> bool:
 
 
 @inner
+def is_finite(s: Fit, row: Array) -> bool:
+    """At the points that count."""
+    weigh(row, s.w, s.change)
+    return norm(s.change) < math.inf
+
+
+@inner
 def has_finite_derivatives(s: Fit) -> bool:
-    """Whether every derivative is finite at the points that count."""
+    finite = True
     for j in range(s.n):
-        weigh(s.cells[j], s.w, s.change)
-        if not norm(s.change) < math.inf:
-            return False
-    return True
+        finite = finite and is_finite(s, s.cells[j])
+    return finite

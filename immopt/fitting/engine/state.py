@@ -16,7 +16,7 @@ MESSAGES = {
     MAXEVAL: "Stopped by the limit on evaluations, before convergence",
     CALLBACK: "Stopped by the callback",
     AT_KINK: "Converged at a point where the model is not smooth, or has no slope in a parameter",
-    BAD_DATA: "The data hold NaN, infinity, a negative count or a sigma that is not positive",
+    BAD_DATA: "The data hold NaN, infinity, an impossible count or a sigma that is not positive",
     TOO_FEW: "There are fewer points than parameters",
     BAD_START: "The start is not finite, or is outside the bounds",
     BAD_MODEL: "The model or its derivatives are not finite at the start",
@@ -34,14 +34,14 @@ DEFICIENT, MERGED, ABORTED = 100, 101, -100
 # Where the values and the Jacobian come from. A model that is REDUCED is Python's to turn into a cost and a triangle.
 TRACED, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
 # What the engine asks of Python or of a compiled model, and the answers.
-VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE = range(7)
+VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE, SIGMA = range(8)
 DONE, FAILED = 1, 2
 # The parts that are compiled, or loaded, when a fit first calls them.
 TO_DESCENT, TO_MACHINE, TO_FUNCTIONS, TO_DIFFERENCES, TO_LOSS, TO_DIAGNOSIS, TO_SEARCH, LINKS = range(8)
 # What a part is called for. These are the tasks of a kind of noise, which `noise.normal` describes,
-PREPARE, MEASURE, WEIGH, ACCEPT, REVISE, FOR_ERRORS, SCATTER = range(7)
+PREPARE, MEASURE, WEIGH, ACCEPT, REVISE, FOR_ERRORS, SCATTER, FORGET = range(8)
 # and these those of the differences.
-COLUMNS, REFINE, VERIFY, GAUGE, ALONG_ROOT = range(7, 12)
+COLUMNS, REFINE, VERIFY, GAUGE, ALONG_ROOT = range(8, 13)
 
 
 class Points(State):
@@ -92,7 +92,8 @@ class Loss(State):
     has_loss: bool
     setting: float  # A number that the user has given the noise,
     estimate: float  # and one that it has found for this curve.
-    provisional: bool  # It needs a first fit to REVISE itself by.
+    provisional: bool  # It asks for a second fit, after it has been told to REVISE itself by the first.
+    intermediate: bool  # This fit is a step of a larger one, so its errors are not wanted.
     reweights: bool  # The weights jump from step to step.
     adapts: bool  # It is to ACCEPT each new point.
     impossible: bool  # At x, the model gives a reading no chance at all.
@@ -101,6 +102,11 @@ class Loss(State):
     weights = vector("padded")  # Of the Jacobian's rows.
     pull = vector("padded")  # The residuals that go with those.
     notes = matrix("notes", "padded")  # Rows of its own.
+    spare = matrix("n1", "n1")
+    sigma_from: int  # If sigma is a traced function: its instructions, which follow the model's,
+    sigma_to: int
+    sigma_input: int  # the cell of its argument,
+    sigma_output: int  # and that of its value.
 
 
 class Box(State):
@@ -178,6 +184,6 @@ class Fit(Errors, Differences, Descent, Box, Loss, Model, Points, Trust):
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
         padded = -(-sizes["m"] // WIDTH) * WIDTH
-        sizes.update(log_rows=0, six=6, links=LINKS, padded=padded, scratch=max(sizes["n"], 5) + 3 * sizes["uncertain"])
+        sizes.update(log_rows=0, six=6, links=LINKS, padded=padded, scratch=max(sizes["n"], 5, 3 * sizes["uncertain"]))
         sizes["wide"] = (sizes["n"] // WIDTH + 1) * WIDTH
         super().derive(sizes)

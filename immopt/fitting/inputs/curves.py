@@ -194,6 +194,9 @@ class Curves:
             wrong.append(
                 Fault("sigma_t", errors, (errors < 0) | np.isinf(errors), "; it must be finite, or 0 for an exact t")
             )
+        if self.sigma_t:
+            exact = (spread == 0) & ~self.side_by_side(self.sigma_t, curve, curve + 1)[0].any(axis=0)
+            wrong.append(Fault("sigma", spread, exact, ", and so is sigma_t; one of them must be positive"))
         checks = [Fault(name, None, flags, _OMIT) for name, flags in missing if flags is not None]
         counted = ~np.isposinf(spread)
         for name, values, flags, advice in checks + wrong:

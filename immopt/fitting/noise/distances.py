@@ -1,223 +1,74 @@
-"""Orthogonal distance regression: the sum of (w·ε)² + Σ(δ/σ)², where ε = f(t + δ) − y and t has the errors σ.
-
-A point's δ concerns that point alone. So for each trial of the parameters, every δ is brought to its minimum by
-Newton's method, all points at once, and time is linear in the points. With g the slope of f in t, what remains is
-a least squares problem with the weights 1/√(1/w² + Σσ²g²) and the residuals ε − Σgδ.
-"""
+"""Errors in t as well as in y. `projection` has the compiled part, which finds each point's place on the curve."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from immopt.compiler.jit import EPS, Routine, inner
-from immopt.compiler.lanes import WIDTH, fma, load, some, sqrt, store, total, where, zeros
-from immopt.compiler.primitives import copy
-from immopt.fitting.engine import links
-from immopt.fitting.engine.state import DONE, MEASURE, PREPARE, WEIGH, Fit
-from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.noise.normal import Noise
+from immopt.compiler.jit import Array, Routine
+from immopt.fitting.engine.state import Fit
+from immopt.fitting.inputs.curves import Curves, Fault
+from immopt.fitting.noise import projection
+from immopt.fitting.noise.normal import Noise, Reading
 
 if TYPE_CHECKING:
     from immopt.fitting.results.solution import Solution
 
-_MOST_STEPS, _HALVINGS = 60, 10
-_SETTLED = 1e-6  # Of the cost. After a step that gains no more, the next would gain about the square of it.
-_LEAST_CURVATURE = 0.1  # Of that without the model's bend. Less would make the step too long, or uphill.
-
-# The rows of `scratch`: the values, each point's cost and its share of the step; then three for each predictor,
-_VALUES, _COST, _SHARE, _FIRST = range(4)
-_SLOPE, _BEND, _STEP = range(_FIRST, _FIRST + 3)  # in units of its σ.
-
-
-@inner
-def _evaluate(s: Fit) -> None:
-    links.place_t(s)
-    links.evaluate(s)
-
-
-@inner
-def _finite_or(value: Any, other: Any) -> Any:
-    return where(abs(value) < math.inf, value, other)
-
-
-@inner
-def _prepare(s: Fit) -> None:
-    """Keep the measured t, and choose the steps of the differences: a small share of t, its error or its span."""
-    copy(s.t, s.given_t)
-    for k in range(s.t.shape[0]):
-        t, low, high = s.t[k], math.inf, -math.inf
-        for i in range(s.m):
-            if s.w[i]:
-                low, high = min(low, t[i]), max(high, t[i])
-        for i in range(s.m):
-            span = high - low or s.spread[k, i]
-            size = min(max(abs(t[i]), min(s.spread[k, i], 1e-2 * span)), span)
-            s.nudges[k, i] = max(EPS ** (1.0 / 3.0) * size, 1e3 * EPS * abs(t[i])) if s.spread[k, i] else 0.0
-
-
-@inner
-def _differentiate(s: Fit, k: int) -> None:
-    """The slope and the bend of the model in predictor k, by central differences, or one-sided at an edge."""
-    t, f, values, centre, spread = s.t[k], s.scratch[_VALUES], s.cells[s.n], s.change, s.spread[k]
-    slope, bend, nudges = s.scratch[_SLOPE + 3 * k], s.scratch[_BEND + 3 * k], s.nudges[k]
-    factor, points = (s.precision / EPS) ** (1.0 / 3.0), range(0, t.size, WIDTH)
-    copy(t, centre)
-    for i in points:
-        store(t, i, load(t, i) + factor * load(nudges, i))
-        store(bend, i, load(t, i) - load(centre, i))
-    _evaluate(s)
-    for i in points:
-        store(slope, i, load(values, i) - load(f, i))
-        store(t, i, load(centre, i) - load(bend, i))
-    _evaluate(s)
-    for i in points:
-        ahead, behind, exact = load(slope, i), load(f, i) - load(values, i), load(spread, i) == 0.0
-        ahead, behind, steps = _finite_or(ahead, behind), _finite_or(behind, ahead), load(spread, i) / load(bend, i)
-        store(slope, i, where(exact, 0.0, 0.5 * (ahead + behind) * steps))
-        store(bend, i, where(exact, 0.0, (ahead - behind) * steps * steps))
-    copy(centre, t)
-
-
-@inner
-def _shift(s: Fit, k: int, i: int) -> Any:
-    """δ/σ"""
-    spread = load(s.spread[k], i)
-    return where(spread == 0.0, 0.0, (load(s.t[k], i) - load(s.given_t[k], i)) / spread)
-
-
-@inner
-def _costs(s: Fit, i: int) -> Any:
-    w = load(s.w, i)
-    misfit = where(w == 0.0, 0.0, w * (load(s.cells[s.n], i) - load(s.y, i)))
-    costs = misfit * misfit
-    for k in range(s.t.shape[0]):
-        shift = _shift(s, k, i)
-        costs = fma(shift, shift, costs)
-    return costs
-
-
-@inner
-def _take_values(s: Fit) -> float:
-    """Returns the sum of the costs."""
-    sums, costs = zeros(), s.scratch[_COST]
-    copy(s.cells[s.n], s.scratch[_VALUES])
-    for i in range(0, costs.size, WIDTH):
-        store(costs, i, _costs(s, i))
-        sums = sums + load(costs, i)
-    return total(sums)
-
-
-@inner
-def _newton(s: Fit) -> float:
-    """Put each point's step into its rows, and return the gain that they promise.
-
-    The Hessian is a diagonal matrix and one of rank one, which Sherman and Morrison's formula inverts.
-    """
-    rows, count, gains = s.scratch, s.t.shape[0], zeros()
-    for i in range(0, s.w.size, WIDTH):
-        w = load(s.w, i)
-        misfit, square, along, gain = w * (load(rows[_VALUES], i) - load(s.y, i)), zeros() + 1.0, zeros(), zeros()
-        for second in range(2):
-            for k in range(count):
-                g, diagonal = w * load(rows[_SLOPE + 3 * k], i), 1.0 + misfit * w * load(rows[_BEND + 3 * k], i)
-                inverse = 1.0 / where(diagonal > _LEAST_CURVATURE, diagonal, _LEAST_CURVATURE)
-                gradient = fma(misfit, g, _shift(s, k, i))
-                if second:
-                    step = _finite_or((g * along / square - gradient) * inverse, zeros())
-                    store(rows[_STEP + 3 * k], i, step)
-                    gain = gain - step * gradient
-                else:
-                    square, along = square + g * g * inverse, along + g * gradient * inverse
-        gains = gains + _finite_or(gain, zeros())
-        store(rows[_SHARE], i, 1.0)
-    return total(gains)
-
-
-@inner
-def _move(s: Fit, i: int, share: Any) -> None:
-    """Go so much of the step, and let the slopes follow."""
-    for k in range(s.t.shape[0]):
-        step, slope = share * load(s.scratch[_STEP + 3 * k], i), s.scratch[_SLOPE + 3 * k]
-        store(s.t[k], i, fma(step, load(s.spread[k], i), load(s.t[k], i)))
-        store(slope, i, fma(step, load(s.scratch[_BEND + 3 * k], i), load(slope, i)))
-
-
-@inner
-def _step(s: Fit, slack: float) -> None:
-    """Move every point by its step, halved for as long as its cost would rise by more than the slack."""
-    shares, points = s.scratch[_SHARE], range(0, s.w.size, WIDTH)
-    for i in points:
-        _move(s, i, load(shares, i))
-    for left in range(_HALVINGS, -1, -1):
-        _evaluate(s)
-        again = False
-        for i in points:
-            worse = ~(_costs(s, i) <= load(s.scratch[_COST], i) + slack)
-            if left and some(worse):
-                back = where(worse, load(shares, i) * (1.0 if left == 1 else 0.5), 0.0)
-                store(shares, i, load(shares, i) - back)
-                _move(s, i, -back)
-                again = True
-        if not again:
-            return
-
-
-@inner
-def _reduce(s: Fit) -> None:
-    """Set the residuals, and the weights and pulls of the problem that remains."""
-    for i in range(0, s.w.size, WIDTH):
-        w, error, size = load(s.w, i), load(s.scratch[_VALUES], i) - load(s.y, i), sqrt(load(s.scratch[_COST], i))
-        store(s.rnew, i, where(error < 0.0, -size, size))
-        variance = zeros() + 1.0
-        for k in range(s.t.shape[0]):
-            slope = load(s.scratch[_SLOPE + 3 * k], i)
-            variance, error = fma(w * slope, w * slope, variance), error - slope * _shift(s, k, i)
-        weights = where(w == 0.0, 0.0, w / sqrt(variance))
-        store(s.weights, i, weights)
-        store(s.pull, i, where(w == 0.0, 0.0, weights * error))
-
-
-@inner
-def _measure(s: Fit) -> None:
-    copy(s.fitted_t if s.started else s.given_t, s.t)
-    _evaluate(s)
-    squares = _take_values(s)
-    for _ in range(_MOST_STEPS if squares < math.inf else 0):
-        for k in range(s.t.shape[0]):
-            _differentiate(s, k)
-        promised, before = _newton(s), squares
-        _step(s, 1e-10 * squares + (10.0 * s.precision * s.size) ** 2)
-        squares = _take_values(s)
-        if promised <= _SETTLED * squares or not squares < before or s.halt:
-            break
-    s.cost = math.sqrt(squares)
-    _reduce(s)
-
-
-def serve(s: Fit) -> int:
-    task = s.task
-    if task == MEASURE:
-        _measure(s)
-    elif task == WEIGH:
-        copy(s.pull, s.cells[s.n])
-    elif task == PREPARE:
-        _prepare(s)
-    return DONE
+_NODES = 15  # Of Gauss and Hermite's rule for the noise that errors in t give a new reading.
 
 
 @dataclasses.dataclass(frozen=True)
 class Distances(Noise):
-    keyword = "sigma_t"
+    keyword, takes, resamples, residual = "sigma_t", ("sigma", "sigma_t"), False, "distance / σ"
     excludes = ("complex data", "a covariance matrix as sigma")
-    routine = Routine(serve, Fit)
+    routine, notes = Routine(projection.serve, Fit), projection.ROWS
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Distances | None:
         return None if keywords["sigma_t"] is None else cls(keywords["absolute"])
+
+    def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
+        """An implicit curve has one y for all points."""
+        if np.isscalar(y):
+            y = np.broadcast_to(y, np.broadcast(*t).shape if isinstance(t, tuple) else np.shape(t)[-1:])
+        return y, keywords["sigma"]
+
+    def faults(self, y: Any, sigma: Array) -> list[Fault]:
+        return [Fault("sigma", sigma, sigma < 0, "; it must be positive, or 0 for an exact y")]
+
+    def _added_variance(self, t: Any, sigma_t: Any, curve: Callable[[Any], Any]) -> Any:
+        """The mean square by which errors in t move a reading off the curve."""
+        rows = np.atleast_2d(t)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        spread = np.broadcast_to(np.reshape(sigma_t, (-1, 1)) if np.size(sigma_t) == len(rows) else sigma_t, rows.shape)
+        centre, variance = curve(t), 0.0
+        for unit in np.eye(len(rows))[:, :, None]:
+            squares = np.array([(curve((rows + z * unit * spread).reshape(t.shape)) - centre) ** 2 for z in nodes])
+            finite = np.isfinite(squares)
+            variance += weights @ np.where(finite, squares, 0.0) / (weights @ finite)
+        return variance
+
+    def deviation(self, solution: Solution, new: Reading) -> Any:
+        t = solution.at_kept(solution.t) if new.t is None else new.t
+        sigma_t = self._of_new_points(solution, new, "sigma_t", solution.at_kept(solution.sigma_t))
+        added = self._added_variance(t, self.scale(solution) * sigma_t, new.curve)
+        return np.sqrt(super().deviation(solution, new) ** 2 + np.reshape(added, np.shape(new.centre)))
+
+    def log_sigma(self, solution: Solution) -> float:
+        """Of the variances v + Σg², so that the likelihood is that of y at the measured t, as for other noise."""
+        problem, small = solution.problem(), 1e-4 * min(self.scale(solution), 1.0) or 1e-4
+        spread = small * solution.at_kept(solution.sigma_t)
+        added = self._added_variance(solution.fitted_t, spread, lambda t: problem.values(t, solution.varied))
+        own = 1.0 if solution.sigma is None else solution.sigma[solution.kept] ** 2
+        return float(np.log(own + added / small**2).sum() / 2)
+
+    def complete(self, solution: Solution, s: Any) -> None:
+        shape, kept = np.shape(solution.t), solution.kept
+        solution.sigma_t = s.sigma_t[0].reshape(shape).copy()
+        solution.fitted_t = s.fitted_t[:, : s.m].reshape(shape)[..., kept]
 
     def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
         """Both coordinates are drawn from their distributions."""

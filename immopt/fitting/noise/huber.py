@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _ROUNDS, _STEADY = 12, 1e-3  # Of a γ that is chosen from the residuals: how often at most, and until what change.
 _EFFICIENT = 1.345  # In standard deviations, the γ that has 95% of the efficiency of least squares on normal noise.
 _MEDIAN = 0.6745  # Of the size of a standard normal variable.
+_WILD = 4.0  # In standard deviations, a residual that is not noise.
 _BISECTIONS = 40
 _TRIALS = 400.0
 
@@ -47,10 +48,27 @@ def _band_for(s: Fit, r: Array, count: float) -> float:
 
 
 @inner
+def _rounding_noise(s: Fit) -> float:
+    """Of readings that are rounded to a grid, or else 0. Most of their residuals may vanish, but the noise has not.
+
+    On a grid some neighbours are equal, and more of them are one step apart than a single wild point explains.
+    """
+    step, ties, steps, weight = math.inf, 0, 0, math.inf
+    for counting in (False, True):
+        last = math.nan
+        for i in range(s.m):
+            if s.w[i]:
+                gap, last, weight = abs(s.y[i] - last), s.y[i], min(weight, s.w[i])
+                step = gap if 0.0 < gap < step else step
+                ties, steps = ties + (gap == 0.0), steps + (counting and abs(gap - step) < 1e-6 * step)
+    return weight * step / math.sqrt(12.0) if steps > 2 and ties > 0 else 0.0
+
+
+@inner
 def _choose(s: Fit, r: Array, skipped: int) -> None:
     """Set γ from the median residual, among those that a fit of so many parameters does not pull to zero."""
     gamma = _EFFICIENT / _MEDIAN * _band_for(s, r, 0.5 * (s.points + skipped))
-    s.estimate = max(gamma, 1e-12 * s.size, 1e-300)
+    s.estimate = max(gamma, _EFFICIENT * _rounding_noise(s), 1e-12 * s.size, 1e-300)
 
 
 @inner
@@ -133,7 +151,7 @@ def serve(s: Fit) -> int:
         s.estimate, s.provisional, s.reweights = s.setting, s.setting == 0.0, True
         if s.provisional:
             _guess(s)
-    elif task == REVISE:
+    elif task == REVISE and s.provisional:
         _revise(s)
     elif task == FOR_ERRORS:  # The errors need the Jacobian without its reweighting.
         linearize_for_errors(s)
@@ -165,18 +183,40 @@ class Huber(Noise):
     def install(self, worker: Any) -> None:
         worker.s.setting = self.gamma
 
-    def as_fitted(self, s: Any) -> Huber:
-        return Huber(self.absolute, float(s.estimate))
+    def complete(self, solution: Solution, s: Any) -> None:
+        solution.setup = solution.setup._replace(noise=Huber(self.absolute, float(s.estimate)))
 
     def remarks(self, solution: Solution) -> list[str]:
         outliers = np.count_nonzero(abs(solution.weighted_residuals) > self.gamma)
         return [f"Huber fit: {outliers} residuals beyond {self.gamma:g}"]
 
-    def pvalue(self, solution: Solution) -> float:
-        return math.nan
+    def pvalue(self, rss: Any, dof: Any, data: Any) -> Any:
+        return rss * math.nan
+
+    def log_likelihood(self, solution: Solution) -> float:
+        """Of the noise for which this fit is the likeliest: normal within γ, with exponential tails."""
+        from scipy.optimize import minimize_scalar
+
+        size = abs(solution.weighted_residuals) / self.gamma
+        loss = np.where(size <= 1, size**2 / 2, size - 0.5).sum()
+
+        def minus_log(power: float) -> float:
+            """Where the normal part has the standard deviation γ·exp(power)."""
+            x = math.exp(power)
+            area = x * math.sqrt(2 * math.pi) * math.erf(0.5**0.5 / x) + 2 * x * x * math.exp(-0.5 / x**2)
+            return loss / x**2 + size.size * math.log(self.gamma * area)
+
+        best = minus_log(-math.log(self.gamma)) if self.absolute else minimize_scalar(minus_log, bounds=(-40, 40)).fun
+        return -float(best) - self.log_sigma(solution)
 
     def scale(self, solution: Solution) -> float:
-        return 1.0 if self.absolute else float(np.median(abs(solution.weighted_residuals))) / _MEDIAN
+        """From the residuals that are not wild. The median alone is too uncertain for a band."""
+        if self.absolute or solution.dof < 1:
+            return super().scale(solution)
+        size = np.sort(abs(solution.weighted_residuals))
+        fitted = size.size - solution.dof
+        tame = size[size <= _WILD * max(np.median(size[fitted:]) / _MEDIAN, self.gamma / _EFFICIENT)]
+        return math.sqrt(tame @ tame / (tame.size - fitted))
 
     def _centre(self, residuals: Array) -> float:
         return 0.0  # Outliers would shift the mean.

@@ -2,13 +2,21 @@
 
 from typing import Any
 
+from immopt.fitting.noise.binomial import Binomial
 from immopt.fitting.noise.distances import Distances
+from immopt.fitting.noise.following import Following
 from immopt.fitting.noise.huber import Huber
 from immopt.fitting.noise.normal import Noise
 from immopt.fitting.noise.poisson import Poisson
 
 # By the names under which they are stored. Each has a class method `asked`, which makes it from the keywords.
-KINDS: dict[str, Any] = {"poisson": Poisson, "sigma_t": Distances, "huber": Huber}
+KINDS: dict[str, Any] = {
+    "poisson": Poisson,
+    "binomial": Binomial,
+    "following": Following,
+    "sigma_t": Distances,
+    "huber": Huber,
+}
 _NAMES = tuple(dict.fromkeys(kind.name for kind in (Noise, *KINDS.values())))
 _PLAIN = Noise(False), Noise(True)
 
@@ -20,18 +28,21 @@ def refuse(noise: Noise, present: dict[str, Any]) -> None:
             raise ValueError(f"{noise.keyword} cannot be combined with {other}")
 
 
-def choose(noise: Any, absolute: Any, **keywords: Any) -> Noise:
+def choose(keywords: dict[str, Any], absolute: Any) -> Noise:
+    """From the keywords noise, sigma, sigma_t, huber and trials."""
+    noise, keywords["absolute"] = keywords["noise"], bool(absolute)
     if not (noise is None or (isinstance(noise, str) and noise in _NAMES)):
         raise ValueError(f"noise must be {' or '.join(map(repr, _NAMES))}, not {noise!r}")
-    keywords["noise"], keywords["absolute"] = noise, bool(absolute)
     asked = [found for kind in KINDS.values() if (found := kind.asked(keywords))]
     if len(asked) > 1:
         raise ValueError(f"{asked[0].keyword} cannot be combined with {asked[1].keyword}")
-    return asked[0] if asked else _PLAIN[bool(absolute)]
+    return asked[0] if asked else _PLAIN[keywords["absolute"]]
 
 
 def stored(noise: Noise) -> tuple[str, dict[str, Any]]:
-    return next((name for name, kind in KINDS.items() if type(noise) is kind), "normal"), dict(vars(noise))
+    """Its name, and its fields but for a function."""
+    fields = {name: value for name, value in vars(noise).items() if name != "function"}
+    return next((name for name, kind in KINDS.items() if type(noise) is kind), "normal"), fields
 
 
 def restored(name: str, fields: dict[str, Any]) -> Noise:

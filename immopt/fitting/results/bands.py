@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.base.inputs import real_array
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.inputs.arrays import in_unit, predictors, unit_of
+from immopt.fitting.inputs.arrays import in_unit
 from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.noise.normal import Noise
+from immopt.fitting.noise.normal import Noise, Reading
+from immopt.fitting.results.placement import Placement, place
+from immopt.fitting.results.quantiles import check_level
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers import loop
 from immopt.fitting.workers.confirmation import agrees
@@ -23,36 +26,27 @@ class Band(Record, NamedTuple("Band", [("lower", Array), ("upper", Array)])):
     pass
 
 
-def _points(solution: Solution, t: Any) -> tuple[Any, bool]:
-    """t for the model, and whether it is a single point."""
-    if t is None or type(solution.t) is not np.ndarray:
-        return solution.t if t is None else t, False
-    if unit_of(t) is not None and solution.t_unit is not None:
-        t = in_unit(t, solution.t_unit, "t", "the data's t")
-    t, data = predictors(t), solution.t
-    t = t.filled(np.nan) if np.ma.isMaskedArray(t) else t
-    if type(t) is not np.ndarray:
-        return t, False
-    if data.ndim == 2 and t.ndim == 1 and data.size > solution.y.size and t.size == data.size // solution.y.size:
-        return (t[:, None] if data.shape[1] == solution.y.size else t[None]), True  # One value of each predictor.
-    return np.atleast_1d(t), t.ndim == 0
+def _placed(solution: Solution, t: Any) -> Placement:
+    solution.problem()
+    where = place(solution, t)
+    if where.is_interpolated:
+        warn(
+            "the model's values depend on all of t, as a convolution's do, so at other t it is not the fitted curve. "
+            "These values are interpolated between the data's t, and are NaN outside them"
+        )
+    return where
 
 
-def _everywhere(solution: Solution, points: Any, default: bool) -> Any:
-    values = solution.problem().values(points, solution.params)
-    return values if values.ndim else np.full(solution.y.shape if default else np.shape(points)[-1:], values)
-
-
-def _shown(solution: Solution, values: Any, default: bool, single: bool) -> Any:
-    if default and not solution.kept.all():
-        shape = [-1 if size > 1 else 1 for size in values.shape] if values.size in values.shape else -1
-        return values.reshape(-1)[solution.kept].reshape(shape)  # A column stays a column.
-    return values[0] if single and values.size == 1 else values
+def _everywhere(solution: Solution, points: Any) -> Any:
+    values = solution.setup.values(points, solution.varied)
+    return (
+        values if values.ndim else np.full(solution.y.shape if points is solution.t else np.shape(points)[-1:], values)
+    )
 
 
 def predict(solution: Solution, t: Any) -> Any:
-    points, single = _points(solution, t)
-    return _shown(solution, _everywhere(solution, points, t is None), t is None, single)
+    where = _placed(solution, t)
+    return where.pick(_everywhere(solution, where.t))
 
 
 def _spread(solution: Solution, points: Any, centre: Array) -> Array:
@@ -64,7 +58,7 @@ def _spread(solution: Solution, points: Any, centre: Array) -> Array:
     )
     if centre.ndim > 1 and np.shape(points)[-centre.ndim :] == centre.shape:
         points = points.reshape(*points.shape[: -centre.ndim], -1)
-    problem = problem._replace(unknowns=problem.unknowns._replace(start=solution.params), noise=Noise())
+    problem = problem._replace(unknowns=problem.unknowns._replace(start=solution.varied), noise=Noise())
     finite = np.isfinite(values)
     curves = Curves(np.where(finite, values, np.nan), shared_t=points, nan_policy="omit")
     for trace in (solution.derivatives == "formula", False):
@@ -84,40 +78,36 @@ def _spread(solution: Solution, points: Any, centre: Array) -> Array:
     return np.where(acts, np.inf, np.hypot.reduce(slopes, axis=0, initial=0)).reshape(centre.shape)
 
 
-def _noise(solution: Solution, t: Any, sigma: Any, shape: tuple[int, ...]) -> Any:
-    """The standard deviation of a new measurement."""
-    if sigma is not None:
-        sigma = real_array(in_unit(sigma, solution.setup.y_unit, "sigma", "y"), "sigma")
-    elif solution.sigma is not None:
-        sigma = (np.sqrt(solution.sigma.diagonal()) if solution.sigma.ndim == 2 else solution.sigma)[solution.kept]
-        if np.ptp(sigma) == 0:
-            sigma = sigma[0]
-        elif t is not None and not np.array_equal(t, solution.at_kept(solution.t)):
-            raise ValueError("the data's sigma varies, so give sigma= for the new points")
-    if np.size(sigma) == math.prod(shape) and sigma is not None:
-        sigma = np.reshape(sigma, shape)
-    return solution.noise.scale(solution) * (1.0 if sigma is None else sigma)
-
-
-def _of_counts(centre: Any, spread: Any, z: float, level: float) -> Band:
-    """Where a new count would lie: the normal band, moved by Cornish and Fisher's term for Poisson's skewness."""
-    reach, skew = z * np.sqrt(centre + spread**2), (z * z - 1) / 6
-    lower = np.where(np.exp(-centre) > (1 - level) / 2, 0.0, np.maximum(centre - reach + skew, 0.0))[()]
-    return Band(lower, centre + reach + skew)
-
-
-def band(solution: Solution, t: Any, level: float, of_measurement: bool = False, sigma: Any = None) -> Band:
+def curve_and_error(solution: Solution, where: Placement) -> tuple[Any, Any]:
     if solution.y.dtype.kind == "c":
         raise ValueError("bands are for real data")
-    if solution.noise.name == "poisson" and sigma is not None:
-        raise ValueError("the band of a new count takes no sigma")
-    (points, single), z = _points(solution, t), solution.quantile(level)
-    centre = _everywhere(solution, points, t is None).astype(float)
+    centre = _everywhere(solution, where.t).astype(float)
     known = solution.stop > 0 and solution.variance < math.inf
     with np.errstate(all="ignore"):
-        spread = _spread(solution, points, centre) if known else np.full(centre.shape, np.inf)
-        centre, spread = (_shown(solution, values, t is None, single) for values in (centre, spread))
-        if solution.noise.name == "poisson" and of_measurement:
-            return _of_counts(centre, spread, z, level)
-        reach = z * (np.hypot(spread, _noise(solution, t, sigma, np.shape(centre))) if of_measurement else spread)
-    return Band(np.maximum(centre - reach, 0.0) if solution.noise.name == "poisson" else centre - reach, centre + reach)
+        spread = _spread(solution, where.t, centre) if known else np.full(centre.shape, np.inf)
+        return where.pick(centre), where.pick(spread)
+
+
+def reading(solution: Solution, where: Placement, centre: Any, given: dict[str, Any]) -> Reading:
+    units = {"sigma": (solution.setup.y_unit, "y"), "sigma_t": (solution.t_unit, "t"), "trials": (None, "y")}
+    given = {name: value for name, value in given.items() if value is not None}
+    for name, value in given.items():
+        if name not in solution.noise.takes:
+            raise ValueError(f"the band of a new reading takes no {name} for this kind of noise")
+        given[name] = real_array(in_unit(value, units[name][0], name, units[name][1]), name)
+    return Reading(where.asked, centre, given, lambda t: _everywhere(solution, t))
+
+
+def confidence(solution: Solution, t: Any, level: float) -> Band:
+    z = solution.quantile(level)
+    centre, error = curve_and_error(solution, _placed(solution, t))
+    with np.errstate(all="ignore"):
+        return Band(*solution.noise.confidence(centre, z * error))
+
+
+def prediction(solution: Solution, t: Any, level: float, **given: Any) -> Band:
+    check_level(level)
+    where = _placed(solution, t)
+    centre, error = curve_and_error(solution, where)
+    with np.errstate(all="ignore"):
+        return Band(*solution.noise.prediction(solution, reading(solution, where, centre, given), error, level))

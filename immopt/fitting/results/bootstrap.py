@@ -2,10 +2,14 @@
 
 The intervals are studentized: each refit's miss is measured in its own standard errors, and the quantiles of that
 take the place of Student's. Plain percentiles leave out the uncertainty of the noise, and cover too little with few
-points. Counts have no such uncertainty, and there plain percentiles cover better, since they follow any skew.
+points. Counts have no such uncertainty, and there percentiles cover better, since they follow any skew. They are
+corrected for the bias of the median.
+
+A bound cuts off the misses on one side. So where refits end on one, the intervals are made symmetric with the longer
+side, no shorter than the linear ones, and are then cut at the bounds.
 """
 
-import math
+import dataclasses
 import numbers
 from typing import Any
 
@@ -15,13 +19,17 @@ from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting.batches.chunks import COLUMNS, solve_many
 from immopt.fitting.engine.state import SUCCESSES
+from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.inputs.options import check_workers
-from immopt.fitting.results.quantiles import check_level
+from immopt.fitting.noise.counts import Counts
+from immopt.fitting.results.quantiles import check_level, quantile
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
 from immopt.stored.records import Record, stored
 
+_AT_AN_EDGE = 0.01  # The share of refits from which a bound matters.
+_NEAR = 1e-2  # In standard errors, a refit that has stayed where the fit is, as it does at the edge of a domain.
 _NUMBERS = 2**22  # Of resampled data, held at a time.
 
 
@@ -31,8 +39,12 @@ class Bootstrap(Record):
     _fields = ("names", "params", "success", "stderr")
     _ends: Array | None = None  # Each resample's suggestion for an end of the interval. None for plain percentiles.
 
-    def __init__(self, names: tuple[str, ...], params: Array, success: Any, ends: Array | None) -> None:
-        self.names, self.params, self.success, self._ends = names, params, success, ends
+    _limits: Array | None = None  # The bounds, in two rows;
+    _around: Array | None = None  # and if refits end on one, the fit's parameters and their errors.
+
+    def __init__(self, names: tuple[str, ...], params: Array, success: Any, *for_intervals: Array | None) -> None:
+        self.names, self.params, self.success = names, params, success
+        self._ends, self._limits, self._around = (*for_intervals, None, None)[:3]
 
     @property
     def stderr(self) -> Array:
@@ -46,7 +58,12 @@ class Bootstrap(Record):
         ends = (self.params if self._ends is None else self._ends)[self.success]
         with np.errstate(invalid="ignore"):
             intervals = np.quantile(ends, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull").T
-        return np.where(np.isnan(intervals), [-np.inf, np.inf], intervals)
+            if self._around is not None:
+                centre, errors = self._around[:, :, None]
+                reach = np.maximum(abs(intervals - centre).max(axis=1, keepdims=True), quantile(level, np.inf) * errors)
+                intervals = centre + [-1, 1] * reach
+        intervals = np.where(np.isnan(intervals), [-np.inf, np.inf], intervals)
+        return intervals if self._limits is None else np.clip(intervals, *self._limits[:, :, None])
 
     def __repr__(self) -> str:
         rows = zip(self.names, self.stderr, self.confidence_intervals(), strict=True)
@@ -56,7 +73,7 @@ class Bootstrap(Record):
         return "\n".join([f"{self.success.sum()} of {self.success.size} resamples converged", *lines])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored(Bootstrap, (self.names, self.params, self.success, self._ends))
+        return stored(Bootstrap, (self.names, self.params, self.success, self._ends, self._limits, self._around))
 
 
 def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Bootstrap:
@@ -65,23 +82,27 @@ def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Boot
     if solution.dof < 1:
         raise ValueError("bootstrap needs more points than parameters")
     problem, curves, random = solution.problem(), solution.curves(), np.random.default_rng(seed)
-    size, count, tables = max(1, _NUMBERS // curves.points), len(solution.names), []
-    for first in range(0, n, size):
-        job = Job(
-            problem,
-            solution.noise.simulate(solution, curves, min(size, n - first), random),
-            trace=solution.derivatives == "formula",
-        )
-        tables.append(solve_many(job, check_workers(workers), Progress(job.count, None)))
-    table = np.concatenate(tables)
-    params, errors, own_errors = table[:, :count], table[:, count : 2 * count], solution.stderr
+    noise, count, size = problem.noise, len(solution.names), max(1, _NUMBERS // curves.points)
+    if noise.resamples:  # The residuals are the noise, whatever sigma says.
+        problem = problem._replace(noise=dataclasses.replace(noise, absolute=False))
+
+    def refitted(drawn: Curves) -> Array:
+        job = Job(problem, drawn, trace=solution.derivatives == "formula")
+        return solve_many(job, check_workers(workers), Progress(job.count, None)).reshape(job.count, -1)
+
+    sizes = [min(size, n - first) for first in range(0, n, size)]
+    table = np.concatenate([refitted(noise.simulate(solution, curves, part, random)) for part in sizes])
+    params, errors = table[:, :count].copy(), table[:, count : 2 * count]
+    own_errors = refitted(curves)[0, count : 2 * count] if noise.resamples and noise.absolute else solution.stderr
     success = np.isin(table[:, 2 * count + COLUMNS.index("stop")], SUCCESSES)
     if not success.all():
         warn(f"bootstrap: {n - success.sum():,} of {n:,} resamples have no fit, so the intervals may be too narrow")
-    if solution.noise.name == "poisson":
-        return Bootstrap(solution.names, params.copy(), success, None)
+    limits, free = np.array([problem.unknowns.lower, problem.unknowns.upper]), solution.free
     with np.errstate(all="ignore"):
-        if solution.noise.absolute and solution.sigma_t is None:  # The residuals are the noise.
-            errors, own_errors = errors * np.sqrt(table[:, 2 * count, None]), own_errors * math.sqrt(solution.rss)
         misses = np.where(params == solution.params, 0.0, (params - solution.params) / errors)
-        return Bootstrap(solution.names, params.copy(), success, solution.params - misses * own_errors)
+        pressed = (params[:, None] == limits)[..., free].any(axis=(1, 2)).mean() > _AT_AN_EDGE
+        stuck = (abs(misses[:, free]) < _NEAR).mean(axis=0).max() > 0.25
+        around = np.array([solution.params, own_errors]) if pressed or stuck else None
+        bias = np.median(params[success], axis=0) - solution.params if success.any() and around is None else 0.0
+        ends = params - 2 * bias if isinstance(noise, Counts) else solution.params - misses * own_errors
+    return Bootstrap(solution.names, params, success, ends, limits, around)

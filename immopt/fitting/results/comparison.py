@@ -40,7 +40,13 @@ class _Totals(NamedTuple):
 
 def _totals(result: Any) -> _Totals:
     if isinstance(result, FitResult):
-        data = {name: getattr(result, name) for name in ("y", "sigma", "sigma_t", "noise", "absolute_sigma")}
+        data = {name: getattr(result, name) for name in ("y", "sigma", "sigma_t", "trials", "noise", "absolute_sigma")}
+        if (
+            function := getattr(result._solution.problem().noise, "function", None)
+            if result._solution.noise.keyword == "a function as sigma"
+            else None
+        ):
+            data["sigma"] = np.nan_to_num(function(result._solution.y.copy()))
         data["t"] = result.t if type(result.t) is np.ndarray and result.t.size == result.y.size else ...
         points = result.weighted_residuals.size
         return _Totals(result.rss, result.dof, points, result.absolute_sigma, bool(result.huber), result.success, data)
@@ -110,9 +116,14 @@ def compare(smaller: Any, larger: Any) -> Comparison:
         )
     if not b.known and b.dof < 1:
         raise ValueError("the larger model leaves no degrees of freedom to estimate the noise from")
-    if not (a.success and b.success) or b.rss > a.rss * (1 + 1e-9):
+    gain = a.rss - b.rss
+    if isinstance(larger, FitResult):
+        gain = larger._solution.noise.rise(larger._solution, math.sqrt(a.rss), lambda: smaller._solution.fitted)
+    if not (a.success and b.success) or gain < -1e-9 * a.rss:
         warn("compare: a fit has failed, or the larger model fits worse, so the test does not hold")
-    gain, change = max(a.rss - b.rss, 0.0), _aicc(b) - _aicc(a)
+    gain, change = max(gain, 0.0), _aicc(b) - _aicc(a)
+    if isinstance(larger, FitResult):
+        change = larger.aicc - smaller.aicc
     if b.known:
         return Comparison("likelihood ratio", gain, (extra,), float(chdtrc(extra, gain)), change)
     statistic = gain / extra / (b.rss / b.dof) if b.rss else math.inf

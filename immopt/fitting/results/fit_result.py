@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import MESSAGES, SUCCESSES
-from immopt.fitting.results import bands, bootstrap, derived, profiles, report, trends
+from immopt.fitting.results import bands, bootstrap, derived, inverse, profiles, report, trends
+from immopt.fitting.results.quantiles import small_sample_term
 from immopt.fitting.results.solution import Solution
 from immopt.stored import version1, version2
 from immopt.stored.records import Record, stored
@@ -34,7 +35,9 @@ class _From(Generic[T]):
         return self.get(result._solution) if self.get else getattr(result._solution, self.name)
 
 
-def _fitted_sigma(s: Solution) -> Array | None:
+def _per_point(name: str, s: Solution) -> Array | None:
+    if s.noise.per_point != name:
+        return None
     return s.sigma if s.sigma is None or s.kept.all() else s.sigma[np.ix_(*[s.kept] * s.sigma.ndim)]
 
 
@@ -56,8 +59,10 @@ class FitResult(Record):
         The sum of the squared weighted residuals, also for a Huber fit. For counts it is the deviance.
     dof : int
         The points less the parameters that they determine.
-    aic, bic : float
-        From m·ln(rss/m), or with `absolute_sigma` from rss.
+    aic, aicc, bic : float
+        From m·ln(rss/m), or with `absolute_sigma` from rss. They compare models on the same data and noise.
+    log_likelihood : float
+        With all its constants, so that kinds of noise and weights can be compared too.
     success, stop, message, iterations, evaluations
     fixed, on_bounds : tuple of str
         The parameters that were held, and those that ended on a bound, whose errors ignore it.
@@ -70,7 +75,7 @@ class FitResult(Record):
         clearly different curve that fits about as well, or None.
     r_squared, residual_std, correlation, chi2_pvalue
         The last is NaN unless the noise is known.
-    noise, sigma_t, fitted_t
+    noise, trials, sigma_t, fitted_t
         The last is the best estimate of the true t, for a fit with `sigma_t`.
     """
 
@@ -84,7 +89,8 @@ class FitResult(Record):
     stderr = _From[Array]()
     t = _From[Any](lambda s: s.at_kept(s.t))
     y = _From[NDArray[Any]](lambda s: s.at_kept(s.y))
-    sigma = _From(_fitted_sigma)
+    sigma = _From(lambda s: _per_point("sigma", s))
+    trials = _From(lambda s: _per_point("trials", s))
     sigma_t = _From[Array | None](lambda s: s.at_kept(s.sigma_t))
     fitted_t = _From[Array | None]()
     used = _From[NDArray[np.bool_]]()
@@ -156,6 +162,9 @@ class FitResult(Record):
 
     @property
     def r_squared(self) -> float:
+        self._solution.setup = (
+            self._solution.setup.loaded() if hasattr(self._solution.noise, "function") else self._solution.setup
+        )
         curves = self._solution.curves()
         with np.errstate(all="ignore"):
             return float(1 - self.rss / self._solution.noise.baseline(*curves.chunk(0, 1)[:2], curves.whitening)[0])
@@ -166,7 +175,7 @@ class FitResult(Record):
 
     @property
     def chi2_pvalue(self) -> float:
-        return self._solution.noise.pvalue(self._solution)
+        return float(self._solution.noise.pvalue(self.rss, self.dof, self._solution.fitted_data))
 
     @property
     def values(self) -> dict[str, float]:
@@ -190,8 +199,16 @@ class FitResult(Record):
 
     def _criterion(self, penalty: float) -> float:
         m = self.weighted_residuals.size
-        misfit = self.rss if self.absolute_sigma else m * math.log(self.rss / m) if self.rss else -math.inf
-        return misfit + penalty * (m - self.dof)
+        noise = self._solution.noise
+        return float(noise.criterion(self.rss, m, lambda: noise.log_sigma(self._solution))) + penalty * (m - self.dof)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self._solution.noise.log_likelihood(self._solution)
+
+    @property
+    def aicc(self) -> float:
+        return self.aic + float(small_sample_term(self.weighted_residuals.size, self.dof, self.absolute_sigma))
 
     @property
     def aic(self) -> float:
@@ -216,11 +233,21 @@ class FitResult(Record):
 
     def derive(self, function: Callable[..., Any], level: float = 0.95) -> derived.Derived:
         """The `value`, `stderr` and `interval` of a function that takes parameters by name."""
-        return derived.derive(self._solution, function, level)
+        found = derived.derive(self._solution.estimate(), function, self._solution.quantile(level))
+        value, stderr, lower, upper = (a[..., 0] if a.ndim > 1 else float(a[0]) for a in found)
+        return derived.Derived(value, stderr, (lower, upper))
+
+    def inverse(self, y: Any, level: float = 0.95, *, readings: float = 1, between: Any = None) -> derived.Derived:
+        """The t at which the curve is y, with its `value`, `stderr` and `interval`.
+
+        y is the mean of so many new `readings`, whose noise counts too; `np.inf` asks about the curve itself. The
+        answer is looked for `between` two values of t, by default the ends of the data.
+        """
+        return inverse.inverse(self._solution, y, level, readings, between)
 
     def _in_order(self) -> Array:
         """The weighted residuals in the order of t, if there is one predictor."""
-        r, t = self.weighted_residuals, self.t
+        r, t = self._solution.noise.standardized(self._solution), self.t
         return r[np.argsort(t.reshape(-1), kind="stable")] if type(t) is np.ndarray and t.size == r.size else r
 
     def runs_test(self) -> trends.TrendTest:
@@ -237,11 +264,13 @@ class FitResult(Record):
 
     def confidence_band(self, t: Any = None, level: float = 0.95) -> bands.Band:
         """Where the true curve lies, point by point."""
-        return bands.band(self._solution, t, level)
+        return bands.confidence(self._solution, t, level)
 
-    def prediction_band(self, t: Any = None, level: float = 0.95, sigma: Any = None) -> bands.Band:
-        """Where a new measurement would lie. If the data's sigma varied, new t need a `sigma` of their own."""
-        return bands.band(self._solution, t, level, True, sigma)
+    def prediction_band(
+        self, t: Any = None, level: float = 0.95, sigma: Any = None, *, sigma_t: Any = None, trials: Any = None
+    ) -> bands.Band:
+        """Where a new measurement would lie. What varied among the data must be given for new t."""
+        return bands.prediction(self._solution, t, level, sigma=sigma, sigma_t=sigma_t, trials=trials)
 
     def bootstrap(self, n: int = 1000, seed: Any = None, workers: int | None = None) -> bootstrap.Bootstrap:
         """Refit n data sets, each the fitted curve with new noise."""
@@ -255,7 +284,7 @@ class FitResult(Record):
 
     def to_dict(self, method: str = "linear") -> dict[str, Any]:
         """What ``immopt fit --json`` prints, with the intervals by this method. NaN and infinity are None."""
-        scalars = "rss dof aic bic r_squared residual_std chi2_pvalue success stop message searched"
+        scalars = "rss dof aic aicc bic log_likelihood r_squared residual_std chi2_pvalue success stop message searched"
         document = {
             "params": self.values,
             "stderr": self.errors,

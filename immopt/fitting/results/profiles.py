@@ -50,11 +50,12 @@ class _Side:
         for start in (np.clip(self.x + self.slope * (value - self.x[self.k]), s.lower, s.upper), self.x):
             s.starts[0], s.starts[0, self.k] = start, value
             self.worker.run()
-            if s.started and s.nr < best[0]:
-                best = float(s.nr), s.x.copy()
+            if s.started:
+                rise = self.solution.noise.rise(self.solution, float(s.nr), lambda: s.values[: s.m][self.solution.kept])
+                best = (rise, s.x.copy()) if rise < best[0] else best
             if s.stop in SUCCESSES:
                 break
-        rise = (best[0] ** 2 - self.solution.rss) / self.solution.variance
+        rise = best[0] / self.solution.variance
         if rise < -1e-3:
             place = self.worker.problem.shown(self.worker.all_parameters(best[1]))
             warn(f"the profile has found a better fit, at {place}")

@@ -1,4 +1,6 @@
-"""The widths of intervals."""
+"""The widths of intervals, and other allowances for few points."""
+
+from typing import Any
 
 import numpy as np
 
@@ -15,3 +17,9 @@ def quantile(level: float, dof: float) -> float:
     check_level(level)
     upper = (1 + level) / 2
     return float(ndtri(upper) if dof == np.inf else stdtrit(dof, upper) if dof > 0 else np.inf)
+
+
+def small_sample_term(points: Any, dof: Any, known: bool) -> Any:
+    """What Hurvich and Tsai's AICc adds to AIC. A variance that is not known counts as one more parameter."""
+    k = points - dof + (not known)
+    return np.where(points - k > 1, 2 * k * (k + 1) / np.maximum(points - k - 1, 1), np.inf)

@@ -14,6 +14,7 @@ from immopt.fitting.inputs.arrays import at_points, point_axis
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
 from immopt.fitting.noise.normal import Noise
+from immopt.fitting.results.derived import Estimate
 from immopt.fitting.results.quantiles import quantile
 
 # A change of the model counts if it is this share of a standard error, and of the values themselves.
@@ -75,7 +76,22 @@ class Solution:
     @property
     def fitted(self) -> Any:
         """The model's values at the points that were fitted."""
-        return self.y[self.kept] - self.residuals
+        return self.readings - self.residuals
+
+    @property
+    def varied(self) -> Array:
+        """The parameters as the engine's model takes them."""
+        return self.params
+
+    @property
+    def readings(self) -> Any:
+        """y at those points, on the scale of the model's values."""
+        with np.errstate(all="ignore"):
+            return self.noise.readings(self.y, self.sigma)[self.kept]
+
+    def fitted_data(self) -> tuple[Any, Any, Any]:
+        """y, sigma and the model's values at those points."""
+        return self.y[self.kept], self.at_kept(self.sigma), self.fitted
 
     @property
     def variance(self) -> float:
@@ -84,6 +100,18 @@ class Solution:
 
     def quantile(self, level: float) -> float:
         return quantile(level, math.inf if self.noise.absolute else self.dof)
+
+    def estimate(self) -> Estimate:
+        unknowns, free = self.setup.unknowns, self.free
+
+        def named(x: Array) -> dict[str, Any]:
+            values = self.varied[:, None].copy()
+            values[free] = x
+            return dict(zip(self.names, values, strict=True))
+
+        known, limits = self.stop > 0 and self.variance < math.inf, (unknowns.lower[free], unknowns.upper[free])
+        x, root, null, lower, upper = (a.T[..., None] for a in (self.varied[free], self.root, self.null, *limits))
+        return Estimate(x, root, null, known, lower, upper, named)
 
     def at_kept(self, t: Any) -> Any:
         """Something in the shape of t, at the points that were fitted, if it has an entry for each point."""
@@ -108,8 +136,11 @@ class Solution:
                 values = self.setup.values(self.t, self.params, kept.size)[kept]
             else:
                 values = self.setup.values(self.fitted_t, self.params, fitted.size)
-            spread = self.sigma[kept] if self.sigma is not None and self.sigma.ndim == 1 and self.sigma.all() else 1.0
+            weighted = self.sigma is not None and self.sigma.ndim == 1 and self.noise.per_point == "sigma"
+            spread = self.sigma[kept] if weighted and self.sigma.all() else 1.0  # type: ignore[index, union-attr]
             change, scatter, size = (np.linalg.norm(a / spread) for a in (values - fitted, self.residuals, fitted))
+            if self.fitted_t is not None:  # An implicit curve has neither residuals nor values to measure by.
+                scatter += np.linalg.norm((self.setup.values(self.at_kept(self.t), self.params) - fitted) / spread)
             return bool(
                 np.isnan(values).any() or change > _UNSEEN * scatter / math.sqrt(fitted.size) + _ROUNDING * size
             )

@@ -33,9 +33,14 @@ def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Except
     if np.iscomplexobj(values) and curves.parts == 1 and values.imag.any():
         return ValueError(f"the model is complex at the start ({shown}), but y is real")
     counted = s.w[: curves.points] != 0 if s.m else True
-    bad = np.flatnonzero(counted & ~problem.noise.allows(values))
-    if bad.size:
-        return ValueError(f"the model is {values[bad[0]]} at point {bad[0]} for the start ({shown}){advice}")
+    allowed, why = problem.noise.allows(values)
+    if (bad := np.flatnonzero(counted & ~allowed)).size:
+        why = f", {why}," * bool(np.isfinite(values[bad[0]]))
+        return ValueError(f"the model is {values[bad[0]]} at point {bad[0]}{why} for the start ({shown}){advice}")
+    if curves.sigma_t and np.isinf(s.rnew).any():
+        return ValueError(
+            f"the curve never reaches y of point {np.isinf(s.rnew).argmax()} for the start ({shown}){advice}"
+        )
     return ValueError(f"the model's derivatives, or its weighted residuals, are not finite at the start ({shown})")
 
 
@@ -66,10 +71,10 @@ def _solution(job: Job, worker: Worker) -> Solution:
     y = curves.rows(curves.Y, 0, 1)[0].copy()
     sigma = None if curves.sigma is None else curves.rows(curves.sigma, 0, 1)[0].copy()
     kept, weighted, residuals = _residuals(worker, y, sigma)
-    stderr, root, noise = np.zeros(len(unknowns.names)), s.root.copy(), problem.noise.as_fitted(s)
+    stderr, root = np.zeros(len(unknowns.names)), s.root.copy()
     stderr[unknowns.free] = out[n : 2 * n]
     solution = Solution(
-        setup=problem if noise is problem.noise else problem._replace(noise=noise),
+        setup=problem,
         t=fresh(curves.first_t()),
         y=y,
         sigma=sigma if curves.covariance is None else curves.covariance.copy(),
@@ -96,9 +101,7 @@ def _solution(job: Job, worker: Worker) -> Solution:
     if curves.columns is not None:
         solution.used = curves.columns.copy()
         solution.used[curves.columns] = kept
-    if curves.sigma_t:
-        solution.sigma_t = curves.t_from(curves.side_by_side(curves.sigma_t, 0, 1)[0])
-        solution.fitted_t = curves.t_from(s.fitted_t[:, : curves.points][:, kept])
+    problem.noise.complete(solution, s)
     return solution
 
 

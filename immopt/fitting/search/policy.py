@@ -47,6 +47,7 @@ def _allow(s: Search) -> None:
 
 @inner
 def _prepare(s: Search) -> None:
+    screening.forget_shifts(s)
     draws.begin(s)
     scales.measure(s)
     s.variation, s.is_patterned = dot(s.unexplained, s.unexplained), exploring.trend(s) > exploring.TREND
@@ -147,24 +148,28 @@ def _restart(s: Search) -> None:
 
 @inner
 def _explore(s: Search) -> None:
-    """A long curve is explored on a sample, and one with errors in t as if it had none."""
+    """A long curve is explored on a sample. One with errors in t is first explored as if it had none."""
     before = s.members
     copy(s.ends[0], s.rival)
     if s.sampled:
         s.task = EXPLORE
         links.ask(s, DELEGATE)
-    else:
-        if s.spread.size:
-            s.has_loss, s.members = False, 0
-            copy(s.given_t, s.t)
-            links.place_t(s)
-        exploring.explore(s)
-        if s.members and not s.halt and not (s.given and _is_unchanged(s)):  # The user's own answer stays as it is.
-            canonical.simplify(s)
-    if s.sampled or s.spread.size:
-        s.has_loss = s.has_loss or s.spread.size > 0
         if not s.halt:
             _reconsider(s, before)
+        return
+    for simplified in (True, False):
+        if simplified and s.spread.size:
+            adapts = s.adapts
+            screening.forget_shifts(s)
+            s.has_loss, s.adapts, s.members = False, False, 0
+            exploring.explore(s)
+            s.has_loss, s.adapts = True, adapts
+            if not s.halt:
+                _reconsider(s, before)
+        elif not simplified and (s.thorough or not (s.spread.size and s.members and s.sound[0])):
+            exploring.explore(s)
+    if s.members and not s.halt and not (s.given and _is_unchanged(s)):  # The user's own answer stays as it is.
+        canonical.simplify(s)
 
 
 @inner

@@ -12,7 +12,7 @@ from immopt.compiler.primitives import axpy, clear, copy, scale
 from immopt.fitting.engine import links, residuals
 from immopt.fitting.engine.probing import weighted_norm
 from immopt.fitting.engine.residuals import product, weigh
-from immopt.fitting.engine.state import TRACED
+from immopt.fitting.engine.state import FORGET, TO_LOSS, TRACED
 from immopt.fitting.search import draws
 from immopt.fitting.search.state import Search
 
@@ -31,6 +31,14 @@ def is_solved(s: Search, j: int) -> bool:
 def _subtract(factor: float, a: Array, b: Array) -> None:
     for i in range(0, b.size, WIDTH):
         store(b, i, fma(load(a, i), -factor, load(b, i)))
+
+
+@inner
+def forget_shifts(s: Search) -> None:
+    """With errors in t, go back to the measured t, since another candidate's estimates of it are of no use."""
+    if s.spread.size and s.has_loss:
+        s.started = False
+        links.call(s, TO_LOSS, FORGET)
 
 
 @inner
@@ -123,6 +131,7 @@ def _loss(s: Search) -> float:
 @inner
 def screen(s: Search) -> float:
     """Complete the candidate with its linear parameters, and return its cost."""
+    forget_shifts(s)
     _basis(s)
     if not residuals.misfit(s) < math.inf:
         return math.inf

@@ -83,7 +83,7 @@ class Loan:
 
     def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
         unknowns = problem.unknowns
-        self._key = problem.options.jac is None and (
+        self._key = problem.options.jac is None and not hasattr(problem.noise, "function") and (
             id(evaluator.program), curves.points, curves.parts, curves.nan_policy, len(curves.own_t),
             type(problem.noise), problem.noise.absolute, problem.options, unknowns.shape(),
         )  # fmt: skip

@@ -75,7 +75,7 @@ def holds_at(
     """For each of these curves, at and near the given values of the free parameters."""
     with Worker(problem, curves, evaluator) as worker:
         s = worker.s
-        s.trials, s.confirming = 0, True
+        s.trials, s.confirming, s.intermediate = 0, True, True
         for curve, x in places:
             worker.load(curve, curve + 1)
             s.starts[0] = x

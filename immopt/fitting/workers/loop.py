@@ -89,11 +89,13 @@ def _sift(s: Batch) -> bool:
     y, sigma = s.y, s.sigma[min(s.curve, s.sigma.shape[0] - 1)]
     for i in range(s.m):
         missing = math.isnan(y[i]) or math.isnan(sigma[i])
-        bad = math.isinf(y[i]) or not 0.0 < s.w[i] < math.inf
+        bad, uncertain = math.isinf(y[i]), False
         for k in range(s.t.shape[0]):
             missing = missing or math.isnan(s.t[k, i])
         for k in range(s.spread.shape[0]):
             missing, bad = missing or math.isnan(s.spread[k, i]), bad or not 0.0 <= s.spread[k, i] < math.inf
+            uncertain = uncertain or s.spread[k, i] > 0.0
+        bad = bad or not (0.0 < s.w[i] < math.inf or (uncertain and sigma[i] == 0.0))
         if (missing and s.omit) or sigma[i] == math.inf:
             y[i], s.w[i], s.points = 0.0, 0.0, s.points - 1
             for k in range(s.spread.shape[0]):
@@ -171,13 +173,14 @@ def _solve(s: Batch, local: bool) -> int:
 @inner
 def _fit(s: Batch) -> int:
     stop = _solve(s, s.given or s.mode == NEVER)
-    if s.provisional and s.started and not s.halt:
-        warm, given = s.warm, s.given
+    if s.has_loss and s.started and not s.halt and s.trials > 0.0:
         links.call(s, TO_LOSS, REVISE)
-        copy(s.x, s.start)
-        s.warm, s.given = warm or _is_success(stop), True
-        stop = _solve(s, True)
-        s.warm, s.given = warm, given
+        if s.provisional:
+            warm, given, mode = s.warm, s.given, s.mode
+            copy(s.x, s.start)
+            s.warm, s.given, s.mode = warm or _is_success(stop), True, NEVER if s.adapts else mode
+            stop = _solve(s, True)
+            s.warm, s.given, s.mode = warm, given, mode
     if s.halt == CALLBACK:
         s.halt, s.watch = 0, False
     if s.started and not s.halt:

@@ -54,7 +54,7 @@ def _is_pointwise(worker: Worker, sample: Curves, chosen: Any) -> bool:
 def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
     """What serves the search's requests for a sample, or None if the curves are to be searched whole."""
     problem, curves, evaluator = worker.problem, worker.curves, worker.evaluator
-    if curves.points < _FROM or curves.is_correlated:
+    if curves.points < _FROM or curves.is_correlated or not problem.noise.serves_a_sample():
         return None
     chosen = _chosen(curves.points)
     sample = curves.at_points(chosen)

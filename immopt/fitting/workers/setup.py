@@ -15,6 +15,7 @@ from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
 from immopt.fitting.noise.kinds import KINDS
 from immopt.fitting.search.state import ALWAYS, IF_NEEDED, NEVER
+from immopt.fitting.workers import sigma
 from immopt.fitting.workers.loop import Batch
 from immopt.models.machine import instructions
 from immopt.models.machine.program import Program
@@ -66,16 +67,19 @@ class Evaluator(NamedTuple):
         return bool(self.rows) and self.rows[0] is t
 
 
-def _allocate(kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int) -> Batch:
+def _allocate(
+    kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int, side: Program | None
+) -> Batch:
     unknowns, (program, _, _, adapter) = problem.unknowns, evaluator
     n, own = unknowns.free.size, len(curves.own_t)
     rows = own or (curves.shared_t.size // curves.points if adapter else 0)
     sigma_varies = size > 1 and (np.ndim(curves.sigma) > 1 or bool(curves.masks))
+    spare = sigma.UNTRACED_CELLS * hasattr(problem.noise, "function")
     return kind(
         n=n,
         m=curves.points * curves.parts,
-        cells=program.cells if program else n + 1 + max(rows, SCALE_ROWS),
-        instructions=len(program.instructions) if program else 0,
+        cells=(program.cells if program else n + 1 + max(rows, SCALE_ROWS)) + (side.cells if side else spare),
+        instructions=sum(len(part.instructions) for part in (program, side) if part),
         parameters=len(unknowns.names),
         curves=size,
         sigmas=size if sigma_varies else 1,
@@ -92,14 +96,10 @@ def _install(s: Batch, evaluator: Evaluator) -> None:
     """Give the state its model."""
     n, (program, scalars, _, adapter) = s.n, evaluator
     if program:
-        s.program[:], s.block[_STAGES] = (
-            program.instructions,
-            (*program.ends, len(program.instructions), 2 * n + 1 + len(scalars), not program.has_edges),
-        )
+        count = len(program.instructions)
+        s.program[:count] = program.instructions
+        s.block[_STAGES] = (*program.ends, count, 2 * n + 1 + len(scalars), not program.has_edges)
         s.cells[program.literal_cells, :WIDTH] = program.literals
-        link(s, state.TO_MACHINE)
-        if not instructions.COMMON.issuperset(program.instructions[:, 0].tolist()):
-            link(s, state.TO_FUNCTIONS)
     else:
         s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
 
@@ -108,7 +108,8 @@ def new_state(
     kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int, thorough: bool
 ) -> Batch:
     """For chunks of `size` curves. It lacks the data, the start and a trace's inputs."""
-    s, loss = _allocate(kind, problem, curves, evaluator, size), problem.noise.routine
+    side, loss = sigma.trace(problem.noise, curves.points), problem.noise.routine
+    s = _allocate(kind, problem, curves, evaluator, size, side.program if side else None)
     unknowns, options, program = problem.unknowns, problem.options, evaluator.program
     n, free = unknowns.free.size, unknowns.free
     mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
@@ -125,4 +126,9 @@ def new_state(
     s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free
     s.sigma[:] = 1.0
     _install(s, evaluator)
+    sigma.install(s, side)
+    if len(s.program):
+        link(s, state.TO_MACHINE)
+        if not instructions.COMMON.issuperset(s.program[:, 0].tolist()):
+            link(s, state.TO_FUNCTIONS)
     return s

@@ -13,7 +13,7 @@ from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import numeric_rows
 from immopt.fitting.inputs.curves import Curves, rows
 from immopt.fitting.model import Problem
-from immopt.fitting.workers import loop, setup
+from immopt.fitting.workers import loop, setup, sigma
 from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
@@ -82,11 +82,11 @@ class Worker(Caller):
     def load(self, first: int, last: int) -> Any:
         """Put a chunk into the state. Returns its Y and sigma."""
         s, curves, unknowns, count = self.s, self.curves, self.problem.unknowns, last - first
-        Y, sigma, T = curves.chunk(first, last)
+        Y, spread, T = curves.chunk(first, last)
         s.Y[:count] = curves.whitening(Y) if curves.whitening else Y
-        if sigma is not None:
+        if spread is not None:
             target = s.sigma[:count]
-            target.reshape(len(target), -1, self.points)[:] = sigma[: len(target), None]
+            target.reshape(len(target), -1, self.points)[:] = spread[: len(target), None]
         if unknowns.start.ndim > 1:
             shape = (*curves.Y.shape[:-1], len(unknowns.names))
             s.starts[:count] = rows(unknowns.start, shape, first, last)[:, unknowns.free]
@@ -95,7 +95,7 @@ class Worker(Caller):
         if curves.sigma_t:
             s.sigma_t[:count] = curves.side_by_side(curves.sigma_t, first, last).reshape(count, -1)
         self.first, s.count = first, count
-        return Y, sigma
+        return Y, spread
 
     def run(self, purpose: int = loop.FIT) -> None:
         """Work through the chunk."""
@@ -156,6 +156,8 @@ class Worker(Caller):
         elif request == state.ITERATION:
             if self.watch and self.watch(self.all_parameters(s.x)):
                 s.halt = state.CALLBACK
+        elif request == state.SIGMA:
+            sigma.answer(s, self.problem.noise)
         elif request == state.DELEGATE and self.delegate:
             self.delegate(self)
         else:

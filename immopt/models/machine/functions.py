@@ -6,7 +6,7 @@ import numpy as np
 
 from immopt.compiler import foreign
 from immopt.compiler.jit import Array, Indices, inner
-from immopt.compiler.lanes import WIDTH, load, some, store
+from immopt.compiler.lanes import WIDTH, load, some, sqrt, store
 from immopt.compiler.primitives import flat
 from immopt.models.machine import elementary, instructions
 
@@ -81,6 +81,11 @@ def _in_lanes(op: int, cells: Array, out: int, a: int, b: int, da: int, db: int,
             x, y = load(cells, a + da * i), load(cells, b + db * i)
             usual &= not some(elementary.is_unusual(x) | ~(abs(y) < 1e300))
             store(cells, out + i, elementary.power(x, y))
+    elif op == instructions.HYPOT:
+        for i in points:
+            x, y = load(cells, a + da * i), load(cells, b + db * i)
+            usual &= not some(~(x * x + y * y > 1e-290) | ~(x * x + y * y < 1e290))
+            store(cells, out + i, sqrt(x * x + y * y))
     else:
         return False
     return usual

@@ -1,0 +1,99 @@
+"""One simulation over every kind of noise and of interval. `pytest -m slow -s -k coverage` prints the shares."""
+
+import collections
+import warnings
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from support import decay
+
+from immopt import fit
+
+RUNS = 1000
+T, LONG = np.linspace(0, 4, 20), np.linspace(0, 10, 100)
+POSITIVE = {"bounds": {"c": (0, None)}}
+
+
+def logistic(t, a, k, c):
+    return c + (1 - c) * expit(a - k * t)
+
+
+def normal(sigma):
+    return lambda random, t, curve: curve(t) + sigma(curve(t)) * random.standard_normal(t.size)
+
+
+def counts(random, t, curve):
+    return random.poisson(curve(t))
+
+
+def wild(random, t, curve):
+    return curve(t) + 0.1 * random.standard_t(4, t.size)
+
+
+def shifted(random, t, curve):
+    return curve(t + 0.04 * random.standard_normal(t.size)) + 0.05 * random.standard_normal(t.size)
+
+
+def mixed(f):
+    return np.hypot(0.05, 0.05 * f)
+
+
+def successes(trials):
+    return lambda random, t, curve: random.binomial(trials, curve(t))
+
+
+BINOMIAL = {"noise": "binomial", "fixed": {"c": 0}}
+CASES = {
+    "normal": (decay, T, (5, 1, 1), normal(lambda f: 0.1), {}),
+    "known": (decay, T, (5, 1, 1), normal(lambda f: 0.1), {"sigma": 0.1, "absolute_sigma": True}),
+    "near a bound": (decay, T, (5, 1, 0.05), normal(lambda f: 0.1), POSITIVE),
+    "relative": (decay, T, (5, 1, 1), normal(lambda f: 0.05 * f), {"sigma": np.abs}),
+    "mixed": (decay, T, (5, 1, 1), normal(mixed), {"sigma": mixed, "absolute_sigma": True}),
+    "counts": (decay, T, (200, 1, 20), counts, {"noise": "poisson"}),
+    "few counts": (decay, LONG, (10, 1, 0.3), counts, {"noise": "poisson", **POSITIVE}),
+    "counts near a bound": (decay, LONG, (20, 1, 0.02), counts, {"noise": "poisson", **POSITIVE}),
+    "no background": (decay, LONG, (20, 1, 0), counts, {"noise": "poisson", "fixed": "c"}),
+    "binomial": (logistic, T, (3, 1.5, 0), successes(20), {"trials": 20, **BINOMIAL}),
+    "yes or no": (logistic, LONG, (3, 0.8, 0), successes(1), {"trials": 1, **BINOMIAL}),
+    "huber": (decay, T, (5, 1, 1), wild, {"huber": "auto"}),
+    "errors in t": (decay, T, (5, 1, 1), shifted, {"sigma": 0.05, "sigma_t": 0.04}),
+}
+
+
+def holds(interval, true):
+    return (np.asarray(interval[0]) <= true) & (true <= np.asarray(interval[1]))
+
+
+def trial(random, model, t, true, draw, keywords):
+    def curve(t):
+        return model(t, *true)
+
+    result = fit(model, t, draw(random, t, curve), true, **keywords)
+    at, trials = t[[2, 8, 15]], keywords.get("trials", 1)
+    found = {
+        "linear": holds(result.confidence_intervals().T, true),
+        "bootstrap": holds(result.bootstrap(199, random, 1).confidence_intervals().T, true),
+        "derive": holds(result.derive(lambda k: 1 / k).interval, 1 / true[1]),
+        "confidence band": holds(result.confidence_band(at), curve(at)),
+        "prediction band": holds(result.prediction_band(at), draw(random, at, curve) / trials),
+        "no trend": "a trend" not in repr(result),
+        "chi-squared": not result.chi2_pvalue < 0.05,
+    }
+    if "huber" not in keywords:
+        found["profile"] = holds(result.confidence_intervals(method="profile").T, true)
+    inverse = result.inverse(curve(t[6]), readings=np.inf, between=(-2, 12))
+    return found | {"inverse": holds(inverse.interval, t[6])}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_coverage(case):
+    random, outcomes = np.random.default_rng(0), collections.defaultdict(list)
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(RUNS):
+            for name, outcome in trial(random, *CASES[case]).items():
+                outcomes[name].append(outcome)
+    shares = {name: float(np.mean(found, axis=0).min()) for name, found in outcomes.items()}
+    print(case, shares)
+    assert min(shares.values()) >= 0.92 and min(shares["no trend"], shares["chi-squared"]) >= 0.93
