@@ -37,6 +37,7 @@ _HOMES = {
     "mexpfit": "toolbox.curves.mexpfit",
     "nonlinhuber": "toolbox.huber.nonlinhuber",
     "nonlinsys": "toolbox.leastsq.nonlinsys",
+    "odeint": "models.odes.odeint",
     "scipy_dampnewton": "toolbox.minimize.adapters",
     "scipy_ucminf": "toolbox.minimize.adapters",
     "smarquardt": "toolbox.leastsq.smarquardt",
@@ -85,6 +86,7 @@ if TYPE_CHECKING:
     from immopt.fitting.results.trends import cumulative_periodogram as cumulative_periodogram
     from immopt.fitting.results.trends import runs_test as runs_test
     from immopt.fitting.single import fit as fit
+    from immopt.models.odes.odeint import odeint as odeint
     from immopt.toolbox.checkgrad import checkgrad as checkgrad
     from immopt.toolbox.curves.mexpfit import mexpfit as mexpfit
     from immopt.toolbox.curves.spline import Spline as Spline

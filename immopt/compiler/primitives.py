@@ -67,7 +67,8 @@ def vector_at(address: int, length: int) -> Array:
 
 
 def call_routine(address: int, s: Any) -> int:
-    """Call the `Routine`, or other C function of a state, at this address."""
+    """Call the `Routine`, or other C function of a state, at this address. The state may be an address too."""
+    s = INTERPRETED[s] if isinstance(s, int | np.integer) else s  # type: ignore[index]
     return INTERPRETED[address](s) if address in INTERPRETED else RoutinePointer(address)(s.address)
 
 

@@ -1,25 +1,49 @@
 """A traced model as a list of nodes, and its exact derivatives by the chain rule.
 
-A node is a tuple. (PARAMETER, j), (SCALAR, k) and (ROW, k) are inputs and (NUMBER, value) is a literal. Any
-other is an operation of the machine followed by the positions of its operands, which come before it.
+A node is a tuple. An operation of the machine is followed by the positions of its operands, which come before it. The
+other nodes are these:
+
+| Node | Is |
+|---|---|
+| (PARAMETER, j), (SCALAR, k), (ROW, k) | an input: a parameter, a number, or an array with an entry for each point |
+| (TABLE, row, length) | an input array of any other length |
+| (NUMBER, value) | a literal |
+| (WINDOW, first, length) | a literal that also gives the length of its user's result |
+| (STATE, i), (SYSTEM, system) | a variable of a differential equation, with 0 for its time; and the equation itself |
 """
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from immopt.models import slopes
 from immopt.models.machine import instructions as op
 from immopt.models.machine import special
 
-PARAMETER, SCALAR, ROW, NUMBER = -1, -2, -3, -4
+PARAMETER, SCALAR, ROW, NUMBER, TABLE, WINDOW, STATE, SYSTEM = range(-1, -9, -1)
+# The operations that mix the entries of arrays, and the operands in which each is linear.
+MAPS = {op.TAKE: (0,), op.JOIN: (0, 1), op.CUMSUM: (0,), op.MATVEC: (0,), op.CONVOLVE: (0, 1)}
 
 Node = tuple[Any, ...]
 
 
-class Graph:
-    """Nodes without repeats, so that equal subexpressions are computed once."""
+def needed_by(nodes: Any, results: Any, stops_at: Callable[[int], bool] = lambda k: False) -> list[int]:
+    """The nodes from which these are computed, as far back as those that it stops at."""
+    found, pending = set(), list(results)
+    while pending:
+        if (k := pending.pop()) not in found:
+            found.add(k)
+            pending += nodes[k][1:] if nodes[k][0] >= 0 and not stops_at(k) else ()
+    return sorted(found)
 
-    def __init__(self, nodes: tuple[Node, ...] = ()) -> None:
-        self.nodes = list(nodes)
+
+class Graph:
+    """Nodes without repeats, so that equal subexpressions are computed once. A ROW has `points` entries."""
+
+    def __init__(self, nodes: tuple[Node, ...] = (), points: int = 2) -> None:
+        self.nodes, self.points = list(nodes), points
+        self._lengths: list[int] = []
+        self._uses: list[frozenset[int]] = []
+        self._gradients: dict[int, list[int]] = {}
         self._positions = {node: k for k, node in enumerate(nodes)}
 
     def add(self, *node: Any) -> int:
@@ -65,12 +89,29 @@ class Graph:
         return self.add(kind, *(operands * 2)[:2], self.number(special.address(name)))
 
     def dependence(self, result: int) -> list[frozenset[int]]:
-        """For each node up to this one, the parameters that it depends on."""
-        found: list[frozenset[int]] = []
-        for kind, *operands in self.nodes[: result + 1]:
+        """For each node, at least up to this one, the parameters that it depends on."""
+        found = self._uses
+        for kind, *operands in self.nodes[len(found) : result + 1]:
             own = frozenset(operands if kind == PARAMETER else ())
             found.append(own.union(*(found[k] for k in operands if kind >= 0)))
         return found
+
+    def length(self, position: int) -> int:
+        """The entries of a node. A single number has 1."""
+        found = self._lengths
+        for kind, *operands in self.nodes[len(found) : position + 1]:
+            sizes = [found[k] for k in operands] if kind >= 0 else []
+            if kind < 0:
+                found.append(self.points if kind == ROW else operands[1] if kind in (TABLE, WINDOW) else 1)
+            elif kind in (op.TAKE, op.SEARCH, op.SOLVE, op.SOLVE_SLOPES, op.CONVOLVE, op.PART):
+                found.append(sizes[2 if kind == op.CONVOLVE else 1])
+            else:
+                found.append(sum(sizes) if kind == op.JOIN else sizes[2] // 2 if kind == op.MATVEC else max(sizes))
+        return found[position]
+
+    def widened(self, a: int, length: int) -> int:
+        """A single number as an array."""
+        return a if self.length(a) == length else self.add(op.COPY, a, self.add(WINDOW, 0, length))
 
     def linear(self, result: int, n: int) -> tuple[int, ...]:
         """A large set of parameters in which a node is jointly affine."""
@@ -81,11 +122,11 @@ class Graph:
             if k not in needed or kind < 0:
                 continue
             needed.update(operands)
-            if kind == op.MUL:
-                for mine, other in (operands, operands[::-1]):
+            if kind in (op.MUL, op.CONVOLVE):
+                for mine, other in (operands[:2], operands[1::-1]):
                     for j in uses[mine]:
                         clashes[j] |= uses[other]
-            elif kind not in (op.ADD, op.SUB, op.NEG):
+            elif kind not in (op.ADD, op.SUB, op.NEG, op.COPY, *MAPS):
                 for j in uses[operands[-1] if kind in (op.DIV, op.WHERE) else k]:
                     clashes[j].add(j)
         able = {j for j in uses[result] if j not in clashes[j]}
@@ -96,21 +137,55 @@ class Graph:
         return tuple(sorted(chosen))
 
     def gradient(self, result: int, n: int) -> list[int]:
-        """The derivatives of a node in the n parameters, accumulated backwards from it."""
-        varies = self.dependence(result)
-        adjoints, derivatives = {result: self.number(1)}, [self.number(0)] * n
+        """The derivatives of a node in the first n parameters.
+
+        They are accumulated backwards from it, as far as the operations that mix entries. Those are linear, and are
+        applied to the derivatives of their operands.
+        """
+        if result in self._gradients:
+            return self._gradients[result]
+        varies, zero = self.dependence(result), self.number(0)
+        adjoints, derivatives = {result: self.number(1)}, [zero] * n
         for k in range(result, -1, -1):
             kind, *operands = self.nodes[k]
-            if k not in adjoints or not varies[k] or kind in (op.LESS, op.LESS_EQUAL, op.SIGN):
+            if k not in adjoints or not varies[k] or kind in (op.LESS, op.LESS_EQUAL, op.SIGN, op.SEARCH):
                 continue
-            if kind == PARAMETER:
-                derivatives[operands[0]] = adjoints[k]
+            if kind == PARAMETER or kind in MAPS:
+                for j, slope in [(operands[0], self.number(1))] if kind == PARAMETER else self._mapped(k, n):
+                    if j < n:
+                        term = self.chain(adjoints[k], slope)
+                        derivatives[j] = term if derivatives[j] == zero else self.plus(derivatives[j], term)
                 continue
-            for which, operand in enumerate(operands[: 1 if kind == op.CALL_ONE else 2]):
-                if varies[operand]:
-                    term = self.chain(adjoints[k], self._partial(kind, k, which, operands))
-                    adjoints[operand] = self.plus(adjoints[operand], term) if operand in adjoints else term
+            for operand, partial in self._sensitivities(k) if kind == op.PART else self._partials(k):
+                term = self.chain(adjoints[k], partial)
+                adjoints[operand] = self.plus(adjoints[operand], term) if operand in adjoints else term
+        self._gradients[result] = derivatives
         return derivatives
+
+    def _mapped(self, k: int, n: int) -> Iterator[tuple[int, int]]:
+        """The terms of a linear map's derivatives, each with its parameter."""
+        (kind, *operands), zero = self.nodes[k], self.number(0)
+        varied = [which for which in MAPS[kind] if self._uses[operands[which]]]
+        for which in varied[: 1 if kind == op.JOIN else 2]:
+            for j in range(n):
+                slopes = {w: self.gradient(operands[w], n)[j] for w in (MAPS[kind] if kind == op.JOIN else [which])}
+                if set(slopes.values()) != {zero}:
+                    changed = {w: self.widened(slope, self.length(operands[w])) for w, slope in slopes.items()}
+                    yield j, self.add(kind, *(changed.get(w, operand) for w, operand in enumerate(operands)))
+
+    def _sensitivities(self, k: int) -> Iterator[tuple[int, int]]:
+        """The slopes of one variable of a differential equation, in what its solution was given."""
+        _, solve, window = self.nodes[k]
+        _, system, times, *given = self.nodes[solve]
+        slopes, (_, first, length) = self.add(op.SOLVE_SLOPES, system, times, solve), self.nodes[window]
+        for operand, column in self.nodes[system][1].columns(times, given).items():
+            yield operand, self.add(op.PART, slopes, self.add(WINDOW, first + column, length))
+
+    def _partials(self, k: int) -> Iterator[tuple[int, int]]:
+        kind, *operands = self.nodes[k]
+        for which, operand in enumerate(operands[: 1 if kind == op.CALL_ONE else 2]):
+            if self._uses[operand]:
+                yield operand, self.number(1) if kind == op.COPY else self._partial(kind, k, which, operands)
 
     def _partial(self, kind: int, y: int, which: int, operands: list[int]) -> int:
         """The derivative of node y in its first or second operand."""

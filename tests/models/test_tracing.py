@@ -148,7 +148,7 @@ def catches(t, a):
         catches,
         lambda t, a: logs(t, a),
     ]
-    + [lambda t, a: np.cumsum(a * t) - np.cumsum(a * t) + a * t, lambda t, a: a * t + 0 * np.random.rand()],
+    + [lambda t, a: np.sort(a * t) - np.sort(a * t) + a * t, lambda t, a: a * t + 0 * np.random.rand()],
 )
 def test_what_is_more_than_a_formula_is_really_called(model):
     result = fit(model, T, 3 * T)

@@ -59,14 +59,14 @@ def _differentiate(s: Fit) -> bool:
     s.differenced = False
     if s.source == REDUCED:
         return residuals.take_triangle(s)
-    if s.source == TRACED:
+    if s.source == TRACED and not s.has_no_slopes:
         links.run(s, s.values_end, s.slopes_end)
         if residuals.triangularize(s):
             return True
     elif s.source == GIVEN_JACOBIAN:
         links.call_model(s, JACOBIAN)
         return residuals.triangularize(s)
-    if s.coarse and s.source == TRACED:
+    if s.coarse and s.source == TRACED and not s.has_no_slopes:
         return False
     s.differenced = True  # Also for a traced model whose slope is infinite, as that of √k is at 0.
     for task in (COLUMNS, REFINE):
@@ -104,12 +104,14 @@ def _move(s: Fit) -> None:
     copy(s.base, s.values)
     if s.fitted_t.size:
         copy(s.t, s.fitted_t)
-    s.nr = s.cost
+    s.nr, s.effort = s.cost, s.new_effort
 
 
 @inner
 def _measure(s: Fit) -> None:
+    s.eager = not (s.has_no_slopes or s.spread.size)
     residuals.measure(s)
+    s.eager = False
     copy(s.cells[s.n], s.base)
 
 

@@ -12,13 +12,18 @@ from immopt.fitting.engine.state import (
     FAILED,
     LINK,
     RAISED,
+    TO_ARRAYS,
+    TO_EQUATIONS,
     TO_FUNCTIONS,
     TO_MACHINE,
     TRACED,
     VALUES,
     Fit,
 )
-from immopt.models.machine import functions, instructions
+from immopt.models.machine import arrays, functions, instructions
+from immopt.models.machine.instructions import HAS_SLOPES, STEPS, TOLERANCE, WANTED
+
+_HARDER = 10.0  # A trial point is given up if its equations take so many times the steps of those at x.
 
 
 @inner
@@ -48,12 +53,30 @@ def run(s: Fit, first: int, end: int) -> None:
         s.halt = ABORTED
 
 
+@inner
+def _integrate(s: Fit, kind: int) -> int:
+    """In the place of its first operand, the instruction has the address of its integrator."""
+    header = s.cells[s.program[s.run_from, 1]]
+    if kind == instructions.SOLVE_SLOPES and header[HAS_SLOPES]:
+        return DONE
+    header[WANTED], header[TOLERANCE] = s.eager or kind == instructions.SOLVE_SLOPES, s.precision
+    header[STEPS] = _HARDER * s.effort if s.eager and s.started else 0.0
+    answer = call_routine(s.links[TO_EQUATIONS], s.program[s.run_from, 2])
+    s.new_effort += header[STEPS]
+    return answer
+
+
 def carry_out(s: Fit) -> int:
     while True:
         s.run_from = instructions.run(s.program, s.run_from, s.run_to, s.cells)
         if s.run_from == s.run_to:
             return DONE
-        if not call_routine(s.links[TO_FUNCTIONS], s):
+        kind = s.program[s.run_from, 0]
+        if not (
+            _integrate(s, kind)
+            if kind >= instructions.SOLVE
+            else call_routine(s.links[TO_FUNCTIONS if kind < instructions.TAKE else TO_ARRAYS], s)
+        ):
             return FAILED
         s.run_from += 1
 
@@ -63,7 +86,12 @@ def apply(s: Fit) -> int:
     return DONE
 
 
-MACHINE, FUNCTIONS = Routine(carry_out, Fit), Routine(apply, Fit)
+def apply_to_arrays(s: Fit) -> int:
+    arrays.apply(s.program, s.run_from, s.cells)
+    return DONE
+
+
+MACHINE, FUNCTIONS, ARRAYS = Routine(carry_out, Fit), Routine(apply, Fit), Routine(apply_to_arrays, Fit)
 
 
 @inner
@@ -93,7 +121,7 @@ def call_model(s: Fit, request: int) -> None:
 def evaluate(s: Fit) -> None:
     """Put the model's values at xnew into row n of the cells."""
     s.evaluations += 1
-    s.work -= 1
+    s.work, s.new_effort = s.work - 1, 100.0
     if s.work <= 0:
         ask(s, ATTEND)
     if s.source == TRACED:

@@ -6,6 +6,7 @@ x holds the free parameters. Residuals are weighted, and are model less data.
 from immopt.base.trust import Trust
 from immopt.compiler.lanes import WIDTH
 from immopt.compiler.state import State, indices, matrix, vector
+from immopt.models.machine import instructions
 
 CONVERGED, AT_ROUNDING, MAXEVAL, CALLBACK, AT_KINK = 1, 2, 3, 4, 5
 BAD_DATA, TOO_FEW, BAD_START, BAD_MODEL, RAISED, RAN_OFF, STALLED, AT_EDGE, NOISY = range(-1, -10, -1)
@@ -37,7 +38,18 @@ TRACED, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
 VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE, SIGMA = range(8)
 DONE, FAILED = 1, 2
 # The parts that are compiled, or loaded, when a fit first calls them.
-TO_DESCENT, TO_MACHINE, TO_FUNCTIONS, TO_DIFFERENCES, TO_LOSS, TO_DIAGNOSIS, TO_SEARCH, LINKS = range(8)
+(
+    TO_DESCENT,
+    TO_MACHINE,
+    TO_FUNCTIONS,
+    TO_ARRAYS,
+    TO_EQUATIONS,
+    TO_DIFFERENCES,
+    TO_LOSS,
+    TO_DIAGNOSIS,
+    TO_SEARCH,
+    LINKS,
+) = range(10)
 # What a part is called for. These are the tasks of a kind of noise, which `noise.normal` describes,
 PREPARE, MEASURE, WEIGH, ACCEPT, REVISE, FOR_ERRORS, SCATTER, FORGET = range(8)
 # and these those of the differences.
@@ -77,9 +89,14 @@ class Model(State):
     run_from: int  # The instructions that the machine is to carry out.
     run_to: int
     has_no_edges: bool  # The traced model is defined for all values of its parameters.
+    has_no_slopes: bool  # It is traced, but its derivatives must come from differences.
+    eager: bool  # The derivatives will probably be wanted, so a differential equation may as well give them at once.
+    integrates: bool  # It has a differential equation, whose tolerance follows `precision`.
+    effort: float  # Its steps at x, and a few more;
+    new_effort: float  # and the same at xnew.
     first_row: int  # The cell of the first row of t.
     links = indices("links")
-    program = indices("instructions", "six")
+    program = indices("instructions", "columns")
     parameters = vector("parameters")  # All of them, fixed ones included.
     free = indices("n")  # Where x goes among them.
     cells = matrix("cells", "padded")  # The derivatives are written to the first n rows, and the values to row n.
@@ -184,6 +201,12 @@ class Fit(Errors, Differences, Descent, Box, Loss, Model, Points, Trust):
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
         padded = -(-sizes["m"] // WIDTH) * WIDTH
-        sizes.update(log_rows=0, six=6, links=LINKS, padded=padded, scratch=max(sizes["n"], 5, 3 * sizes["uncertain"]))
+        sizes.update(
+            log_rows=0,
+            columns=instructions.COLUMNS,
+            links=LINKS,
+            padded=padded,
+            scratch=max(sizes["n"], 5, 3 * sizes["uncertain"]),
+        )
         sizes["wide"] = (sizes["n"] // WIDTH + 1) * WIDTH
         super().derive(sizes)

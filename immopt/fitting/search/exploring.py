@@ -145,7 +145,7 @@ def _is_done(s: Search, count: int, attempts: int) -> bool:
     """The fewer the signs of a right fit, the more attempts without a gain it takes. A large batch is less patient."""
     if not s.members:
         return attempts >= _LOST_CAUSE
-    if s.costs[0] <= 1e-12 * s.size:
+    if s.costs[0] <= (3.0 * s.precision if s.integrates else 1e-12) * s.size:
         return s.reached > 1 or not s.thorough or s.idle >= 2
     white = trend(s) <= TREND
     convincing = white and s.sound[0] and _explained(s) > _SIGNAL

@@ -12,32 +12,40 @@ import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.fitting.search.state import ANGLE, ANGULAR_FREQUENCY, AXES, LENGTH, NUMBER, POSITION, Search
-from immopt.models.graph import PARAMETER, ROW, Graph
+from immopt.models.graph import PARAMETER, ROW, STATE, TABLE, Graph, needed_by
 from immopt.models.machine import instructions as op
 from immopt.models.machine.program import Program
 
 _SUMS = (op.ADD, op.SUB, op.LESS, op.LESS_EQUAL, op.WHERE, op.HYPOT, op.ATAN2)
+_MOVING = -1  # Among the parameters that a node depends on, it stands for the variables of a differential equation.
 _Y, _CONSTANT = -2, -1  # The last places of a form.
 
 
 class _Analysis:
     def __init__(self, program: Program, cells: Array, n: int) -> None:
-        self.nodes, self.n = program.nodes, n
-        self.uses = Graph(program.nodes).dependence(program.result)
+        self.nodes, self.n, self.program, self.cells = program.nodes, n, program, cells
+        self.uses = list(Graph(program.nodes).dependence(len(program.nodes)))
+        needed = set(program.cell)
+        for equation in program.equations:
+            needed.update(needed_by(self.nodes, equation.system.traced))
+        self.variables = sorted(k for k in range(len(self.nodes)) if self.nodes[k][0] == STATE)
+        for k, (kind, *operands) in enumerate(self.nodes if self.variables else ()):
+            if kind == STATE or (0 <= kind < op.SOLVE and any(_MOVING in self.uses[j] for j in operands)):
+                self.uses[k] |= {_MOVING}
         self.wide: dict[int, bool] = {}
         self.axes: dict[int, int] = {}  # Of the nodes that depend on t alone, and meet a parameter.
-        self.program, self.cells = program, cells
-        self.unknowns = n + sum(self.nodes[k][0] == op.POW for k in program.cell)  # t**b is of no known size.
-        self.powers = iter(range(n, self.unknowns))
-        self.forms: dict[int, Any] = {}
+        # Neither t**b nor an entry of a table nor a variable of a differential equation is of a known size.
+        self.unknowns = n + sum(self.nodes[k][0] in (op.POW, op.TAKE) for k in needed) + len(self.variables)
+        self.fresh = iter(range(n, self.unknowns))
+        self.forms: dict[int, Any] = {k: self._unit(next(self.fresh)) for k in self.variables}
         self.firm: list[Array] = []  # Forms that must be zero,
         self.loose: list[Array] = []  # and those that should be, if the firm ones allow.
         self.positions: dict[int, tuple[int, float]] = {}  # The axis that a parameter is taken from, and its sign.
         self.angular: set[int] = set()
-        for k in program.cell:
+        for k in sorted(needed):
             kind, *operands = self.nodes[k]
-            self.wide[k] = kind == ROW or (kind >= 0 and any(self.wide[j] for j in operands))
-            if self.uses[k]:
+            self.wide[k] = kind in (ROW, TABLE) or (kind >= 0 and any(self.wide[j] for j in operands))
+            if self.uses[k] and kind != STATE:
                 self.forms[k] = self._unit(operands[0]) if kind == PARAMETER else self._derive(kind, operands)
         self._equate(self.firm, self._form(program.result), self._unit(_Y))
 
@@ -47,7 +55,7 @@ class _Analysis:
         return form
 
     def _value(self, k: int) -> float:
-        return float(self.cells[self.program.cell[k], 0])
+        return float(self.cells[self.program.cell[k], 0]) if k in self.program.cell else 1.0
 
     def _form(self, k: int) -> Any:
         """None for a constant that says nothing of size, such as 0."""
@@ -78,6 +86,8 @@ class _Analysis:
 
     def _derive(self, kind: int, operands: list[int]) -> Any:
         zero = self._unit(_CONSTANT, 0.0)
+        if kind >= op.TAKE or kind == op.COPY:
+            return self._of_arrays(kind, operands, zero)
         if kind in _SUMS:
             form = self._sum(kind, operands)
             return zero if kind in (op.LESS, op.LESS_EQUAL, op.ATAN2) or form is None else form
@@ -93,14 +103,42 @@ class _Analysis:
             if self.uses[operands[0]]:
                 self.loose.append(a)
             return (
-                self._unit(next(self.powers))
-                if a[self.unknowns : _CONSTANT].any() and self._bare(operands[0])
-                else zero
+                self._unit(next(self.fresh)) if a[self.unknowns : _CONSTANT].any() and self._bare(operands[0]) else zero
             )
         if kind in (op.SIN, op.COS, op.TAN):
-            self.angular |= self.uses[operands[0]]
+            self.angular |= self.uses[operands[0]] if _MOVING not in self.uses[operands[0]] else set()
         (self.loose if kind == op.LOG else self.firm).extend([b] if kind == op.CALL_TWO else [a, b])
         return zero
+
+    def _of_arrays(self, kind: int, operands: list[int], zero: Array) -> Any:
+        varying = [self.forms[k] for k in operands if self.uses[k]]
+        if kind == op.SOLVE:
+            self._solution(self.nodes[operands[0]][1], operands[1], operands[2:])
+        elif kind == op.PART:
+            system = self.nodes[self.nodes[operands[0]][1]][1]
+            return self.forms[self.variables[1 + self.nodes[operands[1]][1] // system.width]]
+        elif kind == op.TAKE and not self.uses[operands[0]]:
+            return self._unit(next(self.fresh))
+        elif kind == op.SEARCH:
+            self._equate(self.loose, *map(self._form, operands))
+        elif kind == op.JOIN:
+            self._equate(self.loose, varying[0], varying[-1])
+        return zero if kind in (op.SOLVE, op.SEARCH) else sum(varying) if kind == op.CONVOLVE else varying[0]
+
+    def _solution(self, system: Any, times: int, given: list[int]) -> None:
+        """A variable is of the size of its start, and its rate of that size over the time. These come first."""
+        time, *y = (self.forms[k] for k in self.variables)
+        n, found = len(system.traced), []  # type: ignore[var-annotated]
+        self._equate(found, time, self._form(times))
+        for i, rate in enumerate(system.traced):
+            for event in range(system.events + 1):
+                self._equate(found, y[i], self._form(given[2 + n + event * (n + 1) + i]))
+            self._equate(found, y[i] - time, self._form(rate))
+        for k in (given[0], *given[2 + 2 * n :: n + 1][: system.events]):
+            self._equate(found if self.uses[k] else [], time, self._form(k))
+            if len(self.uses[k]) == 1 and times in self.axes:
+                self.positions.setdefault(min(self.uses[k]), (times, 1.0))
+        self.firm[:0] = found
 
     def _bare(self, k: int) -> bool:
         """Whether no parameter scales the predictor in this node."""

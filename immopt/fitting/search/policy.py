@@ -23,12 +23,14 @@ from immopt.fitting.engine.state import (
 )
 from immopt.fitting.search import canonical, draws, exploring, pool, scales, screening
 from immopt.fitting.search.state import ALWAYS, CONCLUDE, EXPLORE, NEVER, REVIEW, Search
+from immopt.models.machine.instructions import ROUGH
 
 _TRIALS, _LAST_TRIALS = 100.0, 500.0  # Each times the `trial_factor`. A `maxeval` replaces the second.
 _RESTARTS = ((0.1, 1.0), (0.01, 0.0))  # The first radius, and whether steps are relative to x.
 _NOISE_TRIALS = 30.0  # For the last descent on a curve of a large batch that is all noise.
 _FROM_ONES = 15.0  # Trials from the default start, which is seldom worth more.
 _EVALUATIONS, _CALLS = 300_000, 4_500  # For exploring, with a traced model and with any other model.
+_SOLUTIONS = 60_000  # The same for a differential equation.
 _WORK = 5e9  # A large trace gets fewer: about so many operations, which take seconds.
 _LAST_CALLS = 500  # About as many are left for the last descent of such a model.
 _EXPLORING = 0.8  # The share of a `maxeval` that it may use.
@@ -42,6 +44,7 @@ _AS_GOOD, _DIFFERENT = 4.0, 9.0
 @inner
 def _allow(s: Search) -> None:
     most = min(max(_WORK / (1 + s.m * (s.program.shape[0] + s.n * s.n)), 1000.0), _EVALUATIONS)
+    most = min(most, _SOLUTIONS) if s.integrates else most
     s.allowance = min(s.evaluations + (most if s.source == TRACED else _CALLS), _EXPLORING * s.maxeval)
 
 
@@ -149,7 +152,7 @@ def _restart(s: Search) -> None:
 @inner
 def _explore(s: Search) -> None:
     """A long curve is explored on a sample. One with errors in t is first explored as if it had none."""
-    before = s.members
+    before, precision = s.members, s.precision
     copy(s.ends[0], s.rival)
     if s.sampled:
         s.task = EXPLORE
@@ -157,6 +160,7 @@ def _explore(s: Search) -> None:
         if not s.halt:
             _reconsider(s, before)
         return
+    s.precision = max(precision, ROUGH) if s.integrates else precision
     for simplified in (True, False):
         if simplified and s.spread.size:
             adapts = s.adapts
@@ -170,6 +174,7 @@ def _explore(s: Search) -> None:
             exploring.explore(s)
     if s.members and not s.halt and not (s.given and _is_unchanged(s)):  # The user's own answer stays as it is.
         canonical.simplify(s)
+    s.precision = precision if s.integrates else s.precision
 
 
 @inner

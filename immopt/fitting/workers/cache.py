@@ -41,7 +41,7 @@ def _recorded(model: Any, call: Call, key: Any) -> Evaluator | str:
         return str(error)
     if not key or (call.points > MOST_NUMBERS and trace.rows):
         return Evaluator(trace.program, trace.scalars, trace.rows)
-    _keep(key, evaluator := Evaluator(trace.program, trace.scalars, [row.copy() for row in trace.rows]))
+    _keep(key, evaluator := Evaluator(trace.program, trace.scalars, [row.copy() for row in trace.rows], None, []))
     return evaluator
 
 
@@ -69,7 +69,7 @@ def trace(problem: Problem, curves: Curves) -> Evaluator | str:
         return refusal[0]
     _CACHE.pop((outline, form), None)
     if may_open and for_any_t and for_any_t not in _CACHE:
-        found = _recorded(model, call._replace(t=operator.itemgetter(0), open_rows=1), for_any_t)
+        found = _recorded(model, call._replace(t=operator.itemgetter(0), open_rows=1, with_blocks=False), for_any_t)
         if not isinstance(found, str):
             return found._replace(rows=[t, *found.rows])
         _keep(for_any_t, None)
@@ -82,10 +82,11 @@ class Loan:
     """An open worker for one curve, in a `with` block. Nobody else has it meanwhile."""
 
     def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
-        unknowns = problem.unknowns
-        self._key = problem.options.jac is None and not hasattr(problem.noise, "function") and (
-            id(evaluator.program), curves.points, curves.parts, curves.nan_policy, len(curves.own_t),
-            type(problem.noise), problem.noise.absolute, problem.options, unknowns.shape(),
+        program, noise = evaluator.program, problem.noise
+        tolerances = tuple(evaluator.scalars) if program and program.equations else ()
+        self._key = problem.options.jac is None and not hasattr(noise, "function") and (
+            id(program), tolerances, curves.points, curves.parts, curves.nan_policy, len(curves.own_t),
+            type(noise), noise.absolute, problem.options, problem.unknowns.shape(),
         )  # fmt: skip
         if idle := _CACHE.pop(self._key, None):
             self._worker, self._new = idle

@@ -111,11 +111,19 @@ def _holds_on_a_sample(worker: Long) -> bool:
     return holds_at(problem, Curves(y, sigma, nan_policy="omit"), evaluator, places, of_all_points)
 
 
+def is_settled(evaluator: Evaluator) -> bool:
+    """A trace with a differential equation is confirmed by its first fit only, since that costs more than the fit."""
+    return bool(evaluator.confirmations)
+
+
 def stands(worker: Worker) -> bool:
     """Whether the model confirms the single fit that this worker has made of its trace."""
     s, unknowns = worker.s, worker.problem.unknowns
     if s.started:
-        return _holds_on_a_sample(worker) if isinstance(worker, Long) else _holds(worker)
+        holds = _holds_on_a_sample(worker) if isinstance(worker, Long) else _holds(worker)
+        if holds and s.integrates and s.stop > 0 and worker.evaluator.confirmations is not None:
+            worker.evaluator.confirmations.append(True)
+        return holds
     if s.stop in (state.BAD_DATA, state.TOO_FEW):
         return True
     start = unknowns.constants[unknowns.free]

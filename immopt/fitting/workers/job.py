@@ -31,6 +31,11 @@ class Job:
         self.problem, self.curves, self.count = problem, curves, curves.count
         self.thorough = self.count <= FEW if thorough is None else thorough
         traced = cache.trace(problem, curves) if trace and self.count else UNCONFIRMED
+        if not isinstance(traced, str) and traced.program.mixes_points and curves.own_t:  # type: ignore[union-attr]
+            if (
+                curves.sigma_t or curves.masks or curves.nan_policy == "omit"
+            ):  # Such a model is called without the gaps.
+                traced = "its values depend on each other, and its t has gaps or errors"
         if isinstance(traced, str):
             self.drop_trace(traced)
         else:
@@ -50,7 +55,7 @@ class Job:
     def _is_long(self) -> bool:
         """Whether a single fit is worked in tiles."""
         curves = self.curves
-        if curves.points < tiles.LONG or self.evaluator.program is None:
+        if curves.points < tiles.LONG or self.evaluator.program is None or not self.evaluator.program.is_elementwise:
             return False
         return not (curves.own_t or curves.whitening or self.problem.noise.routine)
 
@@ -71,8 +76,9 @@ class Job:
             long = self._is_long()
             with self.worker(1, True) if long else cache.Loan(self.problem, self.curves, self.evaluator) as worker:
                 self._equipped(worker).load(0, 1)
-                worker.s.confirming = not (self.untraced or long)
+                trusted = self.untraced or confirmation.is_settled(self.evaluator)
+                worker.s.confirming = not (trusted or long)
                 worker.run()
-                if self.untraced or confirmation.stands(worker):
+                if trusted or confirmation.stands(worker):
                     return harvest(self, worker)
             self.drop_trace()

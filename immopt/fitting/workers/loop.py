@@ -202,7 +202,7 @@ def _survey(s: Batch) -> int:
             links.run(s, s.values_end, s.slopes_end)
         elif s.source != DIFFERENCES:
             links.call_model(s, JACOBIAN)
-        s.differenced = s.central = s.source == DIFFERENCES or not has_finite_derivatives(s)
+        s.differenced = s.central = s.source == DIFFERENCES or s.has_no_slopes or not has_finite_derivatives(s)
         if s.differenced:
             copy(s.values, s.base)
             links.call(s, TO_DIFFERENCES, ALONG_ROOT)

@@ -58,7 +58,7 @@ def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
         return None
     chosen = _chosen(curves.points)
     sample = curves.at_points(chosen)
-    if not evaluator.program and not _is_pointwise(worker, sample, chosen):
+    if not (evaluator.program.is_elementwise if evaluator.program else _is_pointwise(worker, sample, chosen)):
         return None
     evaluator = evaluator._replace(rows=[row[np.tile(chosen, curves.parts)] for row in evaluator.rows])
 

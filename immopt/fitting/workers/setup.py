@@ -26,6 +26,8 @@ ROUTINES = {
     state.TO_DESCENT: "fitting.engine.descent.DESCEND",
     state.TO_MACHINE: "fitting.engine.links.MACHINE",
     state.TO_FUNCTIONS: "fitting.engine.links.FUNCTIONS",
+    state.TO_ARRAYS: "fitting.engine.links.ARRAYS",
+    state.TO_EQUATIONS: "models.odes.integration.SOLVE",
     state.TO_DIFFERENCES: "fitting.engine.differences.SERVE",
     state.TO_DIAGNOSIS: "fitting.engine.diagnosis.EXAMINE",
     state.TO_SEARCH: "fitting.search.policy.SERVE",
@@ -61,6 +63,7 @@ class Evaluator(NamedTuple):
     scalars: Any = ()
     rows: Any = ()
     adapter: Any = None
+    confirmations: Any = None  # A list that grows with each fit that has confirmed this trace.
 
     def is_open_to(self, t: Any) -> bool:
         """Whether the traced model takes this t as its first row, and so would take any other."""
@@ -70,7 +73,7 @@ class Evaluator(NamedTuple):
 def _allocate(
     kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int, side: Program | None
 ) -> Batch:
-    unknowns, (program, _, _, adapter) = problem.unknowns, evaluator
+    unknowns, program, adapter = problem.unknowns, evaluator.program, evaluator.adapter
     n, own = unknowns.free.size, len(curves.own_t)
     rows = own or (curves.shared_t.size // curves.points if adapter else 0)
     sigma_varies = size > 1 and (np.ndim(curves.sigma) > 1 or bool(curves.masks))
@@ -92,14 +95,29 @@ def _allocate(
     )
 
 
+def _install_equations(s: Batch, program: Program, scalars: Any) -> None:
+    """The model is as precise as their tolerance, and so no fit can be more."""
+    from immopt.models.odes import system
+    from immopt.models.odes.state import RTOL
+
+    integrators = vars(s)["integrators"] = [system.integrator(equation, s.cells) for equation in program.equations]
+    for equation, integrator in zip(program.equations, integrators, strict=True):
+        s.program[(s.program[:, 0] >= instructions.SOLVE) & (s.program[:, 1] == equation.out), 2] = integrator.address
+    s.least_precision = min(scalars[equation.given[RTOL][0] - 2 * s.n - 1] for equation in program.equations)
+    s.integrates, s.has_no_slopes = True, not all(equation.system.is_smooth for equation in program.equations)
+    s.tolx, s.work = max(s.tolx, 10 * s.least_precision), min(s.work, 40)
+
+
 def _install(s: Batch, evaluator: Evaluator) -> None:
     """Give the state its model."""
-    n, (program, scalars, _, adapter) = s.n, evaluator
+    n, (program, scalars, _, adapter, _) = s.n, evaluator
     if program:
         count = len(program.instructions)
         s.program[:count] = program.instructions
         s.block[_STAGES] = (*program.ends, count, 2 * n + 1 + len(scalars), not program.has_edges)
         s.cells[program.literal_cells, :WIDTH] = program.literals
+        if program.equations:
+            _install_equations(s, program, scalars)
     else:
         s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
 
@@ -129,6 +147,7 @@ def new_state(
     sigma.install(s, side)
     if len(s.program):
         link(s, state.TO_MACHINE)
-        if not instructions.COMMON.issuperset(s.program[:, 0].tolist()):
-            link(s, state.TO_FUNCTIONS)
+        for operation in set(s.program[:, 0].tolist()) - instructions.COMMON:
+            rare = state.TO_ARRAYS if operation < instructions.SOLVE else state.TO_EQUATIONS
+            link(s, state.TO_FUNCTIONS if operation < instructions.TAKE else rare)
     return s

@@ -7,6 +7,7 @@ import numpy as np
 
 from immopt.compiler.lanes import WIDTH
 from immopt.fitting.workers.loop import Batch
+from immopt.models.machine.instructions import COLUMNS
 from immopt.models.tracing.recording import Call, Trace, record
 from immopt.models.tracing.symbols import Untraceable
 
@@ -17,7 +18,7 @@ def trace(noise: Any, points: int) -> Trace | None:
     if getattr(noise, "function", None) is None:
         return None
     try:
-        return record(noise.function, Call(operator.itemgetter(0), [], [], points, 1))
+        return record(noise.function, Call(operator.itemgetter(0), [], [], points, 1, with_blocks=False))
     except Untraceable:
         return None
 
@@ -31,7 +32,7 @@ def install(s: Batch, traced: Trace | None) -> None:
     first = s.sigma_output = len(s.cells) - program.cells
     s.sigma_from, s.sigma_to = len(s.program) - len(program.instructions), len(s.program)
     s.sigma_input = first + 1 + len(traced.scalars)
-    s.program[s.sigma_from :] = program.instructions + np.array([0, first, first, first, first, 0])
+    s.program[s.sigma_from :] = program.instructions + first * np.isin(np.arange(COLUMNS), (1, 2, 3, 4))
     s.cells[first + program.literal_cells, :WIDTH] = program.literals
     s.cells[first + 1 : s.sigma_input, :WIDTH].T[:] = traced.scalars
     for k, row in enumerate(traced.rows, s.sigma_input + 1):

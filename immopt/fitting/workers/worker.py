@@ -18,6 +18,7 @@ from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
 
+_SOLUTIONS = 40  # Of a differential equation, before Python sees to Ctrl-C. Some take far longer than others.
 _REQUEST = Batch.slots["request"]
 
 
@@ -42,7 +43,7 @@ class Worker(Caller):
     def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
         """Take the start and the inputs of a problem that has the state's shape."""
         self.problem, self.curves, self.evaluator, self._attended = problem, curves, evaluator, perf_counter()
-        s, (program, scalars, rows, adapter) = self.s, evaluator
+        s, (program, scalars, rows, adapter, _) = self.s, evaluator
         self._work, self._began = s.work, self._attended
         s.parameters[:] = constants = problem.unknowns.constants
         s.starts[:] = constants[problem.unknowns.free]
@@ -51,7 +52,10 @@ class Worker(Caller):
             if scalars:
                 cells[first : first + len(scalars), :WIDTH].T[:] = scalars
             for k, row in enumerate(rows, first + len(scalars) + len(curves.own_t)):
-                cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
+                if row.size > cells.shape[1]:  # The tables, which come last.
+                    cells[k:].reshape(-1)[: row.size] = row
+                else:
+                    cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
         elif adapter and not curves.own_t:
             s.T[0] = curves.shared_t.reshape(-1)
         problem.noise.install(self)
@@ -150,6 +154,7 @@ class Worker(Caller):
         elif request == state.ATTEND:
             now = perf_counter()
             self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
+            self._work = min(self._work, _SOLUTIONS) if s.integrates else self._work
             s.work, self._attended = self._work, now
             if self.attend:
                 self.attend(self)

@@ -22,7 +22,7 @@ def _special(op: int, x: float, y: float, address: float) -> float:
 
 
 @inner
-def _rare(op: int, x: float, y: float, address: float) -> float:
+def of_numbers(op: int, x: float, y: float, address: float) -> float:
     if op >= instructions.CALL_ONE:
         return _special(op, x, y, address)
     if op == instructions.HYPOT:
@@ -97,7 +97,7 @@ def apply(program: Indices, k: int, rows: Array) -> None:
     cells, op = flat(rows), program[k, 0]
     out, a, b, c, count, da, db, _ = instructions.operands(program, k, rows.shape[1])
     if not da | db:
-        store(cells, out, _rare(op, cells[a], cells[b], cells[c]))
+        store(cells, out, of_numbers(op, cells[a], cells[b], cells[c]))
     elif not _in_lanes(op, cells, out, a, b, da, db, count):
         for i in range(count):
-            cells[out + i] = _rare(op, cells[a + da * i], cells[b + db * i], cells[c])
+            cells[out + i] = of_numbers(op, cells[a + da * i], cells[b + db * i], cells[c])

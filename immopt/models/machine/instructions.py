@@ -1,8 +1,8 @@
 """A small compiled machine that runs a traced model over all data points, one operation at a time.
 
-An instruction is (operation, result, a, b, c, wide). The middle four are rows of a matrix of cells. A row
-has a value for each point or, as in arithmetic on parameters alone, one value in each of its first lanes;
-bits 0 to 3 of `wide` tell which. Being data, a new model needs no compilation.
+An instruction begins with its operation, and the rows of a matrix of cells that hold its result and its operands a, b
+and c. A row has a value for each point or, as in arithmetic on parameters alone, one value in each of its first lanes.
+An array of another length takes as many rows as it needs. Being data, a new model needs no compilation.
 """
 
 from immopt.compiler.jit import Array, Indices, inner
@@ -15,8 +15,17 @@ from immopt.models.machine import elementary
     COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SIN, COS, SQRT, WHERE, LESS, LESS_EQUAL, POW, ATAN2,
     LOG, ABS, SIGN, TAN, TANH, SINH, COSH, ATAN, ASIN, ACOS, ASINH, EXPM1, LOG1P, ERF, ERFC, HYPOT,
     CALL_ONE, CALL_TWO, CALL_REAL, CALL_IMAGINARY,  # Of a special function, whose address is the third operand.
-) = range(36)
+    TAKE, SEARCH, JOIN, CUMSUM, MATVEC, CONVOLVE,  # Of whole arrays.
+    SOLVE, SOLVE_SLOPES, PART,  # Of a differential equation. The last only names a row of its solution.
+) = range(45)
+# The further columns of an instruction: bits 0 to 3 for which of the four rows hold arrays; the cells that the result
+# fills, or 0 for one row; and the exact lengths of the result, a and b.
+WIDE, COUNT, LENGTH, LENGTH_A, LENGTH_B, COLUMNS = range(5, 11)
 # fmt: on
+# The first cells of a solution: whether slopes are wanted; the least tolerance; the steps that are allowed, and
+# afterwards those that were taken; and whether it has slopes.
+WANTED, TOLERANCE, STEPS, HAS_SLOPES = range(4)
+ROUGH = 1e-5  # The tolerance of a search.
 COMMON = frozenset({COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SQRT, ABS, WHERE, LESS, LESS_EQUAL})
 
 
@@ -24,8 +33,8 @@ COMMON = frozenset({COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SQRT, ABS, WHERE,
 def operands(program: Indices, k: int, length: int) -> tuple[int, ...]:
     """Of instruction k: where its four rows begin, the number of values, and the strides of a, b and c."""
     out, a, b, c = program[k, 1] * length, program[k, 2] * length, program[k, 3] * length, program[k, 4] * length
-    wide = program[k, 5]
-    return out, a, b, c, length if wide & 1 else WIDTH, wide >> 1 & 1, wide >> 2 & 1, wide >> 3
+    wide = program[k, WIDE]
+    return out, a, b, c, (program[k, COUNT] or length) if wide & 1 else WIDTH, wide >> 1 & 1, wide >> 2 & 1, wide >> 3
 
 
 @inner

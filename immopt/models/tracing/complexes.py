@@ -1,6 +1,7 @@
 """Complex arithmetic in a trace, as arithmetic on real and imaginary parts."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from immopt.models.machine import instructions as op
 from immopt.models.machine import special
 from immopt.models.tracing.rules import foreign
-from immopt.models.tracing.symbols import COMPLEX_RULES, RULES, Pair, Symbol
+from immopt.models.tracing.symbols import COMPLEX_RULES, RULES, Pair, Traced, apply
 
 
 def _is_zero(part: Any) -> bool:
@@ -27,7 +28,7 @@ def _plus(a: Any, b: Any) -> Any:
 def _pair(value: Any) -> Pair:
     if type(value) is Pair:
         return value
-    if type(value) is Symbol or not np.iscomplexobj(value):
+    if isinstance(value, Traced) or not np.iscomplexobj(value):
         return Pair(value * 1.0 if type(value) is np.ndarray else value, 0.0)
     return Pair(value.real if np.any(value.real) else 0.0, value.imag)
 
@@ -60,7 +61,27 @@ def _power(a: Pair, b: Pair) -> Pair:
 
 
 def _special(name: str, a: Pair) -> Pair:
-    return Pair(foreign(op.CALL_REAL, name, a.re, a.im), foreign(op.CALL_IMAGINARY, name, a.re, a.im))
+    return Pair(apply(f"{name}.real", a.re, a.im), apply(f"{name}.imag", a.re, a.im))
+
+
+def _tanh(a: Pair) -> Pair:
+    """In a form that neither overflows nor cancels."""
+    x, y = np.tanh(a.re), np.tan(a.im)
+    return _divide(Pair(x, y), Pair(1.0, x * y))
+
+
+def _sinh(a: Pair) -> Pair:
+    return Pair(np.sinh(a.re) * np.cos(a.im), np.cosh(a.re) * np.sin(a.im))
+
+
+def _cosh(a: Pair) -> Pair:
+    return Pair(np.cosh(a.re) * np.cos(a.im), np.sinh(a.re) * np.sin(a.im))
+
+
+def _turned(function: Callable[[Pair], Pair], a: Pair) -> Pair:
+    """f(ia)/i, which makes sin of sinh."""
+    value = function(Pair(-a.im, a.re))
+    return Pair(value.im, -value.re)
 
 
 _OF_PAIRS: dict[str, Callable[..., Any]] = {
@@ -72,6 +93,14 @@ _OF_PAIRS: dict[str, Callable[..., Any]] = {
     "exp": _exp,
     "log": _log,
     "sqrt": lambda a: _power(a, Pair(0.5, 0.0)),
+    "tanh": _tanh,
+    "sinh": _sinh,
+    "cosh": _cosh,
+    "tan": functools.partial(_turned, _tanh),
+    "sin": functools.partial(_turned, _sinh),
+    "cos": lambda a: _cosh(Pair(-a.im, a.re)),
+    "log10": lambda a: _log(a) / math.log(10),
+    "reciprocal": lambda a: _divide(Pair(1.0, 0.0), a),
     "square": lambda a: _multiply(a, a),
     "negative": lambda a: Pair(-a.re, -a.im),
     "positive": lambda a: Pair(+a.re, +a.im),
@@ -90,4 +119,7 @@ def _with_pairs(rule: Callable[..., Any], *operands: Any) -> Any:
 
 COMPLEX_RULES.update({name: functools.partial(_with_pairs, rule) for name, rule in _OF_PAIRS.items()})
 COMPLEX_RULES["where"] = lambda c, a, b: Pair(np.where(c, a.real, b.real), np.where(c, a.imag, b.imag))
+for _name in special.OF_COMPLEX:
+    RULES[f"{_name}.real"] = functools.partial(foreign, op.CALL_REAL, _name)
+    RULES[f"{_name}.imag"] = functools.partial(foreign, op.CALL_IMAGINARY, _name)
 RULES["wofz"] = COMPLEX_RULES["wofz"]

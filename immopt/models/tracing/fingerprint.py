@@ -91,7 +91,7 @@ class _Walk:
         elif kind is types.FunctionType:
             outline.append(value.__code__)
             self.codes.append(value.__code__)
-            if value.__closure__ or not _is_packaged(value.__module__):
+            if (value.__closure__ or not _is_packaged(value.__module__)) and library.counterpart(value) is None:
                 self.values += _referred(value)
         elif kind is np.ndarray:
             outline += kind, value.dtype, value.shape

@@ -1,6 +1,5 @@
 """The functions of Python, NumPy and SciPy that a traced model may call, and what takes their place in a trace."""
 
-import contextvars
 import functools
 import math
 import sys
@@ -10,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from immopt.models.tracing import rules
+from immopt.models.tracing import maps, rules, spectra
+from immopt.models.tracing.blocks import METHODS, adopted, is_traced
+from immopt.models.tracing.maps import CURRENT
 from immopt.models.tracing.symbols import Symbol, Traced, Untraceable
 
-CURRENT: contextvars.ContextVar[Any] = contextvars.ContextVar("trace")
-
 # These have no effects. They hand a symbol to its rule, or fail on it.
-_NUMPY = """where clip zeros_like ones_like empty_like full_like arange linspace sum min max mean ptp real imag angle
-sinc isclose ndim shape size copy errstate""".split()
-_BUILTINS = (abs, pow, sum, len, range, zip, enumerate, reversed, list, tuple, int, bool, str, complex)
+_NUMPY = """where clip arange ptp real imag angle sinc isclose ndim shape size copy errstate argmin argmax argsort sort
+searchsorted unique median std round any all flatnonzero nonzero geomspace logspace meshgrid vander hanning""".split()
+_BUILTINS = (abs, pow, sum, len, range, zip, enumerate, reversed, list, tuple, int, bool, str, complex, round, slice)
 
 
 def _extreme(plain: Callable[..., Any], elementwise: Any) -> Callable[..., Any]:
@@ -47,8 +46,12 @@ def _isinstance(value: Any, kinds: Any) -> bool:
 
 def _conversion(plain: Callable[..., Any], copies: bool) -> Callable[..., Any]:
     def convert(value: Any, dtype: Any = None) -> Any:
+        trace, dtype = CURRENT.get(), float if dtype is _Float else dtype
+        if isinstance(value, list | tuple) and is_traced(value) and trace.with_blocks:
+            value = maps.joining(np.array)(value)
         if not isinstance(value, Traced):
-            return plain(value) if dtype is None else plain(value, dtype)
+            array = plain(value) if dtype is None else plain(value, dtype)
+            return adopted(trace, array) if trace.with_blocks and copies else array
         if dtype is not None and np.dtype(dtype) != float:
             raise Untraceable(f"it converts to {np.dtype(dtype)}")
         return +value if copies else value
@@ -61,7 +64,9 @@ def _allocation(plain: Callable[..., Any]) -> Callable[..., Any]:
 
     def allocate(*args: Any, **keywords: Any) -> Any:
         array, trace = plain(*args, **keywords), CURRENT.get()
-        if trace.symbolic and array.shape == (trace.points,) and array.dtype == float:
+        if trace.with_blocks:
+            return adopted(trace, array)
+        if trace.symbolic and type(array) is np.ndarray and array.shape == (trace.points,) and array.dtype == float:
             return trace.symbol(array[0])
         return array
 
@@ -96,15 +101,76 @@ def _normal_distribution(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
     return np.where(scale > 0, ndtr((x - loc) / scale), math.nan)
 
 
+class _Joined:
+    """`np.r_` or `np.c_`."""
+
+    def __init__(self, plain: Callable[..., Any]) -> None:
+        self.join = maps.ruled(maps.joining(plain), plain)
+
+    def __getitem__(self, parts: Any) -> Any:
+        parts = parts if isinstance(parts, tuple) else (parts,)
+        return self.join([np.r_[part] if isinstance(part, slice | str) else part for part in parts])
+
+
+def _same(rule: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda plain: rule
+
+
+def _convolve(a: Any, b: Any, mode: str = "full", method: str = "") -> Any:
+    return maps.convolve(a, b, mode, like_first=True)
+
+
+_MOVING = """reshape ravel transpose flip flipud fliplr roll tile repeat squeeze atleast_1d atleast_2d broadcast_to take
+moveaxis swapaxes expand_dims diag pad delete fftshift ifftshift"""
+_LINEAR = "gradient simpson convolve1d correlate1d uniform_filter1d savgol_filter"
+# The functions of whole arrays, in NumPy or SciPy. Each name has what makes a rule of the library's own function.
+_OF_ARRAYS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(_MOVING.split(), lambda plain: maps.moving(plain, 0)),
+    **dict.fromkeys(("concatenate", "stack", "vstack", "hstack", "column_stack"), maps.joining),
+    **dict.fromkeys(_LINEAR.split(), maps.linear),
+    **dict.fromkeys(("gaussian_filter", "gaussian_filter1d"), maps.gaussian_filter),
+    **dict.fromkeys(("fftconvolve", "oaconvolve"), _same(_convolve)),
+    **dict.fromkeys(("trapezoid", "trapz"), _same(maps.trapezoid)),
+    **dict.fromkeys(("irfft", "ifft"), spectra.inverse),
+    **dict.fromkeys(("rfftfreq", "fftfreq", "next_fast_len", "toeplitz"), lambda plain: plain),
+    **{name: _same(getattr(maps, name)) for name in "diff outer interp linspace cumulative_trapezoid".split()},
+    **{name: _same(METHODS[name.removeprefix("a")]) for name in "sum mean cumsum dot min max amin amax".split()},
+    "append": lambda plain: maps.moving(plain, 0, 1),
+    "insert": lambda plain: maps.moving(plain, 0, 2),
+    "lfilter": lambda plain: maps.linear(plain, 2),
+    "convolve": lambda plain: maps.convolve if plain is np.convolve else _convolve,
+    "rfft": _same(spectra.forward(True)),
+    "fft": _same(spectra.forward(False)),
+}
+_MAKERS = ("builtins", "numpy", "functools", "uarray")  # Of the classes of those functions. Others might run any code.
+_MODULES = ("numpy", "numpy.fft", "scipy.fft", "scipy.signal", "scipy.integrate", "scipy.ndimage", "scipy.linalg")
+
+
+def _of_arrays(value: Any) -> Any:
+    name = getattr(value, "__name__", None) if type(value).__module__.partition(".")[0] in _MAKERS else None
+    if name in _OF_ARRAYS and any(vars(sys.modules.get(module, sys)).get(name) is value for module in _MODULES):
+        return _COUNTERPARTS.setdefault(id(value), maps.ruled(_OF_ARRAYS[name](value), value))
+    return None
+
+
+def register(function: Any, stand_in: Any) -> None:
+    """Give one of immopt's own functions its counterpart."""
+    _COUNTERPARTS[id(function)] = stand_in
+
+
 _NORMAL = types.SimpleNamespace(pdf=_normal_density, cdf=_normal_distribution)
 _COUNTERPARTS: dict[int, Any] = {
     **{id(f): f for f in (*_BUILTINS, np.ndarray, *(getattr(np, name) for name in _NUMPY))},
     **{id(f): _elementwise(name) for name, f in vars(math).items() if callable(f) and name[0] != "_"},
-    **{id(f): _allocation(f) for f in (np.zeros, np.ones, np.full)},
+    **{id(f): _allocation(f) for f in (np.zeros, np.ones, np.eye, np.zeros_like, np.ones_like, np.full_like)},
+    id(np.empty_like): _allocation(np.zeros_like),
+    id(np.full): lambda shape, value, *rest: _allocation(np.zeros)(shape, *rest) + value,
     id(np.empty): _allocation(np.zeros),
     id(np.array): _conversion(np.array, True),
     id(np.asarray): _conversion(np.asarray, False),
     id(np.asanyarray): _conversion(np.asarray, False),
+    id(np.r_): _Joined(np.hstack),
+    id(np.c_): _Joined(np.column_stack),
     id(np.polyval): rules.polyval,
     id(np.piecewise): rules.piecewise,
     id(np.select): rules.select,
@@ -118,7 +184,7 @@ _COUNTERPARTS: dict[int, Any] = {
 
 def counterpart(value: Any) -> Any:
     """What a traced model calls in place of this, or None if it is not listed here."""
-    found = _COUNTERPARTS.get(id(value))
+    found = _COUNTERPARTS.get(id(value)) or _of_arrays(value)
     if found is None and (normal := getattr(sys.modules.get("scipy.stats"), "norm", None)) is not None:
         if value is normal:
             return _NORMAL

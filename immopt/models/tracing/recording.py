@@ -1,27 +1,31 @@
 """Recording a model's arithmetic, by calling it with symbols in place of its parameters.
 
 At first t is the array that it is, so that anything may be done with it alone. If that fails, as when the model
-assigns under a mask, t is a symbol too. A model that branches on a symbol is called once for each way through it.
+assigns under a mask, t is a symbol too. If that fails as well, as when the model mixes its points, every array is a
+`Block`. A model that branches on a symbol is called once for each way through it.
 """
 
 import contextvars
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from immopt.base.calls import absorb
 from immopt.compiler.jit import Array
-from immopt.models.graph import PARAMETER, ROW, SCALAR, Graph
+from immopt.compiler.lanes import WIDTH
+from immopt.models.graph import NUMBER, PARAMETER, ROW, SCALAR, TABLE, Graph
 from immopt.models.machine import instructions as op
-from immopt.models.machine.program import Program, assemble
+from immopt.models.machine.program import Inputs, Program, assemble
 from immopt.models.tracing import complexes  # noqa: F401 (It registers the rules.)
-from immopt.models.tracing.library import CURRENT
+from immopt.models.tracing.blocks import Block, Constants, codes_of, gathered
+from immopt.models.tracing.maps import CURRENT
 from immopt.models.tracing.purity import STAND_INS, read_only, traceable
 from immopt.models.tracing.symbols import Symbol, Untraceable
 
 _MOST_NODES = 4000
 _MOST_PATHS = 32
+_MOST_POINTS = 2**18  # For blocks, whose tracing takes time for each entry.
 
 
 class Call(NamedTuple):
@@ -33,6 +37,7 @@ class Call(NamedTuple):
     points: int
     open_rows: int = 0
     is_complex: bool = False
+    with_blocks: bool = True
 
 
 class Trace(Graph):
@@ -40,9 +45,14 @@ class Trace(Graph):
 
     program: Program
 
-    def __init__(self, points: int, open_rows: int, symbolic: bool) -> None:
-        super().__init__()
-        self.points, self.open_rows, self.symbolic = points, open_rows, symbolic
+    def __init__(self, points: int, open_rows: int, symbolic: bool, with_blocks: bool = False) -> None:
+        super().__init__((), points)
+        self.open_rows, self.symbolic, self.with_blocks = open_rows, symbolic, with_blocks
+        self.makes_blocks = with_blocks  # False while an operation on blocks works on their parts.
+        self.in_rates = False  # While the rates of a differential equation are traced, entry by entry.
+        self.constants = Constants()
+        self.tables: list[Array] = []
+        self.kinks: set[int] = set()  # The comparisons at which a value bends, and does not jump.
         self.scalars: list[float] = []
         self.rows: list[Array] = []
         self.truths: set[int] = set()  # The nodes that NumPy would hold as booleans.
@@ -55,6 +65,8 @@ class Trace(Graph):
             return value.position
         if not isinstance(value, int | float):
             value = np.asarray(value)
+            if self.with_blocks and value.size > 1 and value.dtype.kind in "fiub":
+                return self._table(value.astype(float).reshape(-1))
             if value.dtype.kind not in "fiub" or (value.size > 1 and not value.size == self.points == max(value.shape)):
                 raise Untraceable(f"it combines a parameter with an array of {value.dtype} in the shape {value.shape}")
             if value.size > 1:
@@ -65,6 +77,26 @@ class Trace(Graph):
             self._inputs[key] = self.add(SCALAR, len(self.scalars))
             self.scalars.append(float(value))
         return self._inputs[key]
+
+    def _table(self, value: Array) -> int:
+        key, width = value.tobytes(), self.points + -self.points % WIDTH
+        if key not in self._inputs and value.size == self.points:
+            self._inputs[key] = self._row(value)
+        elif key not in self._inputs:
+            self._inputs[key] = self.add(TABLE, sum(table.size for table in self.tables) // width, value.size)
+            self.tables.append(np.concatenate([value, np.full(-value.size % width, value[-1])]))
+        return self._inputs[key]
+
+    def value(self, position: int) -> Any:
+        """That of an input which is known, or else a symbol."""
+        kind, k, *rest = self.nodes[position]
+        if kind in (SCALAR, NUMBER):
+            return np.float64(self.scalars[k] if kind == SCALAR else k)
+        if kind == TABLE:
+            return np.concatenate(self.tables)[k * (self.points + -self.points % WIDTH) :][: rest[0]]
+        if kind == ROW and k >= self.open_rows:
+            return self.rows[k - self.open_rows]
+        return Symbol(self, position, self.length(position) > 1)
 
     def _row(self, value: Any) -> int:
         """An array that can still change is copied. One that cannot is kept, and known again."""
@@ -86,7 +118,7 @@ class Trace(Graph):
                     masks.add(operand.mask)
             else:
                 positions.append(self.position(operand))
-                if self.nodes[positions[-1]][0] == ROW:
+                if self.nodes[positions[-1]][0] in (ROW, TABLE):
                     masks.add(None)
         if len(masks) > 1:
             raise Untraceable("it combines values that were taken under different masks")
@@ -112,7 +144,7 @@ class Trace(Graph):
 
     def every_way(self, call: Callable[[], Any]) -> Any:
         """What `call` returns, with each `if` on a symbol made into a choice between what its branches return."""
-        paths = iter(range(_MOST_PATHS))
+        paths, outer = iter(range(_MOST_PATHS)), self._decided
 
         def follow(decided: dict[int, bool]) -> Any:
             if next(paths, None) is None:
@@ -124,42 +156,62 @@ class Trace(Graph):
                 value = np.where(Symbol(self, position, False), value, follow(met | {position: False}))
             return value
 
-        return follow({})
+        value = follow(dict(outer))
+        self._decided = outer
+        return value
 
     def finish(self, result: Any, n: int, is_complex: bool) -> None:
         """Make the program. For complex data it runs over the points twice, for the two parts."""
         if getattr(result, "mask", None) is not None:
             raise Untraceable("it returns some of the points only")
-        if is_complex:
-            parts = self.position(result.real), self.position(result.imag)
+        if self.with_blocks:
+            parts = [result.real, result.imag] if is_complex else [result]
+            whole = np.concatenate(
+                [np.broadcast_to(codes_of(self, part).ravel(), self.points // len(parts)) for part in parts]
+            )
+            position = self.position(gathered(self, whole))
+        elif is_complex:
+            parts = [self.position(result.real), self.position(result.imag)]
             self.rows = [*(np.tile(row, 2) for row in self.rows), np.repeat([1.0, 0.0], self.points)]
             position = self.add(op.WHERE, *parts, self.add(ROW, self.open_rows + len(self.rows) - 1))
         else:
             position = self.position(result)
-        self.program = assemble(tuple(self.nodes), position, n, len(self.scalars), self.open_rows + len(self.rows))
+        rows, tables = self.open_rows + len(self.rows), sum(table.size for table in self.tables)
+        inputs = Inputs(n, len(self.scalars), rows, tables // (self.points + -self.points % WIDTH))
+        self.program = assemble(tuple(self.nodes), position, inputs, self.points if self.with_blocks else 2)
+        self.rows += [np.concatenate(self.tables)] if tables else []
 
 
 def _predictors(trace: Trace, t: Any) -> Any:
     if trace.open_rows:
-        return t([Symbol(trace, trace.add(ROW, k), True) for k in range(trace.open_rows)])
+        rows: Any = [Symbol(trace, trace.add(ROW, k), True) for k in range(trace.open_rows)]
+        return t(Block(trace, codes_of(trace, rows)) if trace.with_blocks else rows)
+    if trace.with_blocks and type(t) is np.ndarray and t.dtype == float:
+        return Block(trace, codes_of(trace, t))
     if trace.symbolic and type(t) is np.ndarray and t.shape[-1:] == (trace.points,) and trace.points > 1:
         return trace.symbol(t) if t.ndim == 1 else [trace.symbol(row) for row in t]
     return t.copy() if trace.symbolic else read_only(t)
 
 
-def _record(
-    model: Any, t: Any, constants: Sequence[float], free: Sequence[int], points: int, open_rows: int, is_complex: bool
-) -> Trace:
+def _attempts(call: Call) -> Iterator[Trace]:
+    if not call.open_rows:
+        yield Trace(call.points, 0, False)
+    yield Trace(call.points, call.open_rows, True)
+    if call.with_blocks and 1 < call.points <= _MOST_POINTS and not (call.open_rows and call.is_complex):
+        yield Trace(call.points * (1 + call.is_complex), call.open_rows, False, True)
+
+
+def _record(model: Any, call: Call) -> Trace:
     STAND_INS.set({})
     function = traceable(model)
-    for symbolic in (True,) if open_rows else (False, True):
-        CURRENT.set(trace := Trace(points, open_rows, symbolic))
-        arguments: list[Any] = list(map(np.float64, constants))
-        for k, j in enumerate(free):
+    for trace in _attempts(call):
+        CURRENT.set(trace)
+        arguments: list[Any] = list(map(np.float64, call.constants))
+        for k, j in enumerate(call.free):
             arguments[j] = Symbol(trace, trace.add(PARAMETER, k), False)
         try:
-            result = trace.every_way(lambda: function(_predictors(trace, t), *arguments))  # noqa: B023
-            trace.finish(result, len(free), is_complex)
+            result = trace.every_way(lambda: function(_predictors(trace, call.t), *arguments))  # noqa: B023
+            trace.finish(result, len(call.free), call.is_complex)
             return trace
         except Exception as error:
             absorb(error)
@@ -172,4 +224,4 @@ def record(model: Any, call: Call) -> Trace:
 
     Raises Untraceable, with the reason, if it cannot be traced. If the model is at fault, a real call will show that.
     """
-    return contextvars.copy_context().run(_record, model, *call)
+    return contextvars.copy_context().run(_record, model, call)

@@ -82,7 +82,9 @@ def _extreme(a: Any, b: Any, wins: Any) -> Symbol:
     """The maximum or minimum, which is NaN if either is."""
     if isinstance(a, int | float):
         a, b = b, a
-    return _where(wins(b, a) if isinstance(b, int | float) else wins(b, a) | np.isnan(b), b, a)
+    first = wins(b, a)
+    first.trace.kinks.add(first.position)
+    return _where(first if isinstance(b, int | float) else first | np.isnan(b), b, a)
 
 
 def _clip(a: Any, low: Any, high: Any) -> Any:

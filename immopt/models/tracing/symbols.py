@@ -5,7 +5,7 @@ assignment under a mask, as the array would be, and whatever cannot be recorded 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,10 +27,14 @@ def _is_complex(value: Any) -> bool:
 
 def apply(name: str, *operands: Any) -> Any:
     """NumPy's or SciPy's function of this name, of operands among which is a symbol."""
-    rules = RULES
+    rules, takes_over = RULES, None
     for operand in operands:
         if _is_complex(operand):
             rules = COMPLEX_RULES
+        if type(operand) is not Symbol or operand.trace.makes_blocks:
+            takes_over = max(takes_over, getattr(operand, "handler", None), key=lambda found: found[0] if found else 0)
+    if takes_over and takes_over[0] > (rules is COMPLEX_RULES) and (found := takes_over[1](name, operands)) is not None:
+        return found
     if name not in rules:
         raise Untraceable(f"it passes a {'complex value' if rules is COMPLEX_RULES else 'parameter'} to {name}")
     return rules[name](*operands)
@@ -58,6 +62,8 @@ class Traced:
 
     __slots__ = ()
     wide: Any  # Whether it has a value for each point.
+    # A rank, and a function of a name and operands that stands before the rules. Complex rules have the rank 1.
+    handler: ClassVar[tuple[int, Callable[[str, tuple[Any, ...]], Any]] | None] = None
 
     def become(self, value: Any) -> Any:
         raise NotImplementedError
@@ -71,7 +77,8 @@ class Traced:
         if isinstance(out[0], Traced) and out[0].wide:
             return out[0].become(value)
         # An array cannot become a symbol. `array += symbol` rebinds the name, and any alias is spoilt for the check.
-        if type(value) is Symbol and value.trace.symbolic and out[0] is operands[0] and out[0].flags.writeable:
+        trace = getattr(value, "trace", None)
+        if trace and (trace.symbolic or trace.with_blocks) and out[0] is operands[0] and out[0].flags.writeable:
             out[0].fill(np.nan)
             return value
         raise Untraceable("it writes into an array that is not its own")
@@ -95,6 +102,7 @@ class Traced:
     __mul__, __rmul__, __imul__ = _binary("multiply")
     __truediv__, __rtruediv__, __itruediv__ = _binary("divide")
     __pow__, __rpow__, __ipow__ = _binary("power")
+    __matmul__, __rmatmul__, _ = _binary("matmul")
     __and__, __rand__, __iand__ = _binary("bitwise_and")
     __or__, __ror__, __ior__ = _binary("bitwise_or")
     __lt__, __le__, __eq__ = _operator("less"), _operator("less_equal"), _operator("equal")
@@ -179,5 +187,13 @@ class Pair(Traced):
     def become(self, value: Any) -> "Pair":
         self.re, self.im = value.real, value.imag
         return self
+
+    def by_parts(self, function: Callable[[Any], Any]) -> "Pair":
+        """For what is linear and real, such as picking entries."""
+        parts = ((self.re, self.im), (self.im, self.re))
+        return Pair(*(function(own + 0 * other if np.ndim(own) < np.ndim(other) else own) for own, other in parts))
+
+    def __getitem__(self, index: Any) -> "Pair":
+        return self.by_parts(lambda part: part[index])
 
     __bool__ = _needs_value

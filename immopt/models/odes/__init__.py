@@ -1,0 +1,1 @@
+"""Differential equations: `odeint`, the tracing of their rates, and the compiled integrator."""

@@ -1,0 +1,208 @@
+"""`odeint`: solving a differential equation, for numbers or inside a traced model."""
+
+import contextvars
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from immopt.base.calls import absorb, check_callable
+from immopt.base.inputs import real_array, real_scalar
+from immopt.compiler.jit import EPS, Array
+from immopt.compiler.lanes import WIDTH
+from immopt.models.machine.program import Equation
+from immopt.models.odes import system
+from immopt.models.odes.integration import SOLVE
+from immopt.models.odes.state import Integrator
+from immopt.models.tracing import library, maps, purity
+from immopt.models.tracing.blocks import as_known, is_known, node_of
+from immopt.models.tracing.recording import Trace
+from immopt.models.tracing.symbols import Untraceable
+
+_MOST_STEPS = 20_000  # Of SciPy's integrator, between two times.
+
+
+class _Problem(NamedTuple):
+    rates: Callable[[Any, Any], Any]  # Of y and t.
+    y0: Array
+    t: Array
+    t0: float
+    jumps: list[tuple[float, Array]]
+    rtol: Any
+    atol: Any
+
+
+def _of_y_and_t(func: Callable[..., Any], args: Any, tfirst: bool) -> Callable[[Any, Any], Any]:
+    return (lambda y, t: func(t, y, *args)) if tfirst else lambda y, t: func(y, t, *args)
+
+
+def _checked(rates: Any, y0: Any, t: Any, t0: Any, jumps: Any, rtol: Any, atol: Any) -> _Problem:
+    y0, t = np.atleast_1d(real_array(y0, "odeint: y0")), np.atleast_1d(real_array(t, "odeint: t"))
+    if y0.ndim != 1 or t.ndim != 1 or not (y0.size and t.size):
+        raise ValueError(f"odeint: y0 and t must be vectors with entries, but have the shapes {y0.shape} and {t.shape}")
+    try:
+        jumps = [(real_scalar(time, "time"), real_array(change, "change").reshape(y0.shape)) for time, change in jumps]
+    except (TypeError, ValueError):
+        raise ValueError(f"odeint: jumps must list pairs (time, change), with {y0.size} values in a change") from None
+    if rtol is not None and not 10 * EPS <= np.min(real_array(rtol, "odeint: rtol")) < 1:
+        raise ValueError(f"odeint: rtol must be between {10 * EPS:.1g} and 1, not {rtol!r}")
+    if atol is not None and not (np.size(atol) in (1, y0.size) and np.all(real_array(atol, "odeint: atol") >= 0)):
+        raise ValueError(f"odeint: atol must be 0 or more, for all variables or for each; not {atol!r}")
+    return _Problem(rates, y0, t, t[0] if t0 is None else real_scalar(t0, "odeint: t0"), jumps, rtol, atol)
+
+
+def _prepared(func: Any, args: Any, tfirst: bool, problem: _Problem) -> tuple[Integrator, Array] | None:
+    """An integrator and its cells, or None if the rates cannot be traced."""
+    purity.STAND_INS.set({})
+    maps.CURRENT.set(trace := Trace(2, 0, False, True))
+    try:
+        rates = _of_y_and_t(purity.traceable(func), [purity.read_only(value) for value in args], tfirst)
+        solve = system.record(trace, rates, problem.y0, trace.number(0), *problem[3:])
+        values = [problem.t, *(np.asarray(trace.value(k)).reshape(-1) for k in trace.nodes[solve][3:])]
+    except Exception as error:
+        absorb(error)
+        return None
+    found, rows = trace.nodes[trace.nodes[solve][1]][1], [-(-value.size // WIDTH) for value in values]
+    firsts = np.cumsum([0, *rows]).tolist()
+    cells = np.zeros((firsts[-1] + 1 + found.parts * rows[0], WIDTH))
+    for first, value in zip(firsts, values, strict=False):
+        cells.reshape(-1)[first * WIDTH :][: value.size] = value
+    times, *given = ((first, value.size) for first, value in zip(firsts, values, strict=False))
+    return system.integrator(Equation(found, firsts[-1], times, tuple(given)), cells), cells
+
+
+def _is_confirmed(s: Integrator, problem: _Problem) -> bool:
+    """Whether the function itself gives the rates that the integrator took last."""
+    ours = s.registers[s.rates]
+    if not (s.steps and np.isfinite(s.registers[: 1 + s.n]).all() and np.isfinite(ours).all()):
+        return True
+    theirs = np.ravel(problem.rates(s.registers[1 : 1 + s.n].copy(), float(s.registers[0])))
+    return bool(
+        (
+            abs(ours - theirs)
+            <= 1e-9 * (abs(ours).max() + s.peaks / s.span)
+            + 1e3 * EPS * abs(s.registers[1 + s.n + len(s.given) :][: s.values_end]).max(initial=0)
+        ).all()
+    )
+
+
+def _by_scipy(problem: _Problem) -> Array:
+    """From jump to jump, in both directions."""
+    from scipy.integrate import odeint
+
+    rates, y0, t, t0, jumps, rtol, atol = problem
+    if (count := np.size(rates(y0.copy(), t0))) != y0.size:
+        raise ValueError(f"odeint: y0 has {y0.size} values, but the function returns {count} rates")
+    sizes = abs(np.concatenate([y0, *(change for _, change in jumps)]))
+    if not sizes.any():
+        sizes = abs(np.ravel([rates(y0.copy(), time) for time in t[:: 1 + t.size // 8]])) * np.nanmax(abs(t - t0))
+    rtol = 0.1 * system.DEFAULT_RTOL if rtol is None else rtol
+    atol = 1e-6 * np.min(rtol) * (sizes[sizes > 0].min() if (sizes > 0).any() else 1.0) if atol is None else atol
+    out = np.full((t.size, y0.size), np.nan)
+    for sign in (1, -1):
+        ahead = np.isfinite(t) & ((t >= t0) == (sign > 0))
+        last = sign * (sign * t[ahead]).max(initial=-math.inf)
+        met = sorted(
+            (jump for jump in jumps if (t0 <= jump[0] <= last if sign > 0 else last < jump[0] < t0)),
+            key=lambda jump: sign * jump[0],
+        )
+        now, y = t0, y0
+        for time, change in [*met, (sign * math.inf, 0.0)] if ahead.any() else ():
+            inside = ahead & ((t < time) == (sign > 0))
+            times, places = np.unique(
+                sign * np.r_[now, t[inside], time if math.isfinite(time) else last], return_inverse=True
+            )
+            with warnings.catch_warnings(action="ignore"):
+                path, info = odeint(rates, y, sign * times, rtol=rtol, atol=atol, mxstep=_MOST_STEPS, full_output=True)
+            if times.size > 1 and "successful" not in info["message"]:
+                path[1 + np.argmax(~(sign * info["tcur"] >= times[1:])) :] = np.nan
+            out[inside], y, now, ahead = path[places[1:-1]], path[-1] + sign * change, time, ahead & ~inside
+            if not np.isfinite(y).all():
+                break
+    return out
+
+
+def odeint(
+    func: Callable[..., Any],
+    y0: Any,
+    t: Any,
+    args: Any = (),
+    *,
+    t0: Any = None,
+    jumps: Any = (),
+    tfirst: bool = False,
+    rtol: Any = None,
+    atol: Any = None,
+) -> Array:
+    """Solve dy/dt = func(y, t, *args). It is called like SciPy's `odeint`, and inside a model it runs compiled.
+
+    Parameters
+    ----------
+    func : callable
+        Returns the rates. They may be stiff, branch on t, or interpolate an input with `np.interp`.
+    y0 : array_like
+        The variables at the time t0.
+    t : array_like
+        The times that are wanted, in any order.
+    t0 : float, optional
+        By default the first entry of t.
+    jumps : list of (time, change), optional
+        At each time the change is added to y, as a dose is. The value at that time is the one after the jump.
+    tfirst : bool
+        The function is ``func(t, y, *args)``.
+    rtol, atol : float, optional
+        The error of a step. By default it is 1e-7 of each variable's own size, so units do not matter.
+
+    Returns
+    -------
+    ndarray
+        A row for each time and a column for each variable. It is NaN from where the solution blows up, or where it
+        has needed 100,000 steps.
+
+    Examples
+    --------
+    >>> from immopt import odeint
+    >>> odeint(lambda y, t, k: -k * y, [1], [0, 1, 2], (0.5,), jumps=[(2, [1])])[:, 0].round(4)
+    array([1.    , 0.6065, 1.3679])
+    """
+    check_callable("odeint", func)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"odeint: args must be a tuple, such as (k,); not {args!r}")
+    problem = _checked(_of_y_and_t(func, args, tfirst), y0, t, t0, jumps, rtol, atol)
+    with np.errstate(all="ignore"):
+        if prepared := contextvars.copy_context().run(_prepared, func, args, tfirst, problem):
+            s, cells = prepared
+            SOLVE(s)
+            if _is_confirmed(s, problem):
+                return cells.reshape(-1)[s.out :].reshape(s.n, -1)[:, : problem.t.size].T.copy()
+        return _by_scipy(problem)
+
+
+def _traced(
+    func: Any,
+    y0: Any,
+    t: Any,
+    args: Any = (),
+    *,
+    t0: Any = None,
+    jumps: Any = (),
+    tfirst: bool = False,
+    rtol: Any = None,
+    atol: Any = None,
+) -> Any:
+    trace = maps.CURRENT.get()
+    if not trace.with_blocks:
+        raise Untraceable("it solves a differential equation for too many points")
+    t = maps.block(t)
+    if t.ndim != 1 or not is_known([rtol, atol]):
+        raise Untraceable("its differential equation has times in several dimensions, or tolerances that vary")
+    args = [maps.block(value) if type(value) is np.ndarray and value.dtype == float else value for value in args]
+    settings = t[0] if t0 is None else t0, list(jumps), *as_known([rtol, atol])
+    return system.solution(
+        trace, system.record(trace, _of_y_and_t(func, args, tfirst), y0, node_of(trace, t), *settings)
+    )
+
+
+library.register(odeint, _traced)

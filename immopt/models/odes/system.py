@@ -1,0 +1,230 @@
+"""Tracing the rates of a differential equation, and making of them the code that an integrator runs.
+
+The rates are recorded in the model's own graph, with a node for the time and one for each variable. What depends on
+none of those is computed once by the machine, and is given to the integrator.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from immopt.compiler.jit import ENABLED, INTERPRETED, Array
+from immopt.compiler.lanes import WIDTH
+from immopt.models.graph import NUMBER, PARAMETER, STATE, SYSTEM, WINDOW, Graph, Node, needed_by
+from immopt.models.machine import instructions as op
+from immopt.models.machine.program import Equation
+from immopt.models.odes.state import Integrator
+from immopt.models.tracing.blocks import Block, codes_of, gathered, node_of, of_node
+from immopt.models.tracing.symbols import Symbol, Untraceable
+
+DEFAULT_RTOL = 1e-7
+
+
+class Code(NamedTuple):
+    """The rates and their derivatives, on the integrator's registers."""
+
+    instructions: tuple[tuple[int, ...], ...]
+    values_end: int
+    literals: tuple[float, ...]  # They are given last.
+    rates: tuple[int, ...]
+    ends: tuple[int, ...]
+    derivatives: tuple[tuple[int, int], ...]
+
+
+class System(NamedTuple):
+    code: Code
+    slopes: tuple[int, ...]  # For each given value, its column of slopes, or 0.
+    with_rates: bool  # The times depend on parameters, so the rates are wanted as the slopes in them.
+    events: int
+    switches: int
+    stops: tuple[int, ...]
+    is_smooth: bool  # False if the rates jump at times that are not known beforehand, where slopes would be wrong.
+    traced: tuple[int, ...]  # The rates' nodes in the model's graph.
+
+    @property
+    def width(self) -> int:
+        return 1 + max(self.slopes) + self.with_rates
+
+    @property
+    def parts(self) -> int:
+        return len(self.traced) * self.width
+
+    def columns(self, times: int, given: list[int]) -> dict[int, int]:
+        """For each node that varies, the column of the slopes in it."""
+        found = {node: column for node, column in zip(given, self.slopes, strict=True) if column}
+        return found | ({times: self.width - 1} if self.with_rates else {})
+
+
+@functools.lru_cache(maxsize=64)
+def _code(nodes: tuple[Node, ...], rates: tuple[int, ...], slopes: tuple[int, ...]) -> Code:
+    """The first nodes are those of the first registers. The variables and what has slopes are their parameters."""
+    graph, n = Graph(nodes), len(rates)
+    rows = {k: k for k in range(n)} | {n + column - 1: n + column for column in slopes if column}
+    gradients = [graph.gradient(rate, n + max(slopes)) for rate in rates]
+    terms = [[(node, rows[j]) for j, node in enumerate(found) if node != graph.number(0)] for found in gradients]
+    first = needed_by(graph.nodes, rates)
+    every = dict.fromkeys(first + needed_by(graph.nodes, [node for row in terms for node, _ in row]))
+    inputs = 1 + n + len(slopes)
+    literals, steps = (
+        [k for k in every if k >= inputs and (graph.nodes[k][0] == NUMBER) == is_literal]
+        for is_literal in (True, False)
+    )
+    register = {k: place for place, k in enumerate([*range(inputs), *literals, *steps])}
+    return Code(
+        tuple((graph.nodes[k][0], *(register[j] for j in (graph.nodes[k][1:] * 3)[:3])) for k in steps),
+        len(set(steps) & set(first)),
+        tuple(graph.nodes[k][1] for k in literals),
+        tuple(register[k] for k in rates),
+        tuple(np.cumsum([len(row) for row in terms]).tolist()),
+        tuple((register[node], row) for found in terms for node, row in found),
+    )
+
+
+class _Rates:
+    """The nodes of a trace that make the rates."""
+
+    def __init__(self, trace: Any, call: Callable[[Any, Any], Any], n: int) -> None:
+        if trace.in_rates:
+            raise Untraceable("it solves a differential equation inside another")
+        self.trace, self.variables = trace, [trace.add(STATE, k) for k in range(n + 1)]
+        time, *y = (Symbol(trace, k, False) for k in self.variables)
+        trace.in_rates = True
+        codes = trace.every_way(
+            lambda: Block(trace, codes_of(trace, call(Block(trace, codes_of(trace, y)), time)).ravel())
+        ).codes
+        trace.in_rates = False
+        if codes.size != n:
+            raise Untraceable(f"it has {n} variables and {codes.size} rates")
+        self.results = _positions(trace, Block(trace, codes))
+        self.uses, self.moving = trace.dependence(len(trace.nodes)), set(self.variables)
+        for k in range(min(self.variables), len(trace.nodes)):
+            if trace.nodes[k][0] >= 0 and not self.moving.isdisjoint(trace.nodes[k][1:]):
+                self.moving.add(k)
+        needed = needed_by(trace.nodes, self.results, self._is_given)
+        self.given = [k for k in needed if self._is_given(k)]
+        self.steps = [k for k in needed if trace.nodes[k][0] >= 0 and not self._is_given(k)]
+        if any(trace.length(k) > 1 for k in self.steps) or any(
+            trace.length(k) > 1 and self.uses[k] for k in self.given
+        ):
+            raise Untraceable("its rates interpolate in values that depend on a parameter")
+
+    def _is_given(self, k: int) -> bool:
+        trace = self.trace
+        return k not in self.moving and (
+            trace.nodes[k][0] < 0 or bool(self.uses[k]) or trace.length(k) > 1 or trace.nodes[k][0] >= op.TAKE
+        )
+
+    def _line(self, k: int) -> Any:
+        """(a, b) if the node is a·t + b, and otherwise None."""
+        kind, *operands = self.trace.nodes[k]
+        if k not in self.moving or k == self.variables[0]:
+            return (1.0, 0.0) if k in self.moving else (0.0, self.trace.value(k))
+        if kind not in (op.ADD, op.SUB, op.NEG, op.MUL, op.DIV) or None in (lines := [self._line(j) for j in operands]):
+            return None
+        (a, b), (c, d) = lines[0], lines[-1]
+        if kind in (op.ADD, op.SUB, op.NEG):
+            return (a + c, b + d) if kind == op.ADD else (a - c, b - d) if kind == op.SUB else (-a, -b)
+        if operands[1] not in self.moving:
+            return (a * d, b * d) if kind == op.MUL else (a / d, b / d)
+        return (b * c, b * d) if kind == op.MUL and operands[0] not in self.moving else None
+
+    def breaks(self) -> tuple[list[int], list[int], bool]:
+        """The times at which the rates switch; arrays of those at which they bend; and whether that is all."""
+        trace, switches, stops, is_smooth = self.trace, {}, {}, True
+        for k in self.steps:
+            kind, *operands = trace.nodes[k]
+            if kind in (op.LESS, op.LESS_EQUAL, op.SEARCH) and k in self.moving and operands[0] != operands[1]:
+                one, other = map(self._line, operands)
+                if one is None or other is None:
+                    is_smooth = is_smooth and (kind == op.SEARCH or k in trace.kinks)
+                elif kind == op.SEARCH:
+                    knots = of_node(trace, operands[0]) if type(one[1]) is Symbol else one[1]
+                    stops[node_of(trace, (knots - other[1]) / other[0])] = None
+                else:
+                    switches[trace.position((other[1] - one[1]) / (one[0] - other[0]))] = None
+        return list(switches), list(stops), is_smooth
+
+
+def _positions(trace: Any, values: Any, count: int | None = None) -> list[int]:
+    codes = codes_of(trace, values).ravel()
+    codes = codes if count is None else np.broadcast_to(codes, count)
+    return [trace.position(gathered(trace, codes[k : k + 1])) for k in range(codes.size)]
+
+
+def record(
+    trace: Any, call: Callable[[Any, Any], Any], y0: Any, times: int, t0: Any, jumps: Any, rtol: Any, atol: Any
+) -> int:
+    """Add the node of a solution. `call(y, t)` gives the rates, and `times` is a node."""
+    start = _positions(trace, y0)
+    n, rates = len(start), _Rates(trace, call, len(start))
+    switches, stops, is_smooth = rates.breaks()
+    given = [
+        *_positions(trace, [t0, DEFAULT_RTOL if rtol is None else np.min(rtol)]),
+        *_positions(trace, -1 if atol is None else atol, n),
+        *start,
+    ]
+    for time in switches:
+        given += [time, *_positions(trace, 0.0, n)]
+    for time, change in jumps:
+        given += [*_positions(trace, time, 1), *_positions(trace, change, n)]
+    own = len(given)
+    given += rates.given
+    uses = trace.dependence(len(trace.nodes))
+    varied = list(dict.fromkeys(k for k in given if uses[k]))
+    slopes = tuple(varied.index(k) + 1 if uses[k] else 0 for k in given) + (0,) * len(stops)
+
+    # A graph of the rates alone, with a node for each of the first registers.
+    kinds = [(PARAMETER, n + column - 1) if column and k >= own else (STATE, k + 1) for k, column in enumerate(slopes)]
+    nodes: list[Node] = [(STATE, 0), *((PARAMETER, i) for i in range(n)), *kinds]
+    place = {k: i for i, k in enumerate(rates.variables)} | {k: 1 + n + own + i for i, k in enumerate(rates.given)}
+    for k in rates.given:
+        if trace.nodes[k][0] == NUMBER:  # The address of a special function tells its derivative.
+            nodes[place[k]] = trace.nodes[k]
+    for k in rates.steps:
+        place[k] = len(nodes)
+        nodes.append((trace.nodes[k][0], *(place[j] for j in trace.nodes[k][1:])))
+    code = _code(tuple(nodes), tuple(place[k] for k in rates.results), slopes)
+    places = tuple(range(len(given), len(slopes)))
+    given += [*stops, *map(trace.number, code.literals)]
+    slopes += (0,) * len(code.literals)
+    events = len(switches) + len(jumps)
+    system = System(code, slopes, bool(uses[times]), events, len(switches), places, is_smooth, tuple(rates.results))
+    return trace.add(op.SOLVE, trace.add(SYSTEM, system), times, *given)
+
+
+def solution(trace: Any, solve: int) -> Block:
+    """With a row for each time and a column for each variable."""
+    system, length = trace.nodes[trace.nodes[solve][1]][1], trace.length(solve)
+    parts = (
+        trace.add(op.PART, solve, trace.add(WINDOW, first, length)) for first in range(0, system.parts, system.width)
+    )
+    return Block(trace, np.column_stack([of_node(trace, part).codes for part in parts]))
+
+
+def integrator(equation: Equation, cells: Array) -> Integrator:
+    """One that works in these cells of a machine."""
+    (system, out, (times, count), given), row = equation, cells.shape[1]
+    code, n = system.code, len(system.traced)
+    s = Integrator(
+        n=n,
+        width=system.width + -system.width % WIDTH,
+        given=len(given),
+        stops=len(system.stops),
+        instructions=len(code.instructions),
+        registers=1 + n + len(given) + len(code.instructions),
+        derivatives=len(code.derivatives),
+        outputs=count,
+    )
+    s.cells, s.cell_count, s.cell_row = cells.ctypes.data, cells.size, row
+    s.out, s.stride, s.times = (out + 1) * row, count + -count % row, times * row
+    s.columns, s.with_rates, s.values_end = system.width, system.with_rates, code.values_end
+    s.events, s.switches = system.events, system.switches
+    s.given[:] = [(cell * row, length, column) for (cell, length), column in zip(given, system.slopes, strict=True)]
+    s.code.flat, s.derivatives.flat = sum(code.instructions, ()), sum(code.derivatives, ())
+    s.stops[:], s.rates[:], s.ends[:], s.order[:] = system.stops, code.rates, code.ends, range(count)
+    s.point[s.z.size :: s.width + 1] = 1.0
+    if not ENABLED:
+        INTERPRETED[s.address] = s  # type: ignore[assignment]
+    return s
