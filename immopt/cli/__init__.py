@@ -12,8 +12,10 @@ from typing import NoReturn
 from immopt import __version__
 
 _EXAMPLE = 'example: immopt fit decay "a*exp(-k*t) + c"'
-_LISTS = ("--start", "--fix", "--bounds")
-_ASSIGNMENT = re.compile(r"\w+=(?:[-+.\deE]*|[-+]?(?:inf|nan))(?::.*)?")
+_LISTS = ("--start", "--fix", "--bounds", "--prior")
+_ASSIGNMENT = re.compile(
+    r"\w+=(?:[-+.\deE]*|[-+]?(?:inf|nan))(?::.*|(?:\+/?-|±)[.\d].*)?|(?!y=)\w+=(?!.*\b[tx]\b)[^=]*"
+)
 # The library's advice, in the words of the command line.
 _FLAGS = {
     r"pass nan_policy='omit'": "use --omit-nan",
@@ -47,8 +49,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("formula", help="in t (or x), or in the names of columns")
     for flag, shape, text in (
         ("--start", "NAME=VALUE", "starting values; the others are searched for"),
-        ("--fix", "NAME=VALUE", "parameters to hold fixed"),
-        ("--bounds", "NAME=LOW:HIGH", "limits, either of which may be left out"),
+        ("--fix", "NAME=VALUE", "parameters to hold fixed, or to tie to others, as in c2=c1+1.2"),
+        ("--bounds", "NAME=LOW:HIGH", "limits, either of which may be left out or depend on other parameters"),
+        ("--prior", "NAME=VALUE:SIGMA", "values that were measured elsewhere; VALUE+-SIGMA serves too"),
     ):
         fit.add_argument(flag, nargs="+", action="extend", default=[], metavar=shape, help=text)
     fit.add_argument("--t", "--x", metavar="COLUMN", help="the predictor: a header, a number from 1, or row")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.cli import choice, output
+from immopt.cli import assignments, choice, output
 from immopt.cli.choice import Choice
 from immopt.compiler.notice import is_watched
 from immopt.files.loading import read
@@ -15,21 +15,6 @@ from immopt.files.table import Table
 from immopt.fitting.many import fit_many
 from immopt.fitting.single import fit
 from immopt.models.formula import Formula
-
-
-def _assignments(flag: str, words: list[str], shape: str = "NAME=VALUE") -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for word in words:
-        name, _, value = word.partition("=")
-        if name in found:
-            raise ValueError(f"{flag} gives {name} twice")
-        try:
-            if ":" in shape:
-                low, high = (float(side) if side else None for side in value.split(":"))
-            found[name] = (low, high) if ":" in shape else float(value)
-        except ValueError:
-            raise ValueError(f"{flag} takes {shape}, not {word!r}") from None
-    return found
 
 
 def _values(table: Table, k: int, omit: bool, may_be_infinite: bool = False) -> Any:
@@ -94,8 +79,9 @@ def _several(
         raise ValueError("--profile is for a single curve, and a --plot of several for a single predictor")
     given = {name: parts for name, parts in ((_beside(options), sigma), ("sigma_t", sigma_t)) if parts[0] is not None}
     result = fit_many(model, t, y, shared=options.shared, **keywords | given)
+    result._labels = ("curve",), {"curve": (("curve",), labels)}
     if options.plot:
-        output.save_curves(options.plot, model, {name: (t, y) for name, t, y, *_ in curves}, result.params, t_label)
+        output.save_plot(options.plot, result, t_label, "y")
     if options.json:
         return result, json.dumps({"curves": labels, **result.to_dict()}, indent=2)
     return result, (output.as_csv if options.csv else output.as_table)(labels, result)
@@ -109,7 +95,7 @@ def _single(model: Formula, curve: Any, options: Namespace, keywords: dict[str, 
         )
     result = fit(model, t, y, sigma_t=sigma_t, **keywords | ({} if sigma is None else {_beside(options): sigma}))
     if options.plot:
-        output.save_fit(options.plot, result, t_label, label)
+        output.save_plot(options.plot, result, t_label, label)
     if options.json:
         return result, json.dumps(result.to_dict("profile" if options.profile else "linear"), indent=2)
     if options.csv:
@@ -119,9 +105,10 @@ def _single(model: Formula, curve: Any, options: Namespace, keywords: dict[str, 
 
 @np.errstate(all="ignore")
 def run(options: Namespace) -> int:
-    start, fixed = _assignments("--start", options.start), _assignments("--fix", options.fix)
-    bounds = _assignments("--bounds", options.bounds, "NAME=LOW:HIGH")
-    given = [*start, *fixed]
+    start, fixed, bounds, priors = (
+        assignments.parsed(f"--{name}", getattr(options, name)) for name in ("start", "fix", "bounds", "prior")
+    )
+    given = [*start, *fixed, *priors]
     formula = Formula(options.formula, (), given)
     reading = {
         name: getattr(options, name) for name in "decimal variable section sheet header missing dayfirst".split()
@@ -134,6 +121,7 @@ def run(options: Namespace) -> int:
         "absolute_sigma": options.absolute_sigma,
         "bounds": bounds,
         "fixed": fixed,
+        "priors": priors,
         "huber": options.huber,
         "nan_policy": "omit" if options.omit_nan else None,
         "noise": "poisson" if options.poisson else "binomial" if options.trials else "normal",

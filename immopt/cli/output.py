@@ -71,22 +71,10 @@ def _pyplot() -> Any:
     return matplotlib.pyplot
 
 
-def save_fit(file: str, result: Any, t_label: str, y_label: str) -> None:
+def save_plot(file: str, result: Any, t_label: str, y_label: str) -> None:
     _pyplot()
     figure = result.plot()
     figure.axes[0].set_ylabel(y_label, parse_math=False)
-    if result.t.ndim == 1:
+    if figure.axes[1].get_xlabel() == "t":
         figure.axes[1].set_xlabel(t_label, parse_math=False)
-    figure.savefig(file, dpi=150)
-
-
-def save_curves(file: str, model: Any, curves: dict[str, tuple[Any, Any]], params: Any, t_label: str) -> None:
-    figure, ax = _pyplot().subplots(layout="constrained")
-    for (name, (t, y)), values in zip(curves.items(), params, strict=True):
-        (points,) = ax.plot(t, y, "o", markersize=4, label=name.replace("$", r"\$"))
-        grid = np.linspace(np.nanmin(t), np.nanmax(t), 400)
-        ax.plot(grid, model(grid, *values) + 0 * grid, color=points.get_color())
-    ax.set_xlabel(t_label, parse_math=False)
-    if len(curves) <= 12:
-        ax.legend()
     figure.savefig(file, dpi=150)

@@ -13,7 +13,7 @@ from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.inputs.options import Options
 from immopt.fitting.model import Problem
 from immopt.fitting.noise.normal import Noise
-from immopt.fitting.parameters.unknowns import resolve
+from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.results import report
 from immopt.fitting.results.quantiles import quantile
 from immopt.fitting.workers.job import Job
@@ -24,7 +24,7 @@ from immopt.toolbox.huber.basis import orthogonal_basis
 
 def _errors(values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: bool, name: str) -> Array:
     """The covariance at x, by the engine of `fit`, which takes no step."""
-    problem = Problem(values, values, resolve(values, x, None, None), Noise(bool(absolute)), Options(jac, search=False))
+    problem = Problem(values, values, resolve(values, Said(x)), Noise(bool(absolute)), Options(jac, search=False))
     with np.errstate(all="ignore"), Job(problem, Curves(np.zeros(m)), trace=False).worker() as worker:
         s = worker.s
         worker.load(0, 1)

@@ -14,10 +14,12 @@ from immopt.fitting.engine.state import CALLBACK
 from immopt.fitting.inputs import options, shapes
 from immopt.fitting.inputs.arrays import is_lazy, unit_of
 from immopt.fitting.inputs.curves import fits
+from immopt.fitting.inputs.labels import Labels
 from immopt.fitting.inputs.options import check_workers
 from immopt.fitting.model import Problem
 from immopt.fitting.noise import kinds
-from immopt.fitting.parameters import unknowns
+from immopt.fitting.parameters.resolving import Said, resolve
+from immopt.fitting.parameters.signatures import positional
 from immopt.fitting.results import report
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.workers.job import Job
@@ -64,6 +66,7 @@ def fit_many(
     shared: Any = None,
     axis: Any = -1,
     trials: Any = None,
+    priors: Any = None,
 ) -> BatchResult:
     """Fit one model to many curves, each as `fit` would. A curve that fails leaves the others unaffected.
 
@@ -82,7 +85,9 @@ def fit_many(
         Anything that broadcasts to Y, or else a shared covariance matrix.
     nan_policy : {None, "raise", "omit"}
         By default a curve with NaN gets the stop code −1.
-    absolute_sigma, bounds, fixed, jac, huber, tol, maxeval, search, noise, sigma_t, trials
+    fixed, priors : dict, optional
+        As for `fit`, but a value may be an array with an entry for each curve.
+    absolute_sigma, bounds, jac, huber, tol, maxeval, search, noise, sigma_t, trials
         As for `fit`.
     callback : callable, optional
         Gets the number of curves done, now and then. If it returns True or raises StopIteration, the curves of
@@ -114,15 +119,21 @@ def fit_many(
     settings = options.checked("fit_many", jac, tol, maxeval, search)
     said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials}
     kind = kinds.choose(said, absolute_sigma)
-    Y, sigma = kind.arranged(said, t, Y)
-    curves, p0 = shapes.many(t, Y, p0, sigma, sigma_t, nan_policy, axis)
-    function, shape, workers = unknowns.positional(model), curves.Y.shape, check_workers(workers)
-    known = unknowns.resolve(function, p0, bounds, fixed, search is not False, True, shared)
-    if shape[-1] * curves.parts < max(1, known.free.size - known.shared):
+    labelled, (Y, sigma) = Y, kind.arranged(said, t, Y)
+    curves, (p0, fixed) = shapes.many(t, Y, [p0, fixed], sigma, sigma_t, nan_policy, axis)
+    shape, workers = curves.Y.shape, check_workers(workers)
+    known = resolve(
+        positional(model), Said(p0, bounds, fixed, priors, shared), search is not False, True, kind.absolute
+    )
+    if shape[-1] * curves.parts < max(1, known.free.size - known.shared - len(known.held) - len(priors or ())):
         raise ValueError(f"fewer points than parameters: Y has shape {shape}, and its last axis runs over the points")
-    if not fits(known.start.shape[:-1], shape[:-1]):
-        raise ValueError(f"p0 has values for curves in the shape {known.start.shape[:-1]}, but Y has {shape[:-1]}")
-    problem = Problem(model, function, known, kind, settings, unit_of(Y))
+    for name, values in (
+        ("fixed" if known.held else "p0", known.start),
+        ("priors", known.priors.targets if known.priors else known.lower),
+    ):
+        if not fits(values.shape[:-1], shape[:-1]):
+            raise ValueError(f"{name} has values for curves in the shape {values.shape[:-1]}, but Y has {shape[:-1]}")
+    problem = Problem.of(model, known, kind, settings, unit_of(Y))
     problem.check_against(curves)
     if callback and is_lazy(curves.Y):
         raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
@@ -138,7 +149,8 @@ def fit_many(
             job = Job(problem, curves)
         table, error, overruns = solve_many(job, workers, watcher), job.error, job.overruns
         table = table.reshape(*shape[:-1], table.shape[1])
-    result = BatchResult._of_table(known.names, table, kind, pooled)
+    result = BatchResult._of_table(problem, curves, table, pooled)
+    result._labels = tuple(Labels.of(labelled, axis, len(shape) - 1))
     if not is_lazy(table):
         _warn(result, error, overruns)
     return result

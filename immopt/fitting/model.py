@@ -15,7 +15,10 @@ from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.inputs.options import Options
 from immopt.fitting.noise import kinds
 from immopt.fitting.noise.normal import Noise
-from immopt.fitting.parameters.unknowns import Unknowns, positional
+from immopt.fitting.parameters.priors import Priors
+from immopt.fitting.parameters.relations import Relations
+from immopt.fitting.parameters.signatures import positional
+from immopt.fitting.parameters.unknowns import Unknowns
 from immopt.models.pointwise import for_arrays
 from immopt.stored import functions
 
@@ -35,6 +38,16 @@ class Problem(NamedTuple):
     y_unit: Any = None
     y_shape: tuple[int, ...] = ()  # In which the model may return a single curve's values.
     pickled: Any = None  # The functions of a stored problem.
+    details: bool = False  # Whether each curve's triangle and covariance are wanted.
+
+    @classmethod
+    def of(cls, given: Any, unknowns: Unknowns, noise: Noise, options: Options, *y: Any) -> "Problem":
+        model = unknowns.relations.around(positional(given)) if unknowns.relations else positional(given)
+        return cls(given, model, unknowns, noise, options, *y)
+
+    @property
+    def keeps_details(self) -> bool:
+        return bool(self.details or self.unknowns.shared or self.unknowns.related)
 
     def check_against(self, curves: Curves) -> None:
         if self.noise.excludes:
@@ -43,27 +56,34 @@ class Problem(NamedTuple):
                 "complex data": curves.parts == 2,
                 "a covariance matrix as sigma": curves.is_correlated,
                 "shared": self.unknowns.shared,
+                "priors": self.unknowns.priors,
             }
             kinds.refuse(self.noise, present)
 
     def stored(self) -> dict[str, Any]:
         """As plain data. The functions are pickled apart, so that the numbers load even where they cannot."""
         unknowns, options = self.unknowns, self.options
+        own = (
+            self.given,
+            options.jac,
+            getattr(self.noise, "function", None),
+            unknowns.relations and unknowns.relations.steps,
+        )
         return {
-            "unknowns": {name: getattr(unknowns, name) for name in ("names", "start", "free", "lower", "upper")},
+            "unknowns": unknowns._asdict() | {"relations": None, "priors": unknowns.priors and tuple(unknowns.priors)},
             "noise": kinds.stored(self.noise),
             "options": (options.tol, options.maxeval),
             "y": (self.y_unit, self.y_shape),
-            "functions": self.pickled if self.given is None else functions.dumped(self._functions),
+            "functions": self.pickled if self.given is None else functions.dumped(own),
         }
-
-    @property
-    def _functions(self) -> tuple[Any, ...]:
-        return self.given, self.options.jac, getattr(self.noise, "function", None)
 
     @classmethod
     def restored(cls, data: dict[str, Any]) -> "Problem":
-        unknowns, noise = Unknowns(**data["unknowns"]), kinds.restored(*data["noise"])
+        priors = data["unknowns"].get("priors")
+        unknowns, noise = (
+            Unknowns(**data["unknowns"] | {"priors": priors and Priors(*priors)}),
+            kinds.restored(*data["noise"]),
+        )
         y_unit, y_shape = data["y"]
         return cls(None, None, unknowns, noise, Options(None, *data["options"]), y_unit, y_shape, data["functions"])
 
@@ -71,11 +91,13 @@ class Problem(NamedTuple):
         """With its functions."""
         return self.with_functions(*functions.loaded(self.pickled)) if self.given is None else self
 
-    def with_functions(self, model: Any, jac: Any, sigma: Any = None) -> "Problem":
+    def with_functions(self, model: Any, jac: Any, sigma: Any = None, steps: Any = None) -> "Problem":
         noise = dataclasses.replace(self.noise, **{"function": sigma}) if sigma else self.noise
-        return self._replace(given=model, model=positional(model), noise=noise, options=self.options._replace(jac=jac))
+        unknowns = self.unknowns._replace(relations=steps and Relations(steps))
+        return self.of(model, unknowns, noise, self.options._replace(jac=jac), self.y_unit, self.y_shape)
 
     def shown(self, parameters: Array) -> str:
+        parameters = self.unknowns.public(parameters)
         return ", ".join(f"{name} = {value:g}" for name, value in zip(self.unknowns.names, parameters, strict=True))
 
     def values(self, t: Any, parameters: Array, points: int | None = None) -> Any:
@@ -140,7 +162,9 @@ class Problem(NamedTuple):
         return np.broadcast_to(values.reshape(-1), points)
 
     def jacobian(self, t: Any, parameters: Array, points: int, is_complex: bool) -> Any:
-        J = self.options.jac(fresh(t), *parameters)
+        jac, unknowns = self.options.jac, self.unknowns
+        jac = unknowns.relations.around_jac(jac, unknowns.lower, unknowns.upper) if unknowns.relations else jac
+        J = jac(fresh(t), *parameters)
         J = np.asarray(J) if is_complex else real_matrix(J, "jac", parameters.size)
         if J.shape != (points, parameters.size):
             raise ShapeError(f"jac returned shape {J.shape}, not {(points, parameters.size)}: a row for each point")

@@ -1,6 +1,6 @@
 """`fit`: one model, one data set, and an answer with error bars."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,20 @@ import numpy as np
 from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
+from immopt.fitting import joint
 from immopt.fitting.inputs import options, shapes
 from immopt.fitting.inputs.arrays import is_table, unit_of
 from immopt.fitting.model import Problem
 from immopt.fitting.noise import kinds
-from immopt.fitting.parameters import unknowns
+from immopt.fitting.parameters.resolving import Said, resolve
+from immopt.fitting.parameters.signatures import positional
 from immopt.fitting.results.fit_result import FitResult
+from immopt.fitting.results.joint_result import JointResult
 from immopt.fitting.results.solving import solve
 
 
 def fit(
-    model: Callable[..., Any],
+    model: Callable[..., Any] | Sequence[Callable[..., Any]],
     t: Any,
     y: Any,
     p0: Any = None,
@@ -37,13 +40,15 @@ def fit(
     noise: str = "normal",
     sigma_t: Any = None,
     trials: Any = None,
+    priors: Any = None,
 ) -> FitResult:
     """Fit ``model(t, a, b, ...)`` to y by least squares, and estimate the errors of its parameters.
 
     Parameters
     ----------
     model : callable
-        Its signature names the parameters. No derivatives are needed.
+        Its signature names the parameters. No derivatives are needed. A list of models, with lists of t and of y, is
+        one fit in which parameters of the same name are the same.
     t : array_like
         The predictor, or several of them in rows.
     y : array_like
@@ -52,13 +57,14 @@ def fit(
         The start, in order or by name. What it leaves out is searched for.
     sigma : array_like or callable, optional
         The standard deviation of y, of each point, or the covariance matrix. A function gets the model's values, so
-        ``lambda f: f`` is noise in proportion to the signal.
+        ``lambda f: f`` is noise in proportion to the signal. "each" estimates it for each data set or output.
     absolute_sigma : bool
         Take sigma as it is. By default only its proportions count, and the residuals set its size.
     bounds : (lower, upper) or dict, optional
-        Numbers, sequences, or ``{"k": (0, None)}``. The model is never evaluated outside them.
+        Numbers, sequences, or ``{"k": (0, None)}``. A side may be another parameter's name, or a function of
+        parameters. The model is never evaluated outside them.
     fixed : dict or names, optional
-        Parameters to hold at the given values, or at their start.
+        Parameters to hold at the given values, or at their start. A function of other parameters is a tie.
     jac : callable, optional
         ``jac(t, a, b, ...)``, with a row for each point and a column for each parameter.
     nan_policy : {None, "raise", "omit"}
@@ -81,6 +87,8 @@ def fit(
         exact y.
     trials : array_like, optional
         For binomial noise, the number of trials at each point.
+    priors : dict, optional
+        Values that were measured elsewhere, each with its standard deviation, as in ``{"c": (0.8, 0.05)}``.
 
     Returns
     -------
@@ -96,16 +104,17 @@ def fit(
     >>> print(f"{result['k']:.3f} ± {result.errors['k']:.3f}")
     1.514 ± 0.055
     """
+    said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials, "t": t, "y": y}
+    if isinstance(model, list | tuple):
+        model = joint.combined(model, said, jac, nan_policy)
+        t, y = said["t"], said["y"]
     check_callable("fit", model)
     settings = options.checked("fit", jac, tol, maxeval, search)
-    said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials}
     kind = kinds.choose(said, absolute_sigma)
     y, sigma = kind.arranged(said, t, y)
-    curves, function = shapes.one(t, y, sigma, sigma_t, nan_policy), unknowns.positional(model)
-    known = unknowns.resolve(function, p0, bounds, fixed, search is not False)
-    problem = Problem(
-        model, function, known, kind, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y)
-    )
+    curves = shapes.one(t, y, sigma, sigma_t, nan_policy)
+    known = resolve(positional(model), Said(p0, bounds, fixed, priors), search is not False, False, kind.absolute)
+    problem = Problem.of(model, known, kind, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
     with np.errstate(all="ignore"):
         is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != np.shape(y)
         if is_level and (size := problem.values(curves.shared_t, known.constants).size) > 1:
@@ -117,7 +126,7 @@ def fit(
                 raise
             solution = solve(problem, shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False), callback)
     solution.t_unit = unit_of(t)
-    result = FitResult(solution)
+    result = JointResult.of(solution, model) if "sets" in said else FitResult(solution)
     if solution.needs_care:
         warn(f"fit: {result.message}")
     return result

@@ -1,31 +1,44 @@
 """Pictures of a fit and of its residuals."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from immopt.compiler.jit import Array
+from immopt.fitting.results.batch_result import BatchResult
+from immopt.fitting.results.fit_result import FitResult
+from immopt.fitting.results.joint_result import JointResult
 from immopt.fitting.results.placement import place
-from immopt.fitting.results.quantiles import quantile
 from immopt.fitting.results.solution import Solution
-from immopt.fitting.results.trends import cumulative_periodogram
-from immopt.plot.style import DATA, MODEL, axes, dots, finish_residuals, mark_wild, panels, set_scales
+from immopt.plot.style import (
+    DATA,
+    MODEL,
+    WILD,
+    dots,
+    figure,
+    finish_residuals,
+    mark_wild,
+    next_colour,
+    panels,
+    set_scales,
+)
 
-_GRID = 400
+_GRID, _MOST_CURVES = 400, 48
 
 
 def _grid(result: Any, t: Array, log: str) -> Any:
     """Fine values of t for the model, or None if it gives the fitted curve at the data's t only."""
-    grid = np.linspace(t.min(), t.max(), _GRID)
+    size = max(_GRID, min(t.size, 10 * _GRID))
+    grid = np.linspace(t.min(), t.max(), size)
     if "x" in log and t.max() > 0:
-        grid = np.geomspace(t[t > 0].min(), t.max(), _GRID)
+        grid = np.geomspace(t[t > 0].min(), t.max(), size)
         grid[0] = t.min()
-    grid = grid.reshape([_GRID if size > 1 else 1 for size in result.t.shape])
+    grid = grid.reshape([size if length > 1 else 1 for length in result.t.shape])
     try:
         result._solution.problem()
-        return None if place(result._solution, grid).is_interpolated or result.predict(grid).size != _GRID else grid
+        return None if place(result._solution, grid).is_interpolated or result.predict(grid).size != size else grid
     except (ValueError, IndexError):
         return None
 
@@ -34,7 +47,9 @@ def _draw_curve(ax: Any, result: Any, t: Array, level: float, log: str, colour: 
     """The model with its bands."""
     where = _grid(result, t, log)
     at, order = (t, np.argsort(t)) if where is None else (where.reshape(-1), slice(None))
-    ax.plot(at[order], result.predict(where).reshape(-1)[order], color=colour, label="fit", zorder=3)
+    ax.plot(at[order], result.predict(where).reshape(-1)[order], color=colour, label="fit", zorder=3, gid="fit")
+    for k, term in enumerate(result.components(where) if hasattr(result._solution.setup.given, "term") else ()):
+        ax.plot(at[order], term.reshape(-1)[order], color=colour, lw=0.8, ls="--", label=None if k else "terms")
     bands = [("confidence", result.confidence_band, 0.35)]
     if result.sigma is None and result.sigma_t is None and (result.trials is None or not np.ptp(result.trials)):
         bands.append(("prediction", result.prediction_band, 0.12))
@@ -77,73 +92,130 @@ def _draw_parts(ax: Any, t: Array, solution: Solution) -> None:
         ax.plot(t[order], part(fitted)[order], color=f"C{k}", linewidth=1, label=f"fit{name}")
 
 
-def fit(result: Any, level: float = 0.95, *, log: str = "") -> Any:
-    """The data, the fitted curve and its bands, above the residuals.
+def _draw_outputs(top: Any, bottom: Any, result: Any) -> None:
+    """Several outputs over one t."""
+    solution, axis = result._solution, result._solution.output_axis
+    places = np.indices(solution.setup.y_shape).reshape(2, -1)[:, solution.kept]
+    grid = np.linspace(solution.t.min(), solution.t.max(), _GRID)
+    try:
+        solution.problem()
+        where = None if place(solution, grid).is_interpolated else grid
+        curves = None if where is None else np.moveaxis(result.predict(grid), axis, 0).reshape(-1, _GRID)
+    except (ValueError, IndexError):
+        curves = None
+    for k in range(solution.setup.y_shape[axis]):
+        own = np.flatnonzero(places[axis] == k)
+        t = solution.t[places[1 - axis, own]]
+        dots(top, t, solution.readings[own], f"output {k}", f"C{k}")
+        line = (np.sort(t), solution.fitted[own][np.argsort(t)]) if curves is None else (grid, curves[k])
+        top.plot(*line, color=f"C{k}")
+        if bottom:
+            dots(bottom, t, solution.weighted_residuals[own], colour=f"C{k}")
 
-    With several predictors the points are drawn in their order, and complex data as two parts. `log` names the
-    logarithmic axes: "x", "y" or "xy".
-    """
-    if log not in ("", "x", "y", "xy"):
-        raise ValueError(f"log must be 'x', 'y' or 'xy', not {log!r}")
-    solution, m, colour = result._solution, result.y.size, MODEL
-    top, bottom = panels(not _is_implicit(result))
-    single = type(result.t) is np.ndarray and result.t.size == m > 1 and np.isrealobj(result.t)
-    t, y = result.t.reshape(-1) if single else np.arange(m), solution.readings
+
+def _predictor(result: Any) -> Array | None:
+    t = result.t
+    return t.reshape(-1) if type(t) is np.ndarray and t.size == result.y.size > 1 and np.isrealobj(t) else None
+
+
+def _draw(top: Any, bottom: Any, result: Any, level: float, log: str) -> None:
+    solution, m, colour, single = result._solution, result.y.size, next_colour(top), _predictor(result)
+    t, y = np.arange(m) if single is None else single, solution.readings
     residuals = result.weighted_residuals.reshape(-1, m)
-    top.set(ylabel="y" if result.trials is None else "y / trials")
+    has_outputs = solution.output_axis is not None and np.isrealobj(y)
+    top.set(ylabel=top.get_ylabel() or ("y" if result.trials is None else "y / trials"))
     if _is_implicit(result):
         _draw_implicit(top, result, colour)
-    elif single and np.isrealobj(y):
+    elif has_outputs:
+        _draw_outputs(top, bottom, result)
+        t = solution.t
+    elif single is not None and np.isrealobj(y):
         if m < 300:
             _draw_error_bars(top, solution, t)
-        dots(top, t, y, "data")
+        dots(top, t, y, "data", DATA if bottom else colour)
         _draw_curve(top, result, t, level, log, colour)
     else:
         _draw_parts(top, t, solution)
-    for k, row in enumerate(residuals):
-        dots(bottom, t, row, colour=f"C{k}" if len(residuals) > 1 else DATA)
-    if result.huber:
+    if result.huber and not has_outputs:
         wild = (abs(residuals) > result.huber).any(axis=0)
         mark_wild(top, t[wild], y.real[wild], "beyond γ")
-        bottom.axhspan(-result.huber, result.huber, color=MODEL, alpha=0.12, linewidth=0)
-    label = solution.noise.residual or ("residual" if result.sigma is None else "residual / σ")
-    finish_residuals(bottom, "t" if single else "point", label)
-    set_scales(top, log, t, y.real)
-    top.legend()
-    return top.figure
-
-
-def profiles(result: Any, level: float = 0.95) -> Any:
-    """Each parameter's profile, beside the straight line that its standard error assumes."""
-    names = [name for name in result.names if name not in result.fixed]
-    columns, reach = min(len(names), 3), quantile(level, np.inf if result.absolute_sigma else result.dof)
-    rows = -(-len(names) // columns)
-    figure, grid = plt.subplots(
-        rows, columns, sharey=True, squeeze=False, figsize=(3.2 * columns, 2.8 * rows), layout="constrained"
-    )
-    for ax, name in zip(grid.flat, names, strict=False):
-        (values, tau, interval), value, error = result.profile(name, level), result[name], result.errors[name]
-        near = np.isfinite(interval[(values > value).astype(int)]) | (abs(values - value) <= 10 * reach * error)
-        ax.plot(values[near], tau[near], ".-", color=MODEL, label="profile")
-        ax.plot(
-            value + error * np.array([-reach, reach]), [-reach, reach], "--", color=DATA, linewidth=1, label="linear"
+    across = "t" if single is not None or has_outputs else "point"
+    if bottom:
+        for k, row in enumerate(() if has_outputs else residuals):
+            dots(bottom, t, row, colour=f"C{k}" if len(residuals) > 1 else DATA)
+        if result.huber:
+            bottom.axhspan(-result.huber, result.huber, color=MODEL, alpha=0.12, linewidth=0)
+        finish_residuals(
+            bottom, across, solution.noise.residual or ("residual" if result.sigma is None else "residual / σ")
         )
-        ax.axhspan(-reach, reach, color=MODEL, alpha=0.12, linewidth=0, label=f"{100 * level:g}%")
-        ax.set(xlabel=name, title=f"[{interval[0]:.4g}, {interval[1]:.4g}]")
-        ax.xaxis.set_major_locator(MaxNLocator(4))
-    for ax in grid.flat[len(names) :]:
-        ax.remove()
-    grid[0, 0].set(ylabel="τ")
-    grid[0, 0].legend()
-    return figure
+    elif not top.get_xlabel():
+        top.set_xlabel(across)
+    if not result.success:
+        top.set_title(
+            textwrap.fill(f"The fit failed. {result.message}", 75), color=WILD, fontsize="small", parse_math=False
+        )
+    set_scales(top, log, t, y.real)
+    handles, labels = top.get_legend_handles_labels()
+    top.legend([handles[labels.index(label)] for label in dict.fromkeys(labels)], dict.fromkeys(labels))
 
 
-def periodogram(r: Any, level: float = 0.95, ax: Any = None) -> Any:
-    """The normalized cumulative periodogram of residuals, with the limits within which noise stays."""
-    found, ax = cumulative_periodogram(r, level), axes(ax)
-    limits = np.clip([found.lower, found.upper], 0, 1)
-    ax.fill_between(found.frequencies, *limits, color=MODEL, alpha=0.2, linewidth=0, label=f"{100 * level:g}% limits")
-    ax.plot(found.frequencies, found.values, color=DATA, label="residuals")
-    ax.set(xlabel="frequency, in cycles a point", ylabel="share of the power")
-    ax.legend()
-    return ax.figure
+def _draw_batch(top: Any, bottom: Any, batch: BatchResult, log: str) -> None:
+    source, shape = batch._asked(), batch.stop.shape
+    fitted, names = np.flatnonzero(~np.isnan(source.column("rss"))), batch._labelled().along(shape)
+    if not fitted.size:
+        raise ValueError("no curve of this batch has a fit")
+    chosen, points = fitted[np.unique(np.linspace(0, fitted.size - 1, _MOST_CURVES).astype(int))], []
+    for number, k in enumerate(chosen):
+        result, colour = (
+            FitResult(source.solution(k)),
+            plt.get_cmap("tab20" if chosen.size > 10 else "tab10")(number % 20),
+        )
+        label = ", ".join(str(own[at]) for own, at in zip(names, np.unravel_index(k, shape), strict=True))
+        t, y = _predictor(result), result._solution.readings.real
+        grid = None if t is None else _grid(result, t, log)
+        t = np.arange(y.size) if t is None else t
+        dots(top, t, y, label.replace("$", r"\$") + " (failed)" * (not result.success), colour)
+        line = (np.sort(t), result._solution.fitted[np.argsort(t)]) if grid is None else (grid, result.predict(grid))
+        top.plot(line[0], line[1].real, color=colour, linestyle="-" if result.success else ":")
+        if bottom:
+            dots(bottom, t, result.weighted_residuals[: y.size], colour=colour)
+        points.append([t, y])
+    if bottom:
+        finish_residuals(
+            bottom, "t", source.problem.noise.residual or ("residual" if result.sigma is None else "residual / σ")
+        )
+    top.set(ylabel="y", title="" if chosen.size == batch.stop.size else f"{chosen.size} of {batch.stop.size:,} curves")
+    set_scales(top, log, *np.hstack(points))
+    if chosen.size <= 20:
+        top.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+
+
+def fit(result: Any, level: float = 0.95, *, log: str = "", ax: Any = None) -> Any:
+    """The data, the fitted curve and its bands, above the residuals. It also takes a batch, or a joint fit.
+
+    With several predictors the points are drawn in their order, and complex data as two parts. `log` names the
+    logarithmic axes: "x", "y" or "xy". Given `ax`, it draws there, without the residuals; for a joint fit that may be a
+    list.
+    """
+    if log not in ("", "x", "y", "xy"):
+        raise ValueError(f"log must be 'x', 'y' or 'xy', not {log!r}")
+    if not isinstance(result, FitResult | BatchResult):
+        advice = "; use its own plot(t)" * (type(result).__name__ == "LinearFit")
+        raise TypeError(f"plot.fit takes a result of fit or fit_many, not a {type(result).__name__}{advice}")
+    if isinstance(result, JointResult):
+        sets = result.sets
+        if ax is None:
+            grid = figure(figsize=(4.2 * len(sets), 4.4)).subplots(
+                2, len(sets), sharex="col", height_ratios=(3, 1), squeeze=False
+            )
+        for k, part in enumerate(sets):
+            top, bottom = grid[:, k] if ax is None else (np.resize(np.ravel(ax), len(sets))[k], None)
+            top.set_title(f"set {k}" if bottom else top.get_title())
+            _draw(top, bottom, part, level, log)
+        return top.figure
+    top, bottom = (ax, None) if ax is not None else panels(isinstance(result, BatchResult) or not _is_implicit(result))
+    if isinstance(result, BatchResult):
+        _draw_batch(top, bottom, result, log)
+    else:
+        _draw(top, bottom, result, level, log)
+    return top.figure

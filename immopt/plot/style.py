@@ -4,17 +4,36 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
 
 from immopt.compiler.jit import Array
 
 DATA, MODEL, WILD = "0.25", "C0", "C3"
 
 
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every figure that is still open. So being shown closes this one."""
+
+    def _repr_mimebundle_(self, **unused: Any) -> dict[str, Any]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
+def figure(**keywords: Any) -> Any:
+    return plt.figure(layout="constrained", FigureClass=_ShownOnce, **keywords)
+
+
+def next_colour(ax: Any) -> str:
+    """Each fit that is drawn into the same axes gets its own."""
+    return f"C{sum(line.get_gid() == 'fit' for line in ax.lines)}"
+
+
 def axes(ax: Any) -> Any:
-    return ax or plt.subplots(layout="constrained")[1]
+    return ax or figure().subplots()
 
 
-def dots(ax: Any, t: Array, y: Array, label: str | None = None, colour: str = DATA) -> None:
+def dots(ax: Any, t: Array, y: Array, label: str | None = None, colour: Any = DATA) -> None:
     ax.plot(t, y, "o", color=colour, markersize=4 if y.size < 300 else 1.5, label=label, rasterized=y.size > 5000)
 
 
@@ -24,7 +43,7 @@ def mark_wild(ax: Any, t: Array, y: Array, label: str | None = None) -> None:
 
 def panels(aligned: bool = True) -> tuple[Any, Any]:
     """Axes for data, above axes for their residuals."""
-    top, bottom = plt.subplots(2, sharex=aligned, height_ratios=(3, 1), layout="constrained")[1]
+    top, bottom = figure().subplots(2, sharex=aligned, height_ratios=(3, 1))
     return top, bottom
 
 

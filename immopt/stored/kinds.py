@@ -19,6 +19,7 @@ HOMES = {
     "FitResult": "fitting.results.fit_result",
     "Formula": "models.formula",
     "History": "toolbox.leastsq.levmarq",
+    "JointResult": "fitting.results.joint_result",
     "LinearFit": "fitting.linear",
     "LinesearchInfo": "toolbox.minimize.info",
     "MarquardtInfo": "toolbox.leastsq.info",

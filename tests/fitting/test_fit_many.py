@@ -177,7 +177,7 @@ def test_complex_curves_and_no_curves():
         ({"t": T[:2], "Y": Y[..., :2]}, "fewer points"),
         ({"p0": np.ones((7, 3))}, "p0 has values for curves"),
         ({"sigma": np.ones(7)}, "does not broadcast"),
-        ({"p0": TRUTH, "fixed": "c"}, "one value for all curves"),
+        ({"fixed": {"c": np.arange(7)}}, "fixed has values for curves in the shape"),
         ({"workers": 0}, "workers"),
         ({"model": lambda t, a, k, c: a * t[1:]}, "returned shape"),
     ],

@@ -83,7 +83,8 @@ def test_a_model_that_is_nan_at_ones_or_raises_elsewhere(wrap):
 
     assert fit(wrap(root), T, root(T, 2, 630)).params == pytest.approx([2, 630])
     with pytest.raises(ValueError, match="model is nan"):
-        fit(wrap(root), T, root(T, 2, 630), [1, 1], search=True)
+        fit(wrap(root), T, root(T, 2, 630), [1, 1])
+    assert fit(wrap(root), T, root(T, 2, 630), [1, 1], search=True).params == pytest.approx([2, 630])
 
     def choosy(t, a, centre, width, c):
         if not 0 < width < 50 or centre < 100:

@@ -15,7 +15,7 @@ from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.inputs.options import Options
 from immopt.fitting.model import Problem
 from immopt.fitting.noise.normal import Noise
-from immopt.fitting.parameters import unknowns
+from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.workers import cache, loop
 from immopt.fitting.workers.job import Job
 from immopt.models.formula import FUNCTIONS, Formula
@@ -27,7 +27,7 @@ T = np.linspace(0.1, 0.9, 11)
 def machine(model, t, p):
     """The machine's values and derivatives."""
     job = Job(
-        Problem(model, model, unknowns.resolve(model, p, None, None), Noise(), Options()),
+        Problem(model, model, resolve(model, Said(p)), Noise(), Options()),
         Curves(np.zeros(t.size), shared_t=t),
     )
     assert job.untraced is None

@@ -13,11 +13,11 @@ from immopt.base.threads import Team, cores, one_blas_thread
 from immopt.compiler import memory
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
-from immopt.fitting.model import ShapeError
+from immopt.fitting.model import Problem, ShapeError
 from immopt.fitting.parameters.unknowns import Unknowns
 from immopt.fitting.workers import confirmation
 from immopt.fitting.workers.job import FEW, Job
-from immopt.fitting.workers.loop import SUMMARY
+from immopt.fitting.workers.loop import SUMMARY, details_width
 from immopt.fitting.workers.progress import Halt, Progress
 from immopt.fitting.workers.worker import Worker
 from immopt.linalg import lapack
@@ -27,8 +27,16 @@ _CHUNK = 2**16  # Numbers of Y in a chunk.
 _CONFIRMED = 4  # Solutions at which a trace is confirmed, beside those with the least and greatest of each parameter.
 
 
-def table_width(unknowns: Unknowns) -> int:
-    return 2 * len(unknowns.names) + len(COLUMNS) + (unknowns.shared > 0) * (1 + (unknowns.free.size + 1) ** 2)
+def table_width(problem: Problem) -> int:
+    unknowns = problem.unknowns
+    return 2 * len(unknowns.names) + len(COLUMNS) + problem.keeps_details * details_width(unknowns.free.size)
+
+
+def roots(unknowns: Unknowns, rows: Array) -> tuple[Array, Array]:
+    """From the details in a table's rows: the roots of the covariances, and how many of their columns count."""
+    n = unknowns.free.size
+    root = rows[:, -n * n :].reshape(-1, n, n)
+    return root * ~np.isin(unknowns.free, unknowns.held)[:, None] if unknowns.held else root, rows[:, -n * n - 1]
 
 
 def _chunks(count: int, size: int, threads: int) -> list[tuple[int, int]]:
@@ -56,13 +64,15 @@ class _Run:
                 if "is NaN" in curves.fault(first + int(k), lambda *_: []):
                     curve = tuple(map(int, np.unravel_index(first + k, curves.Y.shape[:-1])))
                     raise ValueError(f"curve {curve} holds NaN, and nan_policy is 'raise'")
-        if not unknowns.shared and unknowns.free.tolist() == [*range(count)]:
+        if not self.job.problem.keeps_details and unknowns.free.tolist() == [*range(count)]:
             table[:, : 2 * n + known] = out
         else:
             table[:, :count] = unknowns.constants
             table[:, unknowns.free], table[:, count + unknowns.free] = out[:, :n], out[:, n : 2 * n]
             table[:, 2 * count : 2 * count + known] = out[:, 2 * n : 2 * n + known]
             table[:, 2 * count + known + 1 :] = out[:, 2 * n + known :]
+        for j in unknowns.held:
+            table[:, count + j] = 0 * table[:, j]
         table[:, 2 * count + known] = self.job.problem.noise.baseline(Y, sigma, curves.whitening)
 
     def _work(self, chunks: Iterator[tuple[int, int]], size: int, number: int, shows: bool) -> None:
@@ -119,8 +129,8 @@ def _is_confirmed(job: Job, table: Array) -> bool:
 
 
 def solve_many(job: Job, workers: int | None, progress: Progress) -> Array:
-    """A row for each curve: the parameters, their errors, `COLUMNS`, and what shared parameters need."""
-    count, width = len(job.problem.unknowns.names), table_width(job.problem.unknowns)
+    """A row for each curve: the parameters, their errors, `COLUMNS`, and perhaps the details."""
+    count, width = len(job.problem.unknowns.names), table_width(job.problem)
     memory.require(job.count * (width + 3), f"the result for {job.count:,} curves")
     table = np.zeros((job.count, width), order="F")  # What follows the fits goes by columns.
     try:

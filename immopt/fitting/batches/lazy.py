@@ -60,6 +60,8 @@ def table(problem: Problem, curves: Curves, workers: int | None, configure: Any 
         array = array if is_lazy(array) else da.from_array(np.array(array))
         return da.broadcast_to(array, (*Y.shape[:-1], last)).rechunk((*leading, (last,)))
 
+    if unknowns.priors and unknowns.priors.targets.ndim > 1:
+        raise ValueError("priors that differ by curve cannot be combined with a Dask array")
     starts = blocked(unknowns.start, count) if unknowns.start.ndim > 1 else None
     sigma = None if curves.sigma is None else blocked(curves.sigma, m)
     fitter = _BlockFitter(
@@ -72,6 +74,6 @@ def table(problem: Problem, curves: Curves, workers: int | None, configure: Any 
         workers or 1,
         configure,
     )
-    width = table_width(unknowns)
+    width = table_width(problem)
     others = [blocked(part, m) for part in (*curves.own_t, *curves.sigma_t)]
     return da.map_blocks(fitter, Y, starts, sigma, *others, chunks=(*leading, (width,)), meta=np.empty((0,) * Y.ndim))

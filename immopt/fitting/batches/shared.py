@@ -15,11 +15,13 @@ import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.fitting.batches import lazy
-from immopt.fitting.batches.chunks import COLUMNS, solve_many
+from immopt.fitting.batches.chunks import solve_many
+from immopt.fitting.batches.layout import Layout
 from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import is_lazy
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
+from immopt.fitting.noise.counts import Counts
 from immopt.fitting.noise.normal import Noise
 from immopt.fitting.parameters.unknowns import Unknowns
 from immopt.fitting.workers.job import Job
@@ -29,9 +31,9 @@ from immopt.fitting.workers.worker import Worker
 
 _SAMPLE, _GUESSES = 48, 6  # Curves on which starts for the shared values are tried, and curves that each suggest one.
 _WARM_TRIALS = 40  # For a curve's own parameters, from their values in the last pass.
-_PURGES = 4  # Times that curves without a fit are left out, and the rest fitted again.
+_PURGES = 6  # Times that curves without a fit are left out, or priors weighted, and the rest fitted again.
 _PRECISION = 1e-13  # Of a sum of costs, each of which has converged only so far.
-_INDEPENDENT = 1e-10
+_STEADY = 1e-5  # Of the pooled noise, by which priors are weighted.
 
 
 class Pooled(NamedTuple):
@@ -40,88 +42,19 @@ class Pooled(NamedTuple):
     names: tuple[str, ...]
     rss: float
     dof: int
+    root: Any = None  # Of the shared parameters' covariance.
 
 
 @dataclasses.dataclass
 class _Hold:
     last: int
     warm: bool
+    final: bool = False
 
     def __call__(self, worker: Worker) -> None:
         s = worker.s
-        s.held[-self.last :], s.warm, s.intermediate = 1, self.warm, True
+        s.held[-self.last :], s.warm, s.intermediate = 1, self.warm, not self.final
         s.trials = _WARM_TRIALS if self.warm and worker.problem.options.search is False else s.trials
-
-
-class _Layout:
-    """Where things are in a row of the table."""
-
-    def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns, self.count, self.n = unknowns, len(unknowns.names), unknowns.free.size
-        self.own, self.shared = np.split(unknowns.free, [self.n - unknowns.shared])
-        self.rss, self.dof, self.stop, self.points = (
-            2 * self.count + COLUMNS.index(name) for name in ("rss", "dof", "stop", "points")
-        )
-        self.size = 2 * self.count + len(COLUMNS)
-
-    def eliminate(self, rows: Array, for_errors: bool) -> tuple[Array, Array]:
-        """What is left of [J r] in the shared columns, and for the errors, how the own parameters follow the shared."""
-        o, unknowns = self.own.size, self.unknowns
-        triangles = rows[:, self.size + 1 :].reshape(-1, self.n + 1, self.n + 1)
-        left = triangles[:, :, o:].copy()
-        left[:, :o] = 0
-        pressed = (rows[:, self.own] == unknowns.lower[self.own]) | (rows[:, self.own] == unknowns.upper[self.own])
-        pressed &= not for_errors
-        odd = (np.isinf(rows[:, self.count + self.own]) | pressed).any(axis=1)
-        follow = np.zeros((len(rows), o, unknowns.shared))
-        if odd.any():
-            A, B = np.where(pressed[odd, None], 0.0, triangles[odd, :, :o]), triangles[odd, :, o:]
-            lengths = np.maximum(np.linalg.norm(A, axis=1, keepdims=True), 1e-300)
-            shares = np.linalg.pinv(A / lengths, _INDEPENDENT) @ B
-            left[odd], follow[odd] = B - A / lengths @ shares, shares[..., :-1] / lengths.transpose(0, 2, 1)
-        if for_errors and o:
-            follow[~odd] = np.linalg.solve(triangles[~odd, :o, :o], triangles[~odd, :o, o:-1])
-        return left if odd.any() else left[:, o:], follow
-
-    def reduce(self, for_errors: bool, table: Array) -> Array:
-        """A block's counts of fitted and of failed curves, its sums, and its triangle."""
-        rows = table.reshape(-1, table.shape[-1])
-        stopped = (rows[:, self.stop] == state.CALLBACK).any()
-        rows = rows[~np.isnan(rows[:, self.rss])]
-        failed = np.count_nonzero(~np.isin(rows[:, self.stop], state.SUCCESSES))
-        sums = rows[:, [self.rss, self.dof, self.points]].sum(axis=0)
-        triangle = combine(self.eliminate(rows, for_errors)[0])
-        return np.array([stopped, len(rows), failed, *sums, rows[:, self.size] @ rows[:, self.size], *triangle.flat])
-
-    def starts(self, x: Array, purge: bool, table: Array) -> Array:
-        """The next pass's. A curve that is left out has NaN."""
-        starts = table[..., : self.count].copy()
-        starts[..., self.shared] = x
-        out = ~np.isin(table[..., self.stop], state.SUCCESSES) if purge else np.isnan(table[..., self.rss])
-        starts[..., self.shared[0]][out] = np.nan
-        return starts
-
-    def merge(self, table: Array, earlier: Array) -> Array:
-        """A curve that is left out keeps the stop code that it was left out for."""
-        table = table.copy()
-        table[..., self.stop] = np.where(
-            table[..., self.stop] == state.BAD_START, earlier[..., self.stop], table[..., self.stop]
-        )
-        return table
-
-    def finish(self, root: Array, errors: Array, deviation: float, stop: int, table: Array) -> Array:
-        """Give the errors the pooled variance, and the share that comes from the shared parameters' own."""
-        rows = table.reshape(-1, table.shape[-1]).copy()
-        fitted = ~np.isnan(rows[:, self.rss])
-        good = rows[fitted]
-        follow = self.eliminate(good, True)[1]
-        with np.errstate(all="ignore"):
-            own = np.hypot(deviation * good[:, self.count + self.own], np.linalg.norm(follow @ root, axis=-1))
-        good[:, self.count + self.own] = np.where((follow[..., np.isinf(errors)] != 0).any(axis=-1), np.inf, own)
-        good[:, self.count + self.shared] = errors
-        good[:, self.stop] = good[:, self.stop] if stop in state.SUCCESSES else stop
-        rows[fitted] = good
-        return rows.reshape(table.shape)
 
 
 class _Sums(NamedTuple):
@@ -139,7 +72,14 @@ class _Descent:
 
     def __init__(self, problem: Problem, curves: Curves, workers: int | None, progress: Progress) -> None:
         self.problem, self.curves, self.workers, self.progress = problem, curves, workers, progress
-        self.layout, self.lazy = _Layout(problem.unknowns), is_lazy(curves.Y)
+        self.layout, self.lazy = Layout(problem.unknowns), is_lazy(curves.Y)
+        self.priors, self.split = problem.unknowns.priors, 0
+        if self.priors:  # Each curve carries its share of a prior on shared parameters.
+            split = ~self.priors.rows[:, [*self.layout.own, *problem.unknowns.related]].any(axis=1)
+            shares, self.split = np.where(split, curves.count**-0.5, 1.0), int(split.sum())
+            self.priors = self.priors._replace(
+                rows=self.priors.rows * shares[:, None], targets=self.priors.targets * shares
+            )
 
     def _blockwise(self, function: Callable[..., Array], width: int, *tables: Any) -> Any:
         if not self.lazy:
@@ -147,15 +87,15 @@ class _Descent:
         chunks = (*tables[0].chunks[:-1], (width,))
         return tables[0].map_blocks(function, *tables[1:], chunks=chunks, meta=np.empty((0,) * tables[0].ndim))
 
-    def _pass(self, starts: Any, warm: bool, search: bool | None) -> Any:
+    def _pass(self, starts: Any, warm: bool, search: bool | None, final: bool = False) -> Any:
         unknowns, curves = self.problem.unknowns, self.curves
         unstarted = () if warm else tuple(j for j in unknowns.unstarted if j in self.layout.own)
         problem = self.problem._replace(
-            unknowns=unknowns._replace(start=starts, unstarted=unstarted),
+            unknowns=unknowns._replace(start=starts, unstarted=unstarted, priors=self.priors),
             noise=dataclasses.replace(self.problem.noise, absolute=True),
             options=self.problem.options._replace(search=search),
         )
-        hold = _Hold(unknowns.shared, warm)
+        hold = _Hold(unknowns.shared, warm, final)
         if self.lazy:
             return lazy.table(problem, curves, self.workers, hold).persist()
         job = Job(problem, curves)
@@ -177,18 +117,42 @@ class _Descent:
             raise Halt
         width = self.layout.shared.size + 1
         triangle = combine(parts[:, 7:].reshape(-1, width, width))
-        return _Sums(int(fitted), int(failed), rss, int(dof), int(points), math.sqrt(squares), triangle)
+        return _Sums(
+            int(fitted),
+            int(failed),
+            rss,
+            int(dof - self.split * (fitted - 1)),
+            int(points),
+            math.sqrt(squares),
+            triangle,
+        )
 
-    def _again(self, x: Array, purge: bool = False, search: bool | None = False) -> Any:
-        layout = self.layout
+    def _again(self, x: Array, purge: bool = False, search: bool | None = False, final: bool = False) -> Any:
+        """A curve whose last parameters are impossible with these shared values is searched anew."""
+        layout, width = self.layout, self.table.shape[-1]
         starts = self._blockwise(functools.partial(layout.starts, x, purge), layout.count, self.table)
-        return self._blockwise(layout.merge, self.table.shape[-1], self._pass(starts, True, search), self.table)
+        table = self._pass(starts, True, search, final)
+        if (table[..., layout.stop] == state.BAD_MODEL).any():
+            found = self._pass(self._blockwise(layout.lost, layout.count, starts, table), True, True, final)
+            table = self._blockwise(layout.mend, width, table, found)
+        return self._blockwise(layout.merge, width, table, self.table)
+
+    def _weigh_priors(self) -> bool:
+        """By the pooled noise, unless that is known. Returns whether it has changed."""
+        if not self.priors or self.problem.noise.absolute or not self.sums.fitted:
+            return False
+        before, scale = self.priors.scale, math.sqrt(self.sums.rss / max(self.sums.dof - self.layout.shared.size, 1))
+        self.priors = self.priors._replace(scale=scale)
+        self.table = self._again(self.x)
+        self.sums = self._sums(self.table)
+        return abs(scale - before) > _STEADY * scale
 
     def begin(self, x: Array) -> "_Descent":
         starts = self.problem.unknowns.start.copy()
         starts[..., self.layout.shared] = self.x = x
         self.table = self._pass(starts, False, self.problem.options.search)
         self.sums = self._sums(self.table)
+        self._weigh_priors()
         return self
 
     def _reduce(self, x: Array) -> tuple[float, Array]:
@@ -224,7 +188,7 @@ class _Descent:
             before, self.table = self.sums.rss, self._again(self.x, search=self.problem.options.search and None)
             self.sums = self._sums(self.table)
             purge = 0 < self.sums.failed < self.sums.fitted and left > 0
-            if not purge and self.sums.rss >= before * (1 - 1e-9):
+            if not purge and self.sums.rss >= before * (1 - 1e-9) and not self._weigh_priors():
                 break
             self.table = self._again(self.x, purge)
             self.sums = self._sums(self.table)
@@ -239,6 +203,8 @@ class _Descent:
         names = tuple(self.problem.unknowns.names[j] for j in self.layout.shared)
         if not self.sums.fitted:
             return self.table, Pooled(names, math.nan, 0)
+        if isinstance(self.problem.noise, Counts):  # Their errors take other weights than their steps.
+            self.table = self._again(self.x, final=True)
         self.sums = sums = self._sums(self.table, True)
         s = self._outer(0)
         dof, stop = sums.dof - s.rank, self.stop
@@ -247,7 +213,7 @@ class _Descent:
         errors = deviation * s.out[0, s.n : 2 * s.n] if known else np.full(s.n, np.inf)
         root = s.root[:, : s.rank] * (deviation if known else 0.0)
         finish = functools.partial(self.layout.finish, root, errors, deviation if known else math.inf, stop)
-        return self._blockwise(finish, self.table.shape[-1], self.table), Pooled(names, float(sums.rss), dof)
+        return self._blockwise(finish, self.table.shape[-1], self.table), Pooled(names, float(sums.rss), dof, root)
 
 
 def _sample(problem: Problem, curves: Curves) -> tuple[Problem, Curves]:
@@ -270,13 +236,18 @@ def _sample(problem: Problem, curves: Curves) -> tuple[Problem, Curves]:
 
     fields: dict[str, Any] = {name: tuple(map(picked, getattr(curves, name))) for name in ("own_t", "sigma_t")}
     sample = dataclasses.replace(curves, Y=np.ma.atleast_2d(picked(curves.Y)), sigma=picked(curves.sigma), **fields)
-    return problem._replace(unknowns=problem.unknowns._replace(start=picked(problem.unknowns.start))), sample
+    priors = problem.unknowns.priors and problem.unknowns.priors._replace(
+        targets=picked(problem.unknowns.priors.targets)
+    )
+    return problem._replace(
+        unknowns=problem.unknowns._replace(start=picked(problem.unknowns.start), priors=priors)
+    ), sample
 
 
 def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
     """A start for the shared values: the best of what some curves, fitted apart, suggest."""
     problem, sample = _sample(problem, curves)
-    layout, quiet = _Layout(problem.unknowns), Progress(0)
+    layout, quiet = Layout(problem.unknowns), Progress(0)
     apart = problem._replace(
         unknowns=problem.unknowns._replace(shared=0), options=problem.options._replace(search=True)
     )

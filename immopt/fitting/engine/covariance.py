@@ -31,8 +31,10 @@ def estimate(s: Fit, at_minimum: bool) -> None:
         s.frozen[j] = s.held[j] or _is_dead(s, j)
     factorize_free(s)
     rank, root, inverse = s.rank, s.root, s.S
-    s.dof, s.rss = s.points - rank, s.nr * s.nr
+    s.dof, s.rss = s.points + s.priors - rank, s.nr * s.nr
     s.deviation = 1.0 if s.absolute else s.nr / math.sqrt(s.dof) if s.dof > 0 else math.inf
+    if s.priors and not s.absolute and (s.dof > 0 or s.known_scale):
+        s.deviation = s.prior_scale
     if s.has_loss:
         links.call(s, TO_LOSS, SCATTER)
     known = at_minimum and s.deviation < math.inf

@@ -27,8 +27,10 @@ from immopt.fitting.engine.state import (
     STALLED,
     TO_DIFFERENCES,
     TO_LOSS,
+    TO_PRIORS,
     TRACED,
     VERIFY,
+    WEIGH,
     Fit,
 )
 
@@ -98,7 +100,11 @@ def _rescale(s: Fit) -> None:
 @inner
 def _move(s: Fit) -> None:
     if s.adapts:
+        s.cost = s.data_cost
         links.call(s, TO_LOSS, ACCEPT)
+        s.data_cost = s.cost
+    if s.priors:
+        links.call(s, TO_PRIORS, ACCEPT)
     copy(s.xnew, s.x)
     copy(s.rnew, s.r)
     copy(s.base, s.values)
@@ -121,6 +127,8 @@ def _accept(s: Fit) -> bool:
     if not (s.cost < math.inf and _differentiate(s)):
         return False
     _move(s)
+    if s.priors:
+        links.call(s, TO_PRIORS, WEIGH)
     copy(s.S, s.whole)
     s.rough = s.differenced and not s.central
     _rescale(s)

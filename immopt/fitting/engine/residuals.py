@@ -7,7 +7,7 @@ from immopt.compiler.jit import Array, inner
 from immopt.compiler.lanes import WIDTH, fma, load, some, store, total, totals, where, zeros
 from immopt.compiler.primitives import clear, copy, flat, unsigned
 from immopt.fitting.engine import links
-from immopt.fitting.engine.state import MEASURE, REDUCE, REDUCED, TO_LOSS, WEIGH, Fit
+from immopt.fitting.engine.state import MEASURE, REDUCE, REDUCED, TO_LOSS, TO_PRIORS, WEIGH, Fit
 from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
@@ -50,6 +50,9 @@ def measure(s: Fit) -> None:
     else:
         links.evaluate(s)
         s.cost = misfit(s)
+    s.data_cost = s.cost
+    if s.priors and s.cost < math.inf:
+        links.call(s, TO_PRIORS, MEASURE)
     if not s.cost < math.inf or s.halt:
         s.cost = math.inf
 
@@ -97,7 +100,7 @@ def products(cells: Array, j: int, out: Array) -> None:
 def _by_cholesky(s: Fit) -> bool:
     """The triangle from the normal equations, at half the cost of QR. False if that would lose digits."""
     S, A, squares, n = s.S, s.equations, s.row, s.n
-    A[n, n] = squares[n] = product(s.cells[n], s.cells[n]) if s.has_loss else s.cost * s.cost
+    A[n, n] = squares[n] = product(s.cells[n], s.cells[n]) if s.has_loss else s.data_cost**2
     for j in range(n):
         products(s.cells, j, A[j][: n + 1])
         squares[j] = A[j, j]

@@ -35,7 +35,7 @@ DEFICIENT, MERGED, ABORTED = 100, 101, -100
 # Where the values and the Jacobian come from. A model that is REDUCED is Python's to turn into a cost and a triangle.
 TRACED, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
 # What the engine asks of Python or of a compiled model, and the answers.
-VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE, SIGMA = range(8)
+VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE, SIGMA, PRIORS = range(9)
 DONE, FAILED = 1, 2
 # The parts that are compiled, or loaded, when a fit first calls them.
 (
@@ -46,10 +46,11 @@ DONE, FAILED = 1, 2
     TO_EQUATIONS,
     TO_DIFFERENCES,
     TO_LOSS,
+    TO_PRIORS,
     TO_DIAGNOSIS,
     TO_SEARCH,
     LINKS,
-) = range(10)
+) = range(11)
 # What a part is called for. These are the tasks of a kind of noise, which `noise.normal` describes,
 PREPARE, MEASURE, WEIGH, ACCEPT, REVISE, FOR_ERRORS, SCATTER, FORGET = range(8)
 # and these those of the differences.
@@ -126,6 +127,20 @@ class Loss(State):
     sigma_output: int  # and that of its value.
 
 
+class Prior(State):
+    priors: int
+    maps_priors: bool  # They concern tied or limited parameters, so Python linearizes them at each point.
+    known_scale: float  # Or 0.
+    prior_scale: float  # The standard deviation of the data's residuals.
+    leverage: float  # The number of parameters that the priors determine.
+    data_cost: float  # Without the priors, at xnew
+    data_nr: float  # and at x.
+    new_penalty: float  # Their sum of squares at xnew
+    penalty: float  # and at x.
+    prior_rows = matrix("priors", "n1")  # With the residual in the last column.
+    prior_targets = vector("priors")
+
+
 class Box(State):
     bounded: bool  # Whether any of the limits is finite.
     lower = vector("n")
@@ -195,7 +210,7 @@ class Errors(State):
     rest = vector("n")  # The point that is being examined.
 
 
-class Fit(Errors, Differences, Descent, Box, Loss, Model, Points, Trust):
+class Fit(Errors, Differences, Descent, Box, Prior, Loss, Model, Points, Trust):
     aligned = True
 
     @classmethod

@@ -100,6 +100,18 @@ def _has_rows_for_each(t: Any, Y: Any) -> bool:
     return lists and np.ndim(Y[0]) == 1 and np.ndim(t[0]) == 2
 
 
+def _has_a_number_for_each(t: Any, Y: Any, *spreads: Any) -> bool:
+    """Whether these are lists of curves, which happen to be of one length, with a sigma for each curve."""
+    if not (type(t) is type(Y) is list and len(t) == len(Y) > 1 and np.ndim(t[0]) == np.ndim(Y[0]) == 1):
+        return False
+    found = [s for s in spreads if (type(s) is list or np.ndim(s)) and len(s) == len(Y) and not np.ndim(s[0])]
+    if len(Y) == len(Y[0]) and any(type(s) is not list for s in found):
+        raise ValueError(
+            "there are as many curves as points: for a sigma of each curve give a list, and of each point sigma[None]"
+        )
+    return bool(found)
+
+
 def _padded(parts: Any, lengths: list[int], name: str) -> Any:
     """A list with an entry for each curve, as one masked array. An entry may be a number, or rows of numbers."""
     if parts is None or np.isscalar(parts):
@@ -118,8 +130,11 @@ def _padded(parts: Any, lengths: list[int], name: str) -> Any:
     return whole if data.ndim == 2 else tuple(whole[:, row] for row in range(data.shape[1]))
 
 
-def _points_last(Y: Any, axis: Any, p0: Any, *others: Any) -> list[Any]:
-    """Y, p0 and the others with the axis of the points last. xarray's are arranged by their dimensions' names."""
+def _points_last(Y: Any, axis: Any, by_name: list[Any], *others: Any) -> list[Any]:
+    """Y, the values of parameters and the others with the axis of the points last.
+
+    xarray's are arranged by their dimensions' names.
+    """
     dims = list(Y.dims) if hasattr(Y, "dims") else []
     if axis in dims:
         axis = dims.index(axis)
@@ -138,9 +153,11 @@ def _points_last(Y: Any, axis: Any, p0: Any, *others: Any) -> list[Any]:
         return as_stored(value, "t and sigma").transpose(order) if moves else value
 
     names = [dims[k] for k in order] if dims else []
-    if dims and isinstance(p0, dict):
-        p0 = {name: arranged(value, names[:-1]) for name, value in p0.items()}
-    return [Y.transpose(order), p0, *(arranged(value, names) for value in others)]
+    if dims:
+        by_name = [
+            {name: arranged(v, names[:-1]) for name, v in d.items()} if isinstance(d, dict) else d for d in by_name
+        ]
+    return [Y.transpose(order), by_name, *(arranged(value, names) for value in others)]
 
 
 def _sigma_of_many(sigma: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -187,18 +204,20 @@ def _own_t(t: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[Any, ...], bool]:
     return t, (), False
 
 
-def many(t: Any, Y: Any, p0: Any, sigma: Any, sigma_t: Any, nan_policy: Any, axis: Any) -> tuple[Curves, Any]:
-    """A batch, and p0 arranged to match it."""
+def many(
+    t: Any, Y: Any, by_name: list[Any], sigma: Any, sigma_t: Any, nan_policy: Any, axis: Any
+) -> tuple[Curves, Any]:
+    """A batch, and the values of parameters, such as p0, arranged to match it."""
     sigma = None if sigma is None else in_unit(sigma, unit_of(Y), "sigma", "Y")
     sigma_t = None if sigma_t is None else in_unit(sigma_t, unit_of(t), "sigma_t", "t")
-    if _is_ragged(Y) or _has_rows_for_each(t, Y):
+    if _is_ragged(Y) or _has_rows_for_each(t, Y) or _has_a_number_for_each(t, Y, sigma, sigma_t):
         if axis not in (-1, 1) or any(np.ndim(y) != 1 for y in Y):
             raise ValueError("curves of unequal length must be a list of vectors, and take no axis")
         lengths = [len(y) for y in Y]
         named = {"t": t, "y": Y, "sigma": sigma, "sigma_t": sigma_t}
         t, Y, sigma, sigma_t = (_padded(value, lengths, name) for name, value in named.items())
-    Y, p0, t, sigma, sigma_t = _points_last(Y, axis, p0, t, sigma, sigma_t)
+    Y, by_name, t, sigma, sigma_t = _points_last(Y, axis, by_name, t, sigma, sigma_t)
     if not Y.ndim:
         raise ValueError("fewer points than parameters: Y is a single number")
     sigma, covariance = (None, None) if sigma is None else _sigma_of_many(sigma, Y.shape)
-    return Curves.of(Y, sigma, covariance, nan_policy, **_predictors(*_own_t(t, Y.shape), sigma_t, Y.shape)), p0
+    return Curves.of(Y, sigma, covariance, nan_policy, **_predictors(*_own_t(t, Y.shape), sigma_t, Y.shape)), by_name

@@ -167,7 +167,7 @@ class Huber(Noise):
     gamma: float = 0.0  # 0 to have it chosen.
 
     keyword = "huber"
-    excludes = ("shared", "method='profile'", "compare")
+    excludes = ("shared", "priors", "method='profile'", "compare")
     routine = Routine(serve, Fit)
 
     @classmethod

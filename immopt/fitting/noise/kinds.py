@@ -4,6 +4,7 @@ from typing import Any
 
 from immopt.fitting.noise.binomial import Binomial
 from immopt.fitting.noise.distances import Distances
+from immopt.fitting.noise.each import Each
 from immopt.fitting.noise.following import Following
 from immopt.fitting.noise.huber import Huber
 from immopt.fitting.noise.normal import Noise
@@ -14,6 +15,7 @@ KINDS: dict[str, Any] = {
     "poisson": Poisson,
     "binomial": Binomial,
     "following": Following,
+    "each": Each,
     "sigma_t": Distances,
     "huber": Huber,
 }
@@ -29,7 +31,7 @@ def refuse(noise: Noise, present: dict[str, Any]) -> None:
 
 
 def choose(keywords: dict[str, Any], absolute: Any) -> Noise:
-    """From the keywords noise, sigma, sigma_t, huber and trials."""
+    """From the keywords noise, sigma, sigma_t, huber and trials; and for a single fit, t and y."""
     noise, keywords["absolute"] = keywords["noise"], bool(absolute)
     if not (noise is None or (isinstance(noise, str) and noise in _NAMES)):
         raise ValueError(f"noise must be {' or '.join(map(repr, _NAMES))}, not {noise!r}")

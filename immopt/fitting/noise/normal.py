@@ -145,14 +145,18 @@ class Noise:
             return rss if self.absolute else points * np.log(rss / points)
 
     def rise(self, solution: Solution, cost: float, values: Callable[[], Any]) -> float:
-        """How much worse another fit is, in the unit of `rss`. It has the engine's `cost`, and these values."""
-        return cost**2 - solution.rss
+        """How much worse another fit is, in the unit of `rss`. It has this `cost` on the data, and these values."""
+        return cost**2 - (solution.rss if solution.misfit is None else solution.misfit)
 
     # For new readings.
 
     def scale(self, solution: Solution) -> float:
         """The standard deviation of a weighted residual."""
         return math.sqrt(solution.variance)
+
+    def engine_scale(self, solution: Solution) -> float:
+        """The same in the unit of the engine's cost."""
+        return self.scale(solution)
 
     def error_bars(self, solution: Solution) -> Any:
         """The standard deviation of each fitted point, or None if the data came without."""

@@ -23,13 +23,19 @@ if TYPE_CHECKING:
     from immopt.fitting.results.solution import Solution
 
 
+# The best fit may expect exactly 0 in an empty bin, and steps towards that overshoot. So below 0 such a bin is not
+# impossible, but has a residual with this variance. The fit then ends a few times this under 0.
+_WALL = 1e-7
+
+
 @inner
 def _measure(s: Fit) -> None:
     links.evaluate(s)
     values, r, observed, w = s.cells[s.n], s.rnew, s.y, s.w
     for i in range(0, r.size, WIDTH):
         f, y = load(values, i), load(observed, i)
-        size = where(f < 0.0, math.nan, sqrt(2.0 * abs(counts.half_deviance(y, f))))
+        half = where(f < 0.0, where(y == 0.0, f * f * (0.5 / _WALL), math.nan), counts.half_deviance(y, f))
+        size = sqrt(2.0 * abs(half))
         store(r, i, where(load(w, i) == 0.0, 0.0, where(f < y, -size, size)))
     s.cost = norm(r)
 
@@ -39,8 +45,8 @@ def _weigh(s: Fit) -> None:
     s.impossible = False
     for i in range(0, s.w.size, WIDTH):
         f, y = load(s.base, i), load(s.y, i)
-        s.impossible |= some(where(load(s.w, i) == 0.0, 1.0, f) < LEAST * y)
-        counts.weigh(s, i, f, f - y, zeros() + 1.0)
+        s.impossible |= some(where(load(s.w, i) == 0.0, 1.0, abs(f)) < LEAST * y)
+        counts.weigh(s, i, where(f < 0.0, _WALL, f), f - y, zeros() + 1.0)
 
 
 @inner

@@ -26,7 +26,7 @@ class Band(Record, NamedTuple("Band", [("lower", Array), ("upper", Array)])):
     pass
 
 
-def _placed(solution: Solution, t: Any) -> Placement:
+def placed(solution: Solution, t: Any) -> Placement:
     solution.problem()
     where = place(solution, t)
     if where.is_interpolated:
@@ -45,7 +45,7 @@ def _everywhere(solution: Solution, points: Any) -> Any:
 
 
 def predict(solution: Solution, t: Any) -> Any:
-    where = _placed(solution, t)
+    where = placed(solution, t)
     return where.pick(_everywhere(solution, where.t))
 
 
@@ -58,7 +58,7 @@ def _spread(solution: Solution, points: Any, centre: Array) -> Array:
     )
     if centre.ndim > 1 and np.shape(points)[-centre.ndim :] == centre.shape:
         points = points.reshape(*points.shape[: -centre.ndim], -1)
-    problem = problem._replace(unknowns=problem.unknowns._replace(start=solution.varied), noise=Noise())
+    problem = problem._replace(unknowns=problem.unknowns._replace(start=solution.varied, priors=None), noise=Noise())
     finite = np.isfinite(values)
     curves = Curves(np.where(finite, values, np.nan), shared_t=points, nan_policy="omit")
     for trace in (solution.derivatives == "formula", False):
@@ -100,14 +100,14 @@ def reading(solution: Solution, where: Placement, centre: Any, given: dict[str, 
 
 def confidence(solution: Solution, t: Any, level: float) -> Band:
     z = solution.quantile(level)
-    centre, error = curve_and_error(solution, _placed(solution, t))
+    centre, error = curve_and_error(solution, placed(solution, t))
     with np.errstate(all="ignore"):
         return Band(*solution.noise.confidence(centre, z * error))
 
 
 def prediction(solution: Solution, t: Any, level: float, **given: Any) -> Band:
     check_level(level)
-    where = _placed(solution, t)
+    where = placed(solution, t)
     centre, error = curve_and_error(solution, where)
     with np.errstate(all="ignore"):
         return Band(*solution.noise.prediction(solution, reading(solution, where, centre, given), error, level))

@@ -1,7 +1,9 @@
 """What `fit_many` returns."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,15 @@ from immopt.compiler.jit import Array
 from immopt.fitting.batches.chunks import COLUMNS
 from immopt.fitting.batches.shared import Pooled
 from immopt.fitting.engine.state import MESSAGES, SUCCESSES
+from immopt.fitting.inputs.arrays import is_lazy
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.inputs.labels import Labels
+from immopt.fitting.model import Problem
 from immopt.fitting.noise.normal import Noise
-from immopt.fitting.results import report
+from immopt.fitting.results import derived, report, tables
+from immopt.fitting.results.fit_result import FitResult
+from immopt.fitting.results.quantiles import quantile
+from immopt.fitting.results.source import Source
 from immopt.stored.records import Record, stored
 
 
@@ -26,6 +35,8 @@ class BatchResult(Record):
     params, stderr : array
         With a last axis over the parameters. NaN for a curve that could not be started.
     rss, dof, stop, evaluations, iterations, success, r_squared, residual_std, chi2_pvalue : array
+    aic, cov : array
+        Computed when they are asked for.
     reached, ambiguous : array
         The search's local fits that reached the minimum, and whether a clearly different curve fits about as well.
     shared, pooled_rss, pooled_dof
@@ -50,6 +61,8 @@ class BatchResult(Record):
     shared: tuple[str, ...] = ()
     pooled_rss: float | None = None
     pooled_dof: int | None = None
+    _labels: Any = None  # The fields of `Labels`.
+    _source: Any = None
 
     _fields = ("names", "success", "shared", "pooled_rss", "pooled_dof")
 
@@ -61,14 +74,21 @@ class BatchResult(Record):
         return cls(names, table[..., :n], table[..., n : 2 * n], table[..., 2 * n], *counts)
 
     @classmethod
-    def _of_table(cls, names: tuple[str, ...], table: Any, noise: Noise, pooled: Pooled | None) -> "BatchResult":
+    def _of_table(cls, problem: Problem, curves: Curves, inner: Any, pooled: Pooled | None) -> "BatchResult":
+        names, noise, table = problem.unknowns.names, problem.noise, inner
+        if problem.unknowns.relations:
+            publish = functools.partial(tables.published, problem.unknowns)
+            table = inner.map_blocks(publish, meta=inner._meta) if is_lazy(inner) else publish(inner)
         result = cls.unpack(names, table)
+        result._source = Source(problem, curves, inner)
         column = {name: table[..., 2 * len(names) + k] for k, name in enumerate(COLUMNS)}
         result.reached, result.ambiguous = column["reached"].astype(np.int32), column["ambiguous"] != 0
         result._points, result._total = column["points"], column["total"]
         result._options = noise.absolute, noise.name == "poisson", noise.keyword == "huber"
         if pooled:
-            result.shared, result.pooled_rss, result.pooled_dof = pooled
+            result.shared, result.pooled_rss, result.pooled_dof, root = pooled
+            deviation = 1.0 if noise.absolute else math.sqrt(pooled.rss / pooled.dof) if pooled.dof > 0 else math.inf
+            result._source.pooled = deviation, pooled.dof, root
         return result
 
     @property
@@ -84,6 +104,9 @@ class BatchResult(Record):
     def chi2_pvalue(self) -> Array:
         from scipy.special import chdtrc
 
+        if self._source and self._source.problem.noise.misfit == "deviance":
+            source = self._source
+            return self._shaped(source.problem.noise.pvalue(source.column("rss"), source.column("dof"), source.data))
         known = self._options[0] and not self._options[2]
         return chdtrc(np.where(self.dof > 0, self.dof, np.nan), self.rss) if known else self.rss * np.nan
 
@@ -104,7 +127,9 @@ class BatchResult(Record):
         """For Dask input, all the arrays in memory, from one pass over the curves."""
         import dask
 
-        return BatchResult(*dask.compute(*self._stored(), **keywords))
+        source, arrays = self._source, [getattr(self, field.name) for field in dataclasses.fields(self)][:-2]
+        table, *arrays = dask.compute(source and source.table, *arrays, **keywords)
+        return BatchResult(*arrays, self._labels, source and dataclasses.replace(source, table=table))  # type: ignore[call-arg]
 
     def tally(self, failures_only: bool = False) -> list[str]:
         """A line for each stop code that occurs, with its count."""
@@ -140,11 +165,90 @@ class BatchResult(Record):
     def to_pandas(self) -> Any:
         """A row for each curve, with each parameter and its error, `rss`, `dof`, `r_squared`, `success` and `stop`."""
         pandas, shape = report.pandas(), self.stop.shape
-        index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
+        index = self._labelled().index(pandas, shape)
         return pandas.DataFrame({name: np.ravel(column) for name, column in self._computed()._columns().items()}, index)
 
+    def to_xarray(self) -> Any:
+        """A Dataset of the columns of `to_pandas`, on the input's dimensions and coordinates."""
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError("to_xarray needs xarray: pip install xarray") from None
+        dims, coords, _ = self._labelled()
+        return xarray.Dataset({name: (dims, column) for name, column in self._columns().items()}, coords)
+
+    def _labelled(self) -> Labels:
+        return Labels(*self._labels) if self._labels else Labels.of(None, -1, self.stop.ndim)
+
+    def _asked(self) -> Source:
+        if self._source is None:
+            raise ValueError("this batch was stored without its data, so it cannot answer that; fit it again")
+        return self._source
+
+    def _shaped(self, rows: Array) -> Array:
+        return rows.reshape(self.stop.shape + rows.shape[1:])
+
+    def _quantile(self, level: float) -> Any:
+        dof = np.asarray(self.dof if self.pooled_dof is None else self.pooled_dof)
+        values, places = np.unique(dof, return_inverse=True)
+        return np.array([quantile(level, np.inf if self._options[0] else one) for one in values])[places].reshape(
+            dof.shape
+        )
+
+    @property
+    def cov(self) -> Array:
+        return self._shaped(self._asked().covariances(np.asarray(self.stderr).reshape(-1, len(self.names))))
+
+    @property
+    def aic(self) -> Array:
+        def log_sigma() -> Any:
+            y, _, fitted = self._asked().data()
+            sigma = self._asked().problem.loaded().noise.sigma(fitted)  # type: ignore[attr-defined]
+            return self._shaped(np.log(sigma, where=~np.isnan(y), out=np.zeros(y.shape)).sum(axis=1))
+
+        noise = self._source.problem.noise if self._source else Noise(self._options[0])
+        return noise.criterion(self.rss, self._points, log_sigma) + 2 * (self._points - self.dof)
+
+    def confidence_intervals(self, level: float = 0.95) -> Array:
+        """For each curve, a row (lower, upper) for each parameter."""
+        reach = np.where(self.stderr > 0, self._quantile(level)[..., None], 0) * self.stderr
+        return np.stack([self.params - reach, self.params + reach], axis=-1)
+
+    def derive(self, function: Callable[..., Any], level: float = 0.95) -> derived.Derived:
+        """For each curve, the `value`, `stderr` and `interval` of a function that takes parameters by name."""
+        source = self._asked()
+        if not (fitted := ~np.isnan(source.column("rss"))).any():
+            raise ValueError("no curve of this batch has a fit")
+        quantiles = np.broadcast_to(self._quantile(level), self.stop.shape).reshape(-1)[fitted]
+        found = np.moveaxis(derived.derive(source.estimate(fitted), function, quantiles), -1, 1)
+        whole = np.full((4, fitted.size, *found.shape[2:]), np.nan)
+        whole[:, fitted] = found
+        value, stderr, lower, upper = map(self._shaped, whole)
+        return derived.Derived(value, stderr, (lower, upper))
+
+    def predict(self, t: Any = None) -> Array:
+        """Each curve's fitted model at t, by default at its data's."""
+        return self._shaped(self._asked().predict(t))
+
+    def curve(self, index: Any) -> FitResult:
+        """One curve's own result, by its position or its label. With `shared`, the other curves count in its errors."""
+        return FitResult(self._asked().solution(self._labelled().place(index, self.stop.shape)))
+
+    def plot(self, *, log: str = "", ax: Any = None) -> Any:
+        """Draw the curves with their fits, and the residuals. Of more than 48, some are chosen evenly."""
+        from immopt import plot
+
+        return plot.fit(self, log=log, ax=ax)
+
     def _stored(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+        *fields, source = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return *fields, source and source.stored()
+
+    @classmethod
+    def _restored(cls, fields: tuple[Any, ...]) -> "BatchResult":
+        result = cls(*fields)
+        result._source = result._source and Source.restored(*result._source)
+        return result
 
     def __reduce__(self) -> tuple[Any, ...]:
         known = {field.name for field in dataclasses.fields(self)}

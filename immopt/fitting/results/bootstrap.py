@@ -22,6 +22,8 @@ from immopt.fitting.engine.state import SUCCESSES
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.inputs.options import check_workers
 from immopt.fitting.noise.counts import Counts
+from immopt.fitting.parameters.priors import Priors
+from immopt.fitting.results import tables
 from immopt.fitting.results.quantiles import check_level, quantile
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
@@ -79,6 +81,7 @@ class Bootstrap(Record):
 def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Bootstrap:
     if not isinstance(n, numbers.Integral) or n < 2:
         raise ValueError(f"bootstrap needs a whole number of resamples, at least 2; not {n!r}")
+    solution = solution.whole or solution
     if solution.dof < 1:
         raise ValueError("bootstrap needs more points than parameters")
     problem, curves, random = solution.problem(), solution.curves(), np.random.default_rng(seed)
@@ -86,22 +89,32 @@ def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Boot
     if noise.resamples:  # The residuals are the noise, whatever sigma says.
         problem = problem._replace(noise=dataclasses.replace(noise, absolute=False))
 
-    def refitted(drawn: Curves) -> Array:
-        job = Job(problem, drawn, trace=solution.derivatives == "formula")
-        return solve_many(job, check_workers(workers), Progress(job.count, None)).reshape(job.count, -1)
+    def refitted(drawn: Curves, with_priors: bool = True) -> Array:
+        """The priors were measured too, and are drawn anew."""
+        own, priors = problem, problem.unknowns.priors
+        if priors and with_priors:
+            targets = priors.rows @ solution.params + random.standard_normal((drawn.count, len(priors.rows)))
+            scale = priors.scale if solution.noise.absolute or solution.pooled_dof else 0.0
+            own = problem._replace(unknowns=problem.unknowns._replace(priors=Priors(priors.rows, targets, scale)))
+        job = Job(own, drawn, trace=solution.derivatives == "formula")
+        table = solve_many(job, check_workers(workers), Progress(job.count, None))
+        return tables.published(own.unknowns, table)[:, : 2 * count + len(COLUMNS)]
 
     sizes = [min(size, n - first) for first in range(0, n, size)]
     table = np.concatenate([refitted(noise.simulate(solution, curves, part, random)) for part in sizes])
     params, errors = table[:, :count].copy(), table[:, count : 2 * count]
-    own_errors = refitted(curves)[0, count : 2 * count] if noise.resamples and noise.absolute else solution.stderr
+    own_errors = (
+        refitted(curves, False)[0, count : 2 * count] if noise.resamples and noise.absolute else solution.stderr
+    )
     success = np.isin(table[:, 2 * count + COLUMNS.index("stop")], SUCCESSES)
     if not success.all():
         warn(f"bootstrap: {n - success.sum():,} of {n:,} resamples have no fit, so the intervals may be too narrow")
-    limits, free = np.array([problem.unknowns.lower, problem.unknowns.upper]), solution.free
+    unknowns, free = problem.unknowns, solution.stderr > 0
+    limits = np.array([unknowns.lower, unknowns.upper]) if unknowns.bounds is None else unknowns.bounds
     with np.errstate(all="ignore"):
         misses = np.where(params == solution.params, 0.0, (params - solution.params) / errors)
         pressed = (params[:, None] == limits)[..., free].any(axis=(1, 2)).mean() > _AT_AN_EDGE
-        stuck = (abs(misses[:, free]) < _NEAR).mean(axis=0).max() > 0.25
+        stuck = (abs(misses[:, free]) < _NEAR).mean(axis=0).max(initial=0) > 0.25
         around = np.array([solution.params, own_errors]) if pressed or stuck else None
         bias = np.median(params[success], axis=0) - solution.params if success.any() and around is None else 0.0
         ends = params - 2 * bias if isinstance(noise, Counts) else solution.params - misses * own_errors

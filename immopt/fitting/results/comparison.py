@@ -6,8 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.base.warnings import warn
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.noise import kinds
+from immopt.fitting.noise.each import Each
+from immopt.fitting.noise.normal import Noise
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.fit_result import FitResult
+from immopt.fitting.results.quantiles import small_sample_term
 from immopt.stored.records import Record
 
 
@@ -31,50 +36,66 @@ class Comparison(Record, _Comparison):
 class _Totals(NamedTuple):
     rss: float
     dof: int
-    points: int
+    aicc: float
     known: bool  # The noise.
-    robust: bool
     success: bool
-    data: dict[str, Any]
+    data: dict[str, Any]  # What must be the same in both fits.
 
 
-def _totals(result: Any) -> _Totals:
-    if isinstance(result, FitResult):
-        data = {name: getattr(result, name) for name in ("y", "sigma", "sigma_t", "trials", "noise", "absolute_sigma")}
-        if (
-            function := getattr(result._solution.problem().noise, "function", None)
-            if result._solution.noise.keyword == "a function as sigma"
-            else None
-        ):
-            data["sigma"] = np.nan_to_num(function(result._solution.y.copy()))
-        data["t"] = result.t if type(result.t) is np.ndarray and result.t.size == result.y.size else ...
-        points = result.weighted_residuals.size
-        return _Totals(result.rss, result.dof, points, result.absolute_sigma, bool(result.huber), result.success, data)
-    if not isinstance(result, BatchResult):
-        raise TypeError(f"compare takes two results of fit or of fit_many, not a {type(result).__name__}")
-    result = result._computed()
-    used = ~np.isnan(result.rss)
+def _data(noise: Noise, curves: Curves, Y: Any) -> dict[str, Any]:
+    """A model with other predictors may be fitted to the same data, so t counts only where each has just one."""
+    kinds.refuse(noise, {"compare": True})
+    t = curves.own_t[0] if len(curves.own_t) == 1 else curves.shared_t
+    sigma = curves.sigma if curves.covariance is None else curves.covariance
+    if hasattr(noise, "function"):
+        sigma = np.nan_to_num(noise.sigma(Y))  # type: ignore[attr-defined]
+    return {
+        "y": Y,
+        noise.per_point: "each" if isinstance(noise, Each) else sigma,
+        "sigma_t": np.stack(np.broadcast_arrays(*curves.sigma_t)) if curves.sigma_t else None,
+        "noise": noise.name,
+        "absolute_sigma": noise.absolute,
+        "t": t if hasattr(t, "dtype") and t.shape[-1:] == (curves.points,) and (t.ndim == 1 or curves.own_t) else ...,
+    }
+
+
+def _of_fit(result: FitResult) -> _Totals:
+    solution = result._solution
+    noise = solution.problem().noise if hasattr(solution.noise, "function") else solution.noise
+    t, sigma_t, sigma = solution.at_kept(solution.t), result.sigma_t, solution.sigma
+    sigma = None if sigma is None else sigma[np.ix_(*[solution.kept] * sigma.ndim)]
+    y = solution.y[solution.kept]
+    curves = Curves(
+        y, sigma, np.ravel(t) if type(t) is np.ndarray else None, sigma_t=() if sigma_t is None else (sigma_t,)
+    )
+    return _Totals(result.rss, result.dof, result.aicc, noise.absolute, result.success, _data(noise, curves, y))
+
+
+def _of_batch(result: BatchResult) -> _Totals:
+    result, source = result._computed(), result._source
+    used, known = ~np.isnan(result.rss), result._options[0]
     points, dof = (int(np.sum(values, where=used)) for values in (result._points + 0 * result.dof, result.dof))
-    data = {"curves": used, "y": np.where(used, result._total, 0), "noise": result._options[:2]}
-    dof = dof if result.pooled_dof is None else result.pooled_dof
-    known, robust = result._options[::2]
-    return _Totals(float(np.nansum(result.rss)), dof, points, known, robust, result.success[used].all(), data)
+    data = {"y": result._total, "noise": result._options[:2]}  # A batch that was stored without its data tells no more.
+    if result._options[2]:
+        raise ValueError("huber cannot be combined with compare")
+    if source:
+        kinds.refuse(source.problem.noise, {"compare of batches": True})
+        data = _data(source.problem.noise, source.curves, result._total) | data
+    rss, dof = float(np.nansum(result.rss)), dof if result.pooled_dof is None else result.pooled_dof
+    aicc = Noise(known).criterion(rss, points, float) + 2 * (points - dof) + small_sample_term(points, dof, known)
+    return _Totals(rss, dof, float(aicc), known, result.success[used].all(), data)
 
 
 def _same(a: Any, b: Any) -> bool:
-    """A model with other predictors may be fitted to the same data, so t counts only where each has just one."""
     if a is ... or b is ...:
         return True
-    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return a.size == b.size and np.allclose(a.reshape(-1), b.reshape(-1), 1e-12, 0)
-    return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b
-
-
-def _aicc(fit: _Totals) -> float:
-    """An unknown variance counts as one more parameter."""
-    m, k = fit.points, fit.points - fit.dof + (not fit.known)
-    misfit = fit.rss if fit.known else m * math.log(fit.rss / m) if fit.rss else -math.inf
-    return misfit + 2 * k + (2 * k * (k + 1) / (m - k - 1) if m - k > 1 else math.inf)
+    if not (hasattr(a, "dtype") and hasattr(b, "dtype")):
+        return not hasattr(a, "dtype") and not hasattr(b, "dtype") and a == b
+    a, b = (np.ma.filled(np.ma.asarray(value).astype(complex), np.nan) for value in (a, b))
+    try:
+        return np.allclose(*((a.ravel(), b.ravel()) if a.size == b.size else (a, b)), 1e-12, 0, equal_nan=True)
+    except ValueError:
+        return False
 
 
 def compare(smaller: Any, larger: Any) -> Comparison:
@@ -103,13 +124,16 @@ def compare(smaller: Any, larger: Any) -> Comparison:
     """
     from scipy.special import chdtrc, fdtrc
 
-    a, b = _totals(smaller), _totals(larger)
-    if type(smaller) is not type(larger):
+    for result in (smaller, larger):
+        if not isinstance(result, FitResult | BatchResult):
+            raise TypeError(f"compare takes two results of fit or of fit_many, not a {type(result).__name__}")
+    if isinstance(smaller, FitResult) != isinstance(larger, FitResult):
         raise ValueError("compare needs fits of the same data, but one is of a single curve and the other of a batch")
-    if differing := [name for name in a.data if not _same(a.data[name], b.data[name])]:
+    a, b = (_of_fit(result) if isinstance(result, FitResult) else _of_batch(result) for result in (smaller, larger))
+    if differing := [name for name in a.data if name in b.data and not _same(a.data[name], b.data[name])]:
         raise ValueError(f"compare needs fits of the same data, but these differ in {', '.join(differing)}")
-    if a.robust or b.robust:
-        raise ValueError("compare cannot be combined with huber")
+    if lost := np.count_nonzero(np.isnan(smaller.rss) != np.isnan(larger.rss)):
+        raise ValueError(f"{lost} of the curves have a fit in only one of the batches; leave them out of both")
     if (extra := a.dof - b.dof) < 1:
         raise ValueError(
             f"the second fit must have more parameters, but the degrees of freedom are {a.dof} and {b.dof}"
@@ -118,12 +142,12 @@ def compare(smaller: Any, larger: Any) -> Comparison:
         raise ValueError("the larger model leaves no degrees of freedom to estimate the noise from")
     gain = a.rss - b.rss
     if isinstance(larger, FitResult):
-        gain = larger._solution.noise.rise(larger._solution, math.sqrt(a.rss), lambda: smaller._solution.fitted)
+        one, other = smaller._solution, larger._solution
+        gain = other.noise.rise(other, math.sqrt(one.misfit or one.rss), lambda: one.fitted)
+        gain += (one.penalty - other.penalty) * other.variance if one.penalty or other.penalty else 0.0
     if not (a.success and b.success) or gain < -1e-9 * a.rss:
         warn("compare: a fit has failed, or the larger model fits worse, so the test does not hold")
-    gain, change = max(gain, 0.0), _aicc(b) - _aicc(a)
-    if isinstance(larger, FitResult):
-        change = larger.aicc - smaller.aicc
+    gain, change = max(gain, 0.0), b.aicc - a.aicc
     if b.known:
         return Comparison("likelihood ratio", gain, (extra,), float(chdtrc(extra, gain)), change)
     statistic = gain / extra / (b.rss / b.dof) if b.rss else math.inf

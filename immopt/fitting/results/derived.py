@@ -103,7 +103,7 @@ def standard_error(at: Callable[[Array], Array], estimate: Estimate, value: Arra
         stepped &= ~((_WIDE**4 < shrunk) & (shrunk < _WIDE))
     for span in _SPANS if stepped.any() else ():
         found = length(slopes(span))
-        taken = stepped & (found > 0) & (found < np.inf)
+        taken = stepped & (found > 1e3 * EPS * abs(value)) & (found < np.inf)
         stderr, stepped = np.where(taken, np.fmax(found, stderr), stderr), stepped & ~taken
         if span > 1 and taken.any():
             warn("derive: the function changes in steps that are longer than its error, so that error is rough")

@@ -13,6 +13,7 @@ from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import MESSAGES, SUCCESSES
 from immopt.fitting.results import bands, bootstrap, derived, inverse, profiles, report, trends
 from immopt.fitting.results.quantiles import small_sample_term
+from immopt.fitting.results.related import with_infinities
 from immopt.fitting.results.solution import Solution
 from immopt.stored import version1, version2
 from immopt.stored.records import Record, stored
@@ -64,8 +65,9 @@ class FitResult(Record):
     log_likelihood : float
         With all its constants, so that kinds of noise and weights can be compared too.
     success, stop, message, iterations, evaluations
-    fixed, on_bounds : tuple of str
-        The parameters that were held, and those that ended on a bound, whose errors ignore it.
+    fixed, tied, on_bounds : tuple of str
+        The parameters that were held; those that follow from others; and those that ended on a bound, whose errors
+        ignore it.
     derivatives : {"formula", "jac", "differences"}
         Where the Jacobian came from.
     untraced : str or None
@@ -121,14 +123,23 @@ class FitResult(Record):
         return tuple(name for name, flag in zip(self.names, flags, strict=True) if flag)
 
     @property
+    def tied(self) -> tuple[str, ...]:
+        return self._named(j in self._solution.setup.unknowns.tied for j in range(self.params.size))
+
+    @property
     def fixed(self) -> tuple[str, ...]:
-        return self._named(j not in self._solution.free for j in range(self.params.size))
+        varies = *self._solution.free, *self._solution.setup.unknowns.tied
+        return self._named(j not in varies for j in range(self.params.size))
 
     @property
     def on_bounds(self) -> tuple[str, ...]:
-        unknowns = self._solution.setup.unknowns
-        touching = self._named((self.params == unknowns.lower) | (self.params == unknowns.upper))
-        return tuple(name for name in touching if name not in self.fixed)
+        unknowns, varied = self._solution.setup.unknowns, self._solution.varied
+        touching = (varied == unknowns.lower) | (varied == unknowns.upper)
+        if unknowns.bounds is not None:
+            slack = 1e-13 * abs(self.params).max() * np.isin(range(varied.size), unknowns.related)
+            touching &= np.isin(range(varied.size), unknowns.limited)
+            touching |= (abs(self.params - unknowns.bounds) <= slack).any(axis=0)
+        return tuple(name for name in self._named(touching) if name not in self.fixed)
 
     @property
     def message(self) -> str:
@@ -148,12 +159,8 @@ class FitResult(Record):
 
     @property
     def cov(self) -> Array:
-        free, block = self._solution.free, self._solution.root @ self._solution.root.T
-        undetermined = np.isinf(self.stderr[free])
-        block[undetermined] = block[:, undetermined] = np.inf
-        cov = np.zeros((self.params.size,) * 2)
-        cov[np.ix_(free, free)] = block
-        return cov
+        root = self._solution.public_root()
+        return with_infinities(root @ root.T, self.stderr)
 
     @property
     def correlation(self) -> Array:
@@ -162,9 +169,8 @@ class FitResult(Record):
 
     @property
     def r_squared(self) -> float:
-        self._solution.setup = (
-            self._solution.setup.loaded() if hasattr(self._solution.noise, "function") else self._solution.setup
-        )
+        if hasattr(self._solution.noise, "function"):
+            self._solution.problem()
         curves = self._solution.curves()
         with np.errstate(all="ignore"):
             return float(1 - self.rss / self._solution.noise.baseline(*curves.chunk(0, 1)[:2], curves.whitening)[0])
@@ -198,7 +204,7 @@ class FitResult(Record):
         return iter((self.params, self.cov))
 
     def _criterion(self, penalty: float) -> float:
-        m = self.weighted_residuals.size
+        m = self._solution.weighted_residuals.size
         noise = self._solution.noise
         return float(noise.criterion(self.rss, m, lambda: noise.log_sigma(self._solution))) + penalty * (m - self.dof)
 
@@ -208,7 +214,9 @@ class FitResult(Record):
 
     @property
     def aicc(self) -> float:
-        return self.aic + float(small_sample_term(self.weighted_residuals.size, self.dof, self.absolute_sigma))
+        return self.aic + float(
+            small_sample_term(self._solution.weighted_residuals.size, self.dof, self.absolute_sigma)
+        )
 
     @property
     def aic(self) -> float:
@@ -216,7 +224,7 @@ class FitResult(Record):
 
     @property
     def bic(self) -> float:
-        return self._criterion(math.log(self.weighted_residuals.size))
+        return self._criterion(math.log(self._solution.weighted_residuals.size))
 
     def confidence_intervals(self, level: float = 0.95, method: str = "linear") -> Array:
         """A row (lower, upper) for each parameter: from the linearized model, or from its "profile"."""
@@ -247,8 +255,7 @@ class FitResult(Record):
 
     def _in_order(self) -> Array:
         """The weighted residuals in the order of t, if there is one predictor."""
-        r, t = self._solution.noise.standardized(self._solution), self.t
-        return r[np.argsort(t.reshape(-1), kind="stable")] if type(t) is np.ndarray and t.size == r.size else r
+        return self._solution.in_order(self._solution.noise.standardized(self._solution))
 
     def runs_test(self) -> trends.TrendTest:
         """Whether the residuals change sign as often as noise would."""
@@ -276,11 +283,14 @@ class FitResult(Record):
         """Refit n data sets, each the fitted curve with new noise."""
         return bootstrap.resample(self._solution, n, seed, workers)
 
-    def plot(self, level: float = 0.95, *, log: str = "") -> Any:
-        """Draw the data, the fit, its bands and the residuals, with a `log` axis "x", "y" or "xy" if wanted."""
+    def plot(self, level: float = 0.95, *, log: str = "", ax: Any = None) -> Any:
+        """Draw the data, the fit, its bands and the residuals, with a `log` axis "x", "y" or "xy" if wanted.
+
+        Given `ax`, it draws into those axes, without the residuals.
+        """
         from immopt import plot  # The one import against the grain, and only for this shorthand.
 
-        return plot.fit(self, level, log=log)
+        return plot.fit(self, level, log=log, ax=ax)
 
     def to_dict(self, method: str = "linear") -> dict[str, Any]:
         """What ``immopt fit --json`` prints, with the intervals by this method. NaN and infinity are None."""
@@ -290,7 +300,7 @@ class FitResult(Record):
             "stderr": self.errors,
             "confidence_intervals": dict(zip(self.names, self.confidence_intervals(0.95, method), strict=True)),
             "cov": self.cov,
-            "points": self.y.size,
+            "points": self._solution.residuals.size,
             **{name: getattr(self, name) for name in scalars.split()},
             "runs_test": self.runs_test()._asdict(),
             "autocorrelation_test": self.autocorrelation_test()._asdict(),
@@ -304,6 +314,10 @@ class FitResult(Record):
         return pandas.DataFrame(
             table, pandas.Index(self.names, name="parameter"), ["value", "stderr", "lower", "upper"]
         )
+
+    def _remarks(self) -> list[str]:
+        """Further lines of the report."""
+        return self._solution.noise.remarks(self._solution)
 
     def __repr__(self) -> str:
         return report.text(self)
@@ -319,18 +333,18 @@ class FitResult(Record):
         return {name: value for name, value in self._attributes().items() if name != "_solution"}
 
     def __copy__(self) -> "FitResult":
-        copied = FitResult(self._solution)
+        copied = type(self)(self._solution)
         copied.__setstate__(self._added())
         return copied
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FitResult":
-        copied = memo[id(self)] = FitResult(dataclasses.replace(self._solution))
+        copied = memo[id(self)] = type(self)(dataclasses.replace(self._solution))
         vars(copied._solution).update(copy.deepcopy(vars(self._solution), memo))
         copied.__setstate__(copy.deepcopy(self._added(), memo))
         return copied
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return *stored(FitResult, self._solution.stored()), self._added() or None
+        return *stored(type(self), self._solution.stored()), self._added() or None
 
     @classmethod
     def _restored(cls, fields: dict[str, Any]) -> "FitResult":

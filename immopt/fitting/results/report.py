@@ -34,15 +34,17 @@ def _rows(result: Any) -> list[list[str]]:
 
 def _summary(result: Any) -> list[str]:
     runs, neighbours = result.runs_test(), result.autocorrelation_test()
-    omitted, misfit = result.used.size - result.y.size, result._solution.noise.misfit
+    solution = result._solution
+    points, misfit = solution.residuals.size, solution.noise.misfit
+    omitted = solution.used.size - points
     lines = [
-        f"{result.y.size} points{f' ({omitted} left out)' if omitted else ''}, {result.dof} degrees of freedom, "
+        f"{points} points{f' ({omitted} left out)' if omitted else ''}, {result.dof} degrees of freedom, "
         f"{misfit} {result.rss:.6g}, AIC {result.aic:.2f}, BIC {result.bic:.2f}",
         f"Residuals: runs test p = {runs.pvalue:.2g}, autocorrelation p = {neighbours.pvalue:.2g}"
         + (f", chi-squared p = {result.chi2_pvalue:.2g}" if math.isfinite(result.chi2_pvalue) else "")
         + (" (a trend: the model may be missing something)" if shows_trend(runs, neighbours) else ""),
     ]
-    lines += result._solution.noise.remarks(result._solution)
+    lines += result._remarks()
     if result.searched:
         lines.append(f"Searched for a start: {result.reached} of {result.starts} local fits reached this minimum")
     return [*lines, f"{result.message} ({result.iterations} iterations)"]

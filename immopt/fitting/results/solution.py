@@ -54,6 +54,14 @@ class Solution:
     reached: int = 0  # and those that ended at this minimum.
     rival: Array | None = None
     overruns: int = 0  # Calls of the model that were interrupted.
+    inner: Array | None = None  # With relations: what the engine varied,
+    slopes: Array | None = None  # and the slopes of all parameters in the free ones of those.
+    misfit: float | None = None  # With priors: the data's part of the sum of squares,
+    penalty: float = 0.0  # and the priors', in variances.
+    deviation: float | None = None  # Of a weighted residual, and its degrees of freedom, if rss and dof do not tell.
+    pooled_dof: int | None = None
+    sets: Any = None  # Of a joint fit: each set's t, and the shape of its y.
+    whole: "Solution | None" = None  # The joint fit of which this is one set. Refits are made of that.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -81,7 +89,7 @@ class Solution:
     @property
     def varied(self) -> Array:
         """The parameters as the engine's model takes them."""
-        return self.params
+        return self.params if self.inner is None else self.inner
 
     @property
     def readings(self) -> Any:
@@ -96,18 +104,42 @@ class Solution:
     @property
     def variance(self) -> float:
         """Of a weighted residual, by least squares."""
+        if self.deviation is not None:
+            return self.deviation**2
         return 1.0 if self.noise.absolute else self.rss / self.dof if self.dof > 0 else math.inf
 
     def quantile(self, level: float) -> float:
-        return quantile(level, math.inf if self.noise.absolute else self.dof)
+        return quantile(level, math.inf if self.noise.absolute else self.pooled_dof or self.dof)
+
+    def public_root(self) -> Array:
+        """The covariance of all parameters is this times its transpose."""
+        return (np.eye(self.params.size)[:, self.free] if self.slopes is None else self.slopes) @ self.root
+
+    @property
+    def output_axis(self) -> int | None:
+        """The axis of y that runs over the outputs, if a model of one predictor has several."""
+        shape, t = self.setup.y_shape, self.t
+        if len(shape) != 2 or min(shape) == 1 or type(t) is not np.ndarray or t.ndim != 1 or t.size not in shape:
+            return None
+        return int(shape[0] == t.size)
+
+    def in_order(self, residuals: Array) -> Array:
+        """Those of the fitted points in the order of t, if there is one predictor; and output by output."""
+        if (axis := self.output_axis) is not None and residuals.size == self.residuals.size:
+            places = np.indices(self.setup.y_shape).reshape(2, -1)[:, self.kept]
+            return residuals[np.lexsort((self.t[places[1 - axis]], places[axis]))]
+        t = self.at_kept(self.t)
+        is_single = type(t) is np.ndarray and t.size == residuals.size
+        return residuals[np.argsort(t.reshape(-1), kind="stable")] if is_single else residuals
 
     def estimate(self) -> Estimate:
+        self.setup = self.setup.loaded() if self.inner is not None else self.setup
         unknowns, free = self.setup.unknowns, self.free
 
         def named(x: Array) -> dict[str, Any]:
             values = self.varied[:, None].copy()
             values[free] = x
-            return dict(zip(self.names, values, strict=True))
+            return dict(zip(self.names, unknowns.public(values.T).T, strict=True))
 
         known, limits = self.stop > 0 and self.variance < math.inf, (unknowns.lower[free], unknowns.upper[free])
         x, root, null, lower, upper = (a.T[..., None] for a in (self.varied[free], self.root, self.null, *limits))
@@ -126,21 +158,21 @@ class Solution:
                 "the model no longer gives the values that were fitted, so this answer is not the fit's. "
                 "Something that it reads has changed, such as a global or a loop's variable; fit again"
             )
-        unknowns = setup.unknowns._replace(start=self.params, unstarted=())
+        unknowns = setup.unknowns._replace(start=self.varied, unstarted=())
         return setup._replace(unknowns=unknowns, options=setup.options._replace(search=False))
 
     def _has_changed(self) -> bool:
         fitted, kept = self.fitted, self.kept
         with np.errstate(all="ignore"):
             if self.fitted_t is None:
-                values = self.setup.values(self.t, self.params, kept.size)[kept]
+                values = self.setup.values(self.t, self.varied, kept.size)[kept]
             else:
-                values = self.setup.values(self.fitted_t, self.params, fitted.size)
+                values = self.setup.values(self.fitted_t, self.varied, fitted.size)
             weighted = self.sigma is not None and self.sigma.ndim == 1 and self.noise.per_point == "sigma"
             spread = self.sigma[kept] if weighted and self.sigma.all() else 1.0  # type: ignore[index, union-attr]
             change, scatter, size = (np.linalg.norm(a / spread) for a in (values - fitted, self.residuals, fitted))
             if self.fitted_t is not None:  # An implicit curve has neither residuals nor values to measure by.
-                scatter += np.linalg.norm((self.setup.values(self.at_kept(self.t), self.params) - fitted) / spread)
+                scatter += np.linalg.norm((self.setup.values(self.at_kept(self.t), self.varied) - fitted) / spread)
             return bool(
                 np.isnan(values).any() or change > _UNSEEN * scatter / math.sqrt(fitted.size) + _ROUNDING * size
             )
@@ -150,9 +182,12 @@ class Solution:
         return shapes.one(self.t, y, self.sigma, self.sigma_t, None, converted=False)
 
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"setup": self.setup.stored()}
+        return vars(self) | {"setup": self.setup.stored(), "whole": self.whole and self.whole.stored()}
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "Solution":
-        fields = fields | {"setup": Problem.restored(fields["setup"])}
+        fields = fields | {
+            "setup": Problem.restored(fields["setup"]),
+            "whole": fields.get("whole") and cls.restored(fields["whole"]),
+        }
         return cls(**fields)

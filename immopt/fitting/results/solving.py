@@ -9,6 +9,7 @@ from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import fresh
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
+from immopt.fitting.results import related
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.loop import SUMMARY
@@ -95,12 +96,25 @@ def _solution(job: Job, worker: Worker) -> Solution:
         untraced=job.untraced,
         starts=s.tried,
         reached=int(summary["reached"]),
-        rival=worker.all_parameters(s.rival) if summary["ambiguous"] else None,
+        rival=unknowns.public(worker.all_parameters(s.rival)) if summary["ambiguous"] else None,
         overruns=worker.overruns,
     )
     if curves.columns is not None:
         solution.used = curves.columns.copy()
         solution.used[curves.columns] = kept
+    if unknowns.priors:
+        solution.setup = problem._replace(
+            unknowns=unknowns._replace(priors=unknowns.priors._replace(scale=float(s.prior_scale)))
+        )
+        solution.misfit, solution.penalty, solution.deviation = (
+            float(s.data_nr) ** 2,
+            float(s.penalty),
+            float(s.deviation),
+        )
+    if unknowns.relations:
+        solution.inner = solution.params
+        found = related.published(unknowns, solution.inner[None], stderr[None], root[None], np.array([rank]))
+        solution.params, solution.stderr, solution.slopes = (array[0] for array in found)
     problem.noise.complete(solution, s)
     return solution
 
@@ -124,10 +138,10 @@ class _Onlooker:
             worker.s.watch, worker.watch = True, lambda parameters: wants_to_stop(self.callback, parameters)
 
 
-def solve(problem: Problem, curves: Curves, callback: Any = None) -> Solution:
+def solve(problem: Problem, curves: Curves, callback: Any = None, configure: Any = None) -> Solution:
     problem.check_against(curves)
     job, onlooker = Job(problem, curves, True), _Onlooker(callback)
-    job.configure = onlooker.configure
+    job.configure = configure or onlooker.configure
     try:
         return job.solve_one(_solution)
     finally:

@@ -14,6 +14,7 @@ from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem, ShapeError
+from immopt.fitting.search.state import ALWAYS
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import Evaluator
 from immopt.fitting.workers.watchdog import Overrun, Watchdog
@@ -64,7 +65,7 @@ class Caller:
             self.error, s.halt = error, state.RAISED
         if isinstance(error, ShapeError) and (s.request == state.JACOBIAN or not (self._shaped or s.forgiving)):
             raise error
-        if isinstance(error, ShapeError) and self._shaped:
+        if (isinstance(error, ShapeError) and self._shaped) or (isinstance(error, OverflowError) and s.mode == ALWAYS):
             s.cells[s.n] = np.nan
             return state.DONE
         self.error = error if not s.forgiving and self.curves.count == 1 else self.error or error

@@ -42,10 +42,15 @@ from immopt.linalg.vectors import norm
 
 # What is done with each curve: a fit; no more than loading it; the model's values, or its slopes, at the start.
 FIT, LOAD, EVALUATE, DIFFERENTIATE = range(4)
-# A row of `out` holds the parameters, their standard errors, these, and for shared parameters ‖w·y‖ and the triangle.
+# A row of `out` holds the parameters, their standard errors, these, and perhaps the details:
+# ‖w·y‖, the triangle, the rank and the root of the covariance.
 SUMMARY = ("rss", "dof", "stop", "evaluations", "iterations", "reached", "ambiguous", "points")
 
 _NEARBY = 1e-3  # Of the data, the change that each parameter makes at the second point where a trace is confirmed.
+
+
+def details_width(n: int) -> int:
+    return 2 + (n + 1) ** 2 + n * n
 
 
 class Batch(Search):
@@ -56,8 +61,9 @@ class Batch(Search):
     trials: float  # For the first descent.
     confirming: bool  # After a fit, the values at a point nearby are wanted too, in xnew and the cells.
     Y = matrix("curves", "m")
-    sigma = matrix("sigmas", "m")  # These four have a row for each curve, or one for all.
+    sigma = matrix("sigmas", "m")  # These five have a row for each curve, or one for all.
     starts = matrix("starts", "n")
+    targets = matrix("targets", "priors")
     T = matrix("times", "predictors")
     sigma_t = matrix("times", "spreads")
     argument = vector("predictors")  # t as a compiled model gets it.
@@ -66,7 +72,7 @@ class Batch(Search):
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
         n, m = sizes["n"], sizes["m"]
-        outputs = 2 * n + len(SUMMARY) + sizes["triangles"] * (1 + (n + 1) ** 2)
+        outputs = 2 * n + len(SUMMARY) + sizes["details"] * details_width(n)
         sizes.update(outputs=outputs, predictors=sizes["rows"] * m, spreads=sizes["uncertain"] * m)
         super().derive(sizes)
 
@@ -136,6 +142,7 @@ def _load(s: Batch) -> int:
     s.precision, s.first_radius = s.least_precision, FIRST_RADIUS
     forget_steps(s)
     copy(s.starts[min(s.curve, s.starts.shape[0] - 1)], s.start)
+    copy(s.targets[min(s.curve, s.targets.shape[0] - 1)], s.prior_targets)
     if s.source != REDUCED and not load_points(s):
         return BAD_DATA
     if s.has_loss and links.call(s, TO_LOSS, PREPARE) != DONE:
@@ -145,7 +152,7 @@ def _load(s: Batch) -> int:
         wanted, s.bounded = wanted + (not s.held[j]), s.bounded or s.lower[j] > -math.inf or s.upper[j] < math.inf
         if not (s.lower[j] <= s.start[j] <= s.upper[j] and math.isfinite(s.start[j])):
             return BAD_START
-    return TOO_FEW if s.points < max(wanted, 1) and s.purpose == FIT else 0
+    return TOO_FEW if s.points < max(wanted - s.priors, 1) and s.purpose == FIT else 0
 
 
 @inner
@@ -165,6 +172,11 @@ def _solve(s: Batch, local: bool) -> int:
         s.stop = stop = settle(s, s.start, s.trials)
         failed = not _is_success(stop) and stop != NOISY
         wanted = s.mode != NEVER and (failed or s.mode == ALWAYS) and s.evaluations < s.maxeval
+        if not (s.started or s.halt) and s.mode == ALWAYS:
+            s.given = False
+            stop = links.call(s, TO_SEARCH, CONCLUDE)
+            s.given = True
+            return stop
         if s.halt or not s.started or not (wanted or stop == DEFICIENT or stop == MERGED):
             return stop
     return links.call(s, TO_SEARCH, CONCLUDE)
@@ -233,6 +245,8 @@ def _store(s: Batch, stop: int) -> None:
         if fitted:
             extra[0] = s.size
             copy(s.whole, extra[1:])
+            extra[1 + s.whole.size] = s.rank
+            copy(s.root, extra[2 + s.whole.size :])
 
 
 def advance(s: Batch) -> int:

@@ -29,6 +29,7 @@ ROUTINES = {
     state.TO_ARRAYS: "fitting.engine.links.ARRAYS",
     state.TO_EQUATIONS: "models.odes.integration.SOLVE",
     state.TO_DIFFERENCES: "fitting.engine.differences.SERVE",
+    state.TO_PRIORS: "fitting.engine.priors.SERVE",
     state.TO_DIAGNOSIS: "fitting.engine.diagnosis.EXAMINE",
     state.TO_SEARCH: "fitting.search.policy.SERVE",
 }
@@ -91,7 +92,9 @@ def _allocate(
         rows=rows,
         notes=problem.noise.notes,
         uncertain=len(curves.sigma_t),
-        triangles=unknowns.shared > 0,
+        priors=len(unknowns.priors.rows) if unknowns.priors else 0,
+        targets=size if unknowns.priors and unknowns.priors.targets.ndim > 1 else 1,
+        details=problem.keeps_details,
     )
 
 
@@ -143,6 +146,8 @@ def new_state(
     )  # fmt: skip
     s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free
     s.sigma[:] = 1.0
+    if unknowns.held:
+        s.held[:] = np.isin(free, unknowns.held)
     _install(s, evaluator)
     sigma.install(s, side)
     if len(s.program):

@@ -13,7 +13,7 @@ from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import numeric_rows
 from immopt.fitting.inputs.curves import Curves, rows
 from immopt.fitting.model import Problem
-from immopt.fitting.workers import loop, setup, sigma
+from immopt.fitting.workers import loop, priors, setup, sigma
 from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
@@ -58,6 +58,8 @@ class Worker(Caller):
                     cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
         elif adapter and not curves.own_t:
             s.T[0] = curves.shared_t.reshape(-1)
+        if problem.unknowns.priors:
+            priors.install(s, problem.unknowns)
         problem.noise.install(self)
 
     def forget(self) -> None:
@@ -94,6 +96,9 @@ class Worker(Caller):
         if unknowns.start.ndim > 1:
             shape = (*curves.Y.shape[:-1], len(unknowns.names))
             s.starts[:count] = rows(unknowns.start, shape, first, last)[:, unknowns.free]
+        if unknowns.priors and unknowns.priors.targets.ndim > 1:
+            targets = rows(unknowns.priors.targets, (*curves.Y.shape[:-1], s.priors), first, last)
+            s.targets[:count] = targets - priors.constant_part(unknowns)
         if T is not None:
             s.T[:count] = (T if curves.parts == 1 else np.tile(T, 2)).reshape(count, -1)
         if curves.sigma_t:
@@ -159,10 +164,12 @@ class Worker(Caller):
             if self.attend:
                 self.attend(self)
         elif request == state.ITERATION:
-            if self.watch and self.watch(self.all_parameters(s.x)):
+            if self.watch and self.watch(self.problem.unknowns.public(self.all_parameters(s.x))):
                 s.halt = state.CALLBACK
         elif request == state.SIGMA:
             sigma.answer(s, self.problem.noise)
+        elif request == state.PRIORS:
+            priors.linearize(s, self.problem.unknowns, self.all_parameters(s.xnew))
         elif request == state.DELEGATE and self.delegate:
             self.delegate(self)
         else:
