@@ -44,6 +44,7 @@ _HOMES = {
     "splinedif": "toolbox.curves.spline",
     "splinefit": "toolbox.curves.splinefit",
     "splineval": "toolbox.curves.spline",
+    "terms": "models.terms",
     "tmarquardt": "toolbox.leastsq.tmarquardt",
     "ucminf": "toolbox.minimize.ucminf",
     "uctpget": "toolbox.problems.uctp",
@@ -87,6 +88,7 @@ if TYPE_CHECKING:
     from immopt.fitting.results.trends import runs_test as runs_test
     from immopt.fitting.single import fit as fit
     from immopt.models.odes.odeint import odeint as odeint
+    from immopt.models.terms import terms as terms
     from immopt.toolbox.checkgrad import checkgrad as checkgrad
     from immopt.toolbox.curves.mexpfit import mexpfit as mexpfit
     from immopt.toolbox.curves.spline import Spline as Spline

@@ -34,14 +34,16 @@ MEMBERS = {
 }
 FLAGS = {
     "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y "
-    "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t relative trials prior",
+    "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t "
+    "relative trials prior terms plus",
     "compile": "help",
     "data fetch": "from help",
 }
 # A package imports from those before it only.
 LAYERS = (
     "compiler linalg base files models toolbox fitting.engine fitting.search fitting.inputs fitting.noise "
-    "fitting.parameters fitting.joint fitting.model fitting.workers fitting.batches fitting.results fitting plot cli"
+    "fitting.parameters fitting.joint fitting.model fitting.workers fitting.batches fitting.sums "
+    "fitting.results fitting plot cli"
 ).split()
 
 

@@ -63,6 +63,8 @@ def _parser() -> argparse.ArgumentParser:
         ("--missing", "CODE", "a number or word that stands for a missing value"),
     ):
         fit.add_argument(flag, action="append", default=[], metavar=shape, help=text)
+    fit.add_argument("--terms", metavar="N", help="fit a sum of N copies of the formula; LOW:HIGH chooses their number")
+    fit.add_argument("--plus", metavar="FORMULA", help="what is added to those terms, such as a background")
     fit.add_argument("--group", metavar="COLUMN", help="fit a curve for each value in this column")
     fit.add_argument("--poisson", action="store_true", help="the data are counts")
     fit.add_argument("--trials", metavar="COLUMN", help="y counts successes in so many trials: a column, or n=NUMBER")

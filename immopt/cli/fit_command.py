@@ -15,6 +15,7 @@ from immopt.files.table import Table
 from immopt.fitting.many import fit_many
 from immopt.fitting.single import fit
 from immopt.models.formula import Formula
+from immopt.models.terms import terms
 
 
 def _values(table: Table, k: int, omit: bool, may_be_infinite: bool = False) -> Any:
@@ -72,10 +73,10 @@ def _beside(options: Namespace) -> str:
 
 
 def _several(
-    model: Formula, curves: list[Any], options: Namespace, keywords: dict[str, Any], t_label: str
+    model: Any, curves: list[Any], options: Namespace, keywords: dict[str, Any], t_label: str
 ) -> tuple[Any, str]:
     labels, t, y, sigma, sigma_t = map(list, zip(*curves, strict=True))
-    if options.profile or (options.plot and len(model.variables) > 1):
+    if options.profile or (options.plot and np.ndim(t[0]) > 1):
         raise ValueError("--profile is for a single curve, and a --plot of several for a single predictor")
     given = {name: parts for name, parts in ((_beside(options), sigma), ("sigma_t", sigma_t)) if parts[0] is not None}
     result = fit_many(model, t, y, shared=options.shared, **keywords | given)
@@ -87,7 +88,7 @@ def _several(
     return result, (output.as_csv if options.csv else output.as_table)(labels, result)
 
 
-def _single(model: Formula, curve: Any, options: Namespace, keywords: dict[str, Any], t_label: str) -> tuple[Any, str]:
+def _single(model: Any, curve: Any, options: Namespace, keywords: dict[str, Any], t_label: str) -> tuple[Any, str]:
     label, t, y, sigma, sigma_t = curve
     if options.shared or (options.profile and options.csv):
         raise ValueError(
@@ -103,6 +104,19 @@ def _single(model: Formula, curve: Any, options: Namespace, keywords: dict[str, 
     return result, "\n".join([repr(result), *(output.profile_lines(result) if options.profile else ())])
 
 
+def _model(options: Namespace, variables: list[str], given: list[str]) -> Any:
+    model = Formula(options.formula, variables, given)
+    if not options.terms:
+        if options.plus:
+            raise ValueError("--plus is added to a sum, so it needs --terms")
+        return model
+    ends = options.terms.split(":")
+    if len(ends) > 2 or not all(end.isdecimal() for end in ends):
+        raise ValueError(f"--terms takes a number, or LOW:HIGH; not {options.terms!r}")
+    count = range(int(ends[0]), int(ends[1]) + 1) if ends[1:] else int(ends[0])
+    return terms(model, count, options.plus and Formula(options.plus, variables, given))
+
+
 @np.errstate(all="ignore")
 def run(options: Namespace) -> int:
     start, fixed, bounds, priors = (
@@ -114,8 +128,10 @@ def run(options: Namespace) -> int:
         name: getattr(options, name) for name in "decimal variable section sheet header missing dayfirst".split()
     }
     table = read(options.file, delimiter="\t" if options.delimiter in ("tab", "\\t") else options.delimiter, **reading)
-    chosen = choice.choose(formula, given, table, options)
-    model, curves = Formula(options.formula, list(chosen.variables), given), _curves(table, chosen, options.omit_nan)
+    chosen = choice.choose(
+        formula, [name for name in given if name in formula.names or not options.terms], table, options
+    )
+    model, curves = _model(options, list(chosen.variables), given), _curves(table, chosen, options.omit_nan)
     keywords = {
         "p0": start,
         "absolute_sigma": options.absolute_sigma,

@@ -8,6 +8,7 @@ import numpy as np
 from immopt.base.calls import check_callable
 from immopt.fitting.inputs.arrays import fresh, in_unit, numbers, numeric_rows, predictors, unit_of
 from immopt.fitting.parameters.signatures import parameters_of, positional
+from immopt.models.terms import check_one_count
 
 
 class Part:
@@ -72,6 +73,7 @@ def combined(models: Any, said: dict[str, Any], jac: Any, nan_policy: Any) -> Jo
         )
     for model in models:
         check_callable("fit", model)
+        check_one_count(model, "a list of models")
     own = [parameters_of(positional(model))[0] for model in models]
     if not all(own):
         raise ValueError(f"model {own.index([])} must name its parameters, since the models are joined by those names")

@@ -22,8 +22,11 @@ from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.parameters.signatures import positional
 from immopt.fitting.results import report
 from immopt.fitting.results.batch_result import BatchResult
+from immopt.fitting.results.searching import with_grown_starts
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
+from immopt.models.formula import as_model
+from immopt.models.terms import check_one_count
 
 
 def _warn(result: BatchResult, error: Exception | None, overruns: int) -> None:
@@ -43,7 +46,7 @@ def _warn(result: BatchResult, error: Exception | None, overruns: int) -> None:
 
 
 def fit_many(
-    model: Callable[..., Any],
+    model: Callable[..., Any] | str,
     t: Any,
     Y: Any,
     p0: Any = None,
@@ -115,7 +118,8 @@ def fit_many(
     >>> fit_many(lambda t, a, k: a * np.exp(-k * t), t, Y)["k"].round(6)
     array([1., 2., 3.])
     """
-    check_callable("fit_many", model)
+    check_callable("fit_many", model := as_model(model))
+    check_one_count(model, "fit_many")
     settings = options.checked("fit_many", jac, tol, maxeval, search)
     said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials}
     kind = kinds.choose(said, absolute_sigma)
@@ -139,6 +143,9 @@ def fit_many(
         raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
 
     watcher, pooled, error, overruns = Progress(curves.count, progress, callback), None, None, 0
+    if curves.count and not is_lazy(curves.Y) and known.start.ndim == 1:
+        with np.errstate(all="ignore"):
+            problem = with_grown_starts(problem, curves, progress)
     if known.shared and curves.count:
         with np.errstate(all="ignore"):
             table, pooled = sharing.solve(problem, curves, workers, watcher)

@@ -17,11 +17,13 @@ from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.parameters.signatures import positional
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.joint_result import JointResult
-from immopt.fitting.results.solving import solve
+from immopt.fitting.results.searching import best_solution, chosen_solution
+from immopt.models.formula import as_model
+from immopt.models.terms import Terms
 
 
 def fit(
-    model: Callable[..., Any] | Sequence[Callable[..., Any]],
+    model: Callable[..., Any] | str | Sequence[Callable[..., Any] | str],
     t: Any,
     y: Any,
     p0: Any = None,
@@ -46,9 +48,9 @@ def fit(
 
     Parameters
     ----------
-    model : callable
-        Its signature names the parameters. No derivatives are needed. A list of models, with lists of t and of y, is
-        one fit in which parameters of the same name are the same.
+    model : callable or str
+        Its signature names the parameters, or it is a formula such as ``"a*exp(-k*t)"``. No derivatives are needed. A
+        list of models, with lists of t and of y, is one fit in which parameters of the same name are the same.
     t : array_like
         The predictor, or several of them in rows.
     y : array_like
@@ -105,26 +107,36 @@ def fit(
     1.514 ± 0.055
     """
     said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials, "t": t, "y": y}
-    if isinstance(model, list | tuple):
-        model = joint.combined(model, said, jac, nan_policy)
+    if isinstance(model := as_model(model), list | tuple):
+        model = joint.combined(list(map(as_model, model)), said, jac, nan_policy)
         t, y = said["t"], said["y"]
     check_callable("fit", model)
     settings = options.checked("fit", jac, tol, maxeval, search)
     kind = kinds.choose(said, absolute_sigma)
     y, sigma = kind.arranged(said, t, y)
     curves = shapes.one(t, y, sigma, sigma_t, nan_policy)
-    known = resolve(positional(model), Said(p0, bounds, fixed, priors), search is not False, False, kind.absolute)
-    problem = Problem.of(model, known, kind, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
+    said_of_parameters, shape = Said(p0, bounds, fixed, priors), y.shape if type(y) is np.ndarray else np.shape(y)
+
+    def problem_of(model: Any) -> Problem:
+        known = resolve(positional(model), said_of_parameters, search is not False, False, kind.absolute)
+        return Problem.of(model, known, kind, settings, unit_of(y), shape)
+
     with np.errstate(all="ignore"):
-        is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != np.shape(y)
-        if is_level and (size := problem.values(curves.shared_t, known.constants).size) > 1:
-            curves = shapes.one(t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy)
-        try:
-            solution = solve(problem, curves, callback)
-        except AttributeError:  # Perhaps the model wants its Series or its quantity as it is.
-            if type(t) is np.ndarray or is_table(t) or not hasattr(t, "__array__"):
-                raise
-            solution = solve(problem, shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False), callback)
+        if type(model) is Terms and isinstance(model.count, range):
+            solution = chosen_solution(lambda count: problem_of(model.with_count(count)), curves, model.count)
+        else:
+            problem = problem_of(model)
+            is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != shape
+            if is_level and (size := problem.values(curves.shared_t, problem.unknowns.constants).size) > 1:
+                curves = shapes.one(t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy)
+            try:
+                solution = best_solution(problem, curves, callback)
+            except AttributeError:  # Perhaps the model wants its Series or its quantity as it is.
+                if type(t) is np.ndarray or is_table(t) or not hasattr(t, "__array__"):
+                    raise
+                solution = best_solution(
+                    problem, shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False), callback
+                )
     solution.t_unit = unit_of(t)
     result = JointResult.of(solution, model) if "sets" in said else FitResult(solution)
     if solution.needs_care:

@@ -3,6 +3,7 @@
 The text is parsed, never evaluated: only numbers, names, + - * / ^ ** and the functions listed here exist.
 """
 
+import functools
 import inspect
 import math
 import operator
@@ -217,3 +218,16 @@ class Formula(Pure):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored(Formula, (self.text, self.variables, self.reserved))
+
+
+def as_model(model: Any) -> Any:
+    """A text becomes a formula in t, or in x if it names no t. Anything else stays as it is."""
+    return _of_text(model) if isinstance(model, str) else model
+
+
+@functools.lru_cache(maxsize=64)
+def _of_text(text: str) -> Formula:
+    names = Formula(text, ()).names
+    if len(names) > 1 and not {"t", "x"} & set(names):
+        raise ValueError(f"the formula {text!r} names no predictor: call it t or x")
+    return Formula(text, ("x",) if "x" in names and "t" not in names else ("t",))

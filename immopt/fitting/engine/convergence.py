@@ -15,6 +15,7 @@ from immopt.fitting.engine.state import (
     DEFICIENT,
     DIFFERENCES,
     MAXEVAL,
+    RAN_OFF,
     REDUCED,
     STALLED,
     TO_DESCENT,
@@ -140,6 +141,17 @@ def _is_lost_on_a_bound(s: Fit) -> bool:
 
 
 @inner
+def _has_fled(s: Fit) -> bool:
+    """An equation f = 0 can be met ever better far from its points, as a huge ellipse does. Then large terms cancel,
+    and their parameters are not determined."""
+    fled = False
+    for j in range(s.n):
+        size = abs(s.x[j])
+        fled = fled or (abs(s.whole[j, j]) * size < scatter(s) and s.lengths[j] * size > _CANCELLATION * s.nr)
+    return fled and s.was_regular
+
+
+@inner
 def settle(s: Fit, start: Array, most_trials: float) -> int:
     """Descend from a point to full accuracy, and return its stop code."""
     stop = descend_from(s, start, most_trials, False)
@@ -153,4 +165,6 @@ def settle(s: Fit, start: Array, most_trials: float) -> int:
         stop = DEFICIENT if not s.halt and _is_lost_on_a_bound(s) else stop
     else:
         stop = links.call(s, TO_DIAGNOSIS, stop)
+    if s.is_zero and not s.halt and stop != MAXEVAL and _has_fled(s):
+        return RAN_OFF
     return AT_EDGE if s.impossible and not s.halt and stop != MAXEVAL else stop

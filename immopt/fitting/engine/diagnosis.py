@@ -41,6 +41,7 @@ from immopt.linalg import qr
 
 _ROUNDS = 8  # Of finding a lower point and descending again. A kink needs two or three.
 _TRIALS = 30  # For each parameter, in such a descent.
+_MOST_HELD = 25  # With more parameters than this only some are held, since each descent takes long.
 _MERGED = 1e-4  # At a stall, columns less independent than this have merged.
 _STEPS = (1e-3, ROOM, 1.0)  # The probes, in standard errors of one parameter with the others held.
 # In variances of one point: the gain that counts, and the rise that shows a parameter's effect.
@@ -138,7 +139,7 @@ def _falls_when_held(s: Fit) -> bool:
     """Descend from `rest` with each parameter held in turn. Ends at the lowest point; true if that is below x."""
     first = lowest = s.nr
     watch, s.watch = s.watch, False
-    for j in range(s.n if s.n > 1 else 0):
+    for j in range(0, s.n if s.n > 1 else 0, 1 + (s.n // _MOST_HELD) ** 2):
         if not s.held[j]:
             s.held[j] = 1
             descend_from(s, s.rest, _TRIALS, False)

@@ -22,8 +22,7 @@ MESSAGES = {
     BAD_START: "The start is not finite, or is outside the bounds",
     BAD_MODEL: "The model or its derivatives are not finite at the start",
     RAISED: "The model raised an exception",
-    RAN_OFF: "The fit has lost a parameter: it has run off, or has no effect here; "
-    "try another start, bounds or a simpler model",
+    RAN_OFF: "The data do not determine a parameter: it grows without limit, or has no effect here",
     STALLED: "No step lowers the residual, though this is no minimum; check the start, and jac if one is given",
     AT_EDGE: "The model is not finite, or for counts not positive, just past this point, which is no minimum; "
     "set bounds",
@@ -62,6 +61,7 @@ class Points(State):
 
     points: int  # Those with a weight.
     size: float  # ‖w·y‖
+    is_zero: bool  # All of y is, so `size` is that of the model at the start.
     y = vector("padded")
     w = vector("padded")
     t = matrix("rows", "padded")  # The predictors, unless they are part of the trace or Python's alone.
@@ -114,6 +114,7 @@ class Loss(State):
     intermediate: bool  # This fit is a step of a larger one, so its errors are not wanted.
     reweights: bool  # The weights jump from step to step.
     adapts: bool  # It is to ACCEPT each new point.
+    is_positive: bool  # The model must be.
     impossible: bool  # At x, the model gives a reading no chance at all.
     stiffness: float  # The share of their reweighted curvature that outliers keep. It falls after good steps.
     for_errors: bool  # The Jacobian is wanted for the covariance, not for a step.

@@ -13,7 +13,7 @@ import numpy as np
 
 from immopt.base.inputs import FLOAT, real_array
 from immopt.compiler.jit import Array
-from immopt.fitting.inputs.arrays import at_points, by_point, point_axis, squares
+from immopt.fitting.inputs.arrays import at_points, by_point, is_lazy, point_axis, squares
 from immopt.fitting.inputs.whitening import Whitening, cholesky_factor
 
 _OMIT = "; pass nan_policy='omit' to leave such points out"
@@ -168,6 +168,23 @@ class Curves:
         Y, sigma = np.zeros((len(readings), kept.size), self.Y.dtype), self.chunk(0, 1)[1]
         Y[:, kept] = readings
         return dataclasses.replace(self, Y=Y, sigma=None if sigma is None else sigma[0])
+
+    def one(self, k: int) -> "Curves":
+        """Curve k alone."""
+        shape = self.Y.shape
+
+        def picked(array: Any) -> Any:
+            if array is None:
+                return None
+            place = np.unravel_index(k, shape[:-1])[len(shape) - array.ndim :] if array.ndim > 1 else ()
+            row = array[tuple(at % size for at, size in zip(place, array.shape, strict=False))]
+            return row.compute() if is_lazy(row) else row
+
+        fields: dict[str, Any] = {name: tuple(map(picked, getattr(self, name))) for name in ("own_t", "sigma_t")}
+        one = dataclasses.replace(self, Y=picked(self.Y), sigma=picked(self.sigma), **fields)
+        if one.own_t and (missing := np.isnan(one.side_by_side(one.own_t, 0, 1)[0]).any(axis=0)).any():
+            one = one.at_points(~missing)
+        return one
 
     def at_points(self, chosen: Any) -> "Curves":
         """The same curves at the points that a mask chooses."""

@@ -58,7 +58,7 @@ def _prepare(s: Fit) -> int:
             return FAILED
         s.w[i] = 1.0 / math.sqrt(s.y[i] + 1.0) if s.w[i] else 0.0
         total += s.y[i]
-    s.size, s.estimate = math.sqrt(total), -1.0
+    s.size, s.estimate, s.is_positive = math.sqrt(total), -1.0, True
     return DONE
 
 

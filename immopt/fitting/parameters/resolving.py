@@ -1,6 +1,7 @@
 """Checking what the user said about the parameters, and making `Unknowns` of it."""
 
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Mapping
@@ -13,9 +14,10 @@ from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, Indices
 from immopt.fitting.inputs.arrays import unit_of
 from immopt.fitting.parameters import priors as prior_values
-from immopt.fitting.parameters.relations import needs, relations
+from immopt.fitting.parameters.relations import needs, relations, rule
 from immopt.fitting.parameters.signatures import parameters_of
 from immopt.fitting.parameters.unknowns import Unknowns
+from immopt.models.terms import Terms
 
 
 def _check_names(what: str, given: Any, names: Any) -> None:
@@ -29,6 +31,10 @@ def _from_vector(p0: Any, names: list[str], required: int, rest: str | None, man
     count = start.shape[-1]
     if count < required or (count > len(names) and rest is None):
         advice = f". To take them as one vector, write model(t, *{names[0]})" if len(names) == 1 else ""
+        if names in (["t"], ["x"], ["xdata"]):
+            advice = (
+                f". The predictor comes first, not last as in MATLAB: write model({names[0]}, *p), and use p[0], p[1]"
+            )
         listed = ", ".join(names) or "none"
         raise ValueError(f"p0 has {count} values, but the model's parameters after t are: {listed}{advice}")
     return names[:count] + [f"{rest}{k}" for k in range(count - len(names))], start
@@ -232,9 +238,49 @@ def _related(unknowns: Unknowns, ties: dict[str, Any], limits: dict[str, Any]) -
     )
 
 
+def _for_each_term(said: Said, model: Terms) -> Said:
+    """What is said under a plain name holds for every term. A list of values has one for each."""
+    numbers = range(1, len(model.places) + 1)
+
+    def numbered(value: Any, k: int) -> Any:
+        """Names in ties and limits mean the same term's."""
+        if isinstance(value, str):
+            return f"{value}{k}" if value in model.own else value
+        if not callable(value):
+            return value
+        names = list(inspect.signature(value).parameters)
+        function, places = rule(value, [*names, *model.names], "a tie")
+
+        def renamed(*values: Any) -> Any:
+            return function(*values)
+
+        taken = [inspect.Parameter(numbered(names[j], k), inspect.Parameter.POSITIONAL_ONLY) for j in places]
+        renamed.__signature__ = inspect.Signature(taken)  # type: ignore[attr-defined]
+        return renamed
+
+    def expanded(field: str, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            is_names = field in ("fixed", "shared") and given is not None
+            return list(expanded(field, dict.fromkeys(_listed(given)))) if is_names else given
+        found = {}
+        for name in model.own:
+            for k in numbers if name in given else ():
+                value = given[name]
+                if field == "bounds" and isinstance(value, tuple | list):
+                    value = [numbered(side, k) for side in value]
+                elif field in ("p0", "fixed") and isinstance(value, tuple | list):
+                    if len(value) != len(numbers):
+                        raise ValueError(f"{field} lists {len(value)} values of {name} for {len(numbers)} terms")
+                    value = value[k - 1]
+                found[f"{name}{k}"] = numbered(value, k)
+        return found | {name: value for name, value in given.items() if name not in model.own}
+
+    return Said(*map(expanded, said._fields, said))
+
+
 def resolve(model: Any, said: Said, searching: bool = True, many: bool = False, absolute: bool = False) -> Unknowns:
     """Check and combine what the user said about the parameters. With `many`, values may differ by curve."""
-    p0, bounds, fixed, priors, shared = said
+    p0, bounds, fixed, priors, shared = said = _for_each_term(said, model) if type(model) is Terms else said
     if bounds is fixed is priors is None and not many and type(p0) in (list, tuple, np.ndarray):
         names, trailing, rest = parameters_of(model)
         if not is_empty(p0) and (type(p0) is np.ndarray or not any(value is None for value in p0)):

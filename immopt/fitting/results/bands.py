@@ -8,7 +8,7 @@ import numpy as np
 from immopt.base.inputs import real_array
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.inputs.arrays import in_unit
+from immopt.fitting.inputs.arrays import fresh, in_unit
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.noise.normal import Noise, Reading
 from immopt.fitting.results.placement import Placement, place
@@ -17,6 +17,7 @@ from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers import loop
 from immopt.fitting.workers.confirmation import agrees
 from immopt.fitting.workers.job import Job
+from immopt.models.terms import Terms
 from immopt.stored.records import Record
 
 _ACTS = 1e-6  # Along a direction without effect on the data, terms that cancel to less than this have none here either.
@@ -47,6 +48,16 @@ def _everywhere(solution: Solution, points: Any) -> Any:
 def predict(solution: Solution, t: Any) -> Any:
     where = placed(solution, t)
     return where.pick(_everywhere(solution, where.t))
+
+
+def components(solution: Solution, t: Any) -> Any:
+    where, model = placed(solution, t), solution.setup.given
+    if not isinstance(model, Terms):
+        raise ValueError("components are for a model that `terms` has made")
+    shape = _everywhere(solution, where.t).shape
+    return np.array(
+        [where.pick(np.broadcast_to(term, shape)) for term in model.components(fresh(where.t), solution.params)]
+    )
 
 
 def _spread(solution: Solution, points: Any, centre: Array) -> Array:

@@ -143,7 +143,8 @@ class FitResult(Record):
 
     @property
     def message(self) -> str:
-        notes = [MESSAGES[self.stop]]
+        solution = self._solution
+        notes = [report.lost(self.names, solution.lost, self.searched) if solution.lost else MESSAGES[self.stop]]
         if self.dof == 0 and not self.absolute_sigma:
             notes.append("With no degrees of freedom left, the errors are infinite")
         elif self.stop > 0 and (undetermined := self._named(np.isinf(self.stderr))):
@@ -152,7 +153,16 @@ class FitResult(Record):
             notes.append(f"On a bound: {', '.join(self.on_bounds)}")
         if self.rival:
             shown = ", ".join(f"{name} = {value:.4g}" for name, value in self.rival.items())
-            notes.append(f"A clearly different curve fits about as well: {shown}")
+            better = (
+                f"Another start gives a much better fit, with {solution.rival_share:.2g} of this misfit; see `rival`"
+            )
+            notes.append(
+                f"{better if solution.rival_share < 1 else 'A clearly different curve fits about as well'}: {shown}"
+            )
+        if solution.is_unfinished:
+            notes.append(
+                "The search ended with a pattern left, so it may have missed the best fit; raise maxeval, or give p0"
+            )
         if self._solution.overruns:
             notes.append(report.interruptions(self._solution.overruns))
         return ". ".join(notes)
@@ -269,6 +279,10 @@ class FitResult(Record):
         """The fitted model at t, by default the data's."""
         return bands.predict(self._solution, t)
 
+    def components(self, t: Any = None) -> NDArray[Any]:
+        """For a model made by `terms`: a row for each term, with its curve at t. The background is not among them."""
+        return bands.components(self._solution, t)
+
     def confidence_band(self, t: Any = None, level: float = 0.95) -> bands.Band:
         """Where the true curve lies, point by point."""
         return bands.confidence(self._solution, t, level)
@@ -317,7 +331,8 @@ class FitResult(Record):
 
     def _remarks(self) -> list[str]:
         """Further lines of the report."""
-        return self._solution.noise.remarks(self._solution)
+        criteria = self._solution.criteria
+        return self._solution.noise.remarks(self._solution) + ([report.choice(criteria)] if criteria else [])
 
     def __repr__(self) -> str:
         return report.text(self)

@@ -50,6 +50,22 @@ def _summary(result: Any) -> list[str]:
     return [*lines, f"{result.message} ({result.iterations} iterations)"]
 
 
+def lost(names: tuple[str, ...], fates: dict[int, str], searched: bool) -> str:
+    listed = "; nor ".join(f"{names[j]}: {fate}" for j, fate in fates.items())
+    return f"The data do not determine {listed}. Try {'' if searched else 'another start, '}bounds or a simpler model"
+
+
+def choice(criteria: dict[int, float]) -> str:
+    """Of the number of terms. The words are Kass and Raftery's for the strength of evidence."""
+    count, *others = sorted(criteria, key=criteria.__getitem__)
+    if not others:
+        return f"{count} terms, the only number that could be fitted"
+    gap = criteria[others[0]]
+    strength = "unclear" if gap < 2 else "likely" if gap < 6 else "clear" if gap < 10 else "very clear"
+    end = ". It is the most that was allowed, so try more" * (count == max(criteria))
+    return f"Chose {count} terms by BIC, which is {strength}: with {others[0]} it is {gap:.1f} higher{end}"
+
+
 def interruptions(count: int) -> str:
     return (
         f"{count:,} of the model's calls took far longer than usual and were interrupted, so a better fit may be missed"

@@ -54,6 +54,11 @@ class Solution:
     reached: int = 0  # and those that ended at this minimum.
     rival: Array | None = None
     overruns: int = 0  # Calls of the model that were interrupted.
+    is_unfinished: bool = False  # The search ran out of calls or time while a pattern was left.
+    is_linear: bool = False  # The model is, so it has one minimum.
+    rival_share: float = 1.0  # Of this fit's misfit, what the rival has.
+    lost: dict[int, str] | None = None  # The parameters that the data do not determine, with what becomes of each.
+    criteria: dict[int, float] | None = None  # For a sum whose size was chosen: by how much each size's BIC is higher.
     inner: Array | None = None  # With relations: what the engine varied,
     slopes: Array | None = None  # and the slopes of all parameters in the free ones of those.
     misfit: float | None = None  # With priors: the data's part of the sum of squares,
@@ -79,7 +84,13 @@ class Solution:
     def needs_care(self) -> bool:
         """Whether the user is to be warned."""
         ended_well = self.stop in SUCCESSES or self.stop == CALLBACK
-        return not ended_well or self.rival is not None or self.overruns > 0 or math.inf in self.stderr.tolist()
+        return (
+            not ended_well
+            or self.rival is not None
+            or self.overruns > 0
+            or self.is_unfinished
+            or math.inf in self.stderr.tolist()
+        )
 
     @property
     def fitted(self) -> Any:

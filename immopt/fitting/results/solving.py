@@ -1,5 +1,6 @@
 """Fitting one checked curve, and taking its solution out of the engine."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from immopt.fitting.workers.loop import SUMMARY
 from immopt.fitting.workers.progress import Progress, wants_to_stop
 from immopt.fitting.workers.tiles import Long
 from immopt.fitting.workers.worker import Worker
+
+_IDLE = 0.05  # In residuals, the change of the curve under which doubling a parameter has no effect.
 
 
 def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Exception:
@@ -62,6 +65,22 @@ def _residuals(worker: Worker, y: Any, sigma: Any) -> tuple[Any, Array, Any]:
     return s.w[: curves.points] != 0, weighted, curves.whitening.undo(residuals) if curves.whitening else residuals
 
 
+def _lost(s: Any) -> dict[int, str]:
+    """The free parameters that have no effect, or else those of the least determined direction, and where they head."""
+    R, x = np.nan_to_num(s.whole[:-1, :-1]), s.x
+    lengths = np.linalg.norm(R, axis=0)
+    idle = (
+        (lengths * np.maximum(abs(x), abs(s.x0)) < _IDLE * s.nr / math.sqrt(s.points)) & (s.lower < x) & (x < s.upper)
+    )
+    scaled = R / np.where(lengths > 0, lengths, 1.0)
+    with np.errstate(all="ignore"):
+        growth = -np.linalg.lstsq(scaled, np.nan_to_num(s.whole[:-1, -1]), 1e-15)[0] / (lengths * x)
+    weakest = abs(np.linalg.svd(scaled)[2][-1])
+    chosen = np.flatnonzero(idle if idle.any() else weakest > 0.2 * weakest.max())
+    unclear = "it has no effect here" if idle.any() else "others can make up for it"
+    return {k: "it grows without limit" if 0.1 < growth[k] < np.inf else unclear for k in chosen}
+
+
 def _solution(job: Job, worker: Worker) -> Solution:
     s, problem, curves = worker.s, job.problem, job.curves
     unknowns, out, rank = problem.unknowns, s.out[0], s.rank
@@ -98,10 +117,14 @@ def _solution(job: Job, worker: Worker) -> Solution:
         reached=int(summary["reached"]),
         rival=unknowns.public(worker.all_parameters(s.rival)) if summary["ambiguous"] else None,
         overruns=worker.overruns,
+        is_unfinished=s.is_unfinished,
+        is_linear=job.evaluator.program is not None and len(job.evaluator.program.linear) == n,
     )
     if curves.columns is not None:
         solution.used = curves.columns.copy()
         solution.used[curves.columns] = kept
+    if solution.stop == state.RAN_OFF:
+        solution.lost = {int(unknowns.free[k]): fate for k, fate in _lost(s).items()}
     if unknowns.priors:
         solution.setup = problem._replace(
             unknowns=unknowns._replace(priors=unknowns.priors._replace(scale=float(s.prior_scale)))
@@ -120,7 +143,7 @@ def _solution(job: Job, worker: Worker) -> Solution:
 
 
 class _Onlooker:
-    """Passes each iteration to a callback, and shows how much of its allowance a slow search has spent."""
+    """Passes each iteration to a callback, and counts the calls of a slow fit on a bar."""
 
     def __init__(self, callback: Any) -> None:
         self.callback = callback
@@ -128,9 +151,8 @@ class _Onlooker:
 
     def _attend(self, worker: Worker) -> None:
         s = worker.s
-        if s.forgiving and 0 < s.evaluations < s.allowance:
-            self.bar = self.bar or Progress(int(s.allowance), None, unit="call")
-            self.bar.show(s.evaluations)
+        self.bar = self.bar or Progress(None, None, unit="call")
+        self.bar.show(s.evaluations)
 
     def configure(self, worker: Worker) -> None:
         worker.attend = self._attend

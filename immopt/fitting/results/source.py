@@ -120,23 +120,6 @@ class Source:
         """Of each curve's estimate of the noise."""
         return self.column("dof") if self.pooled is None else np.full(len(self.rows), self.pooled[1])
 
-    def one(self, k: int) -> Curves:
-        """Curve k alone."""
-        curves, shape = self.curves, self.curves.Y.shape
-
-        def picked(array: Any) -> Any:
-            if array is None:
-                return None
-            place = np.unravel_index(k, shape[:-1])[len(shape) - array.ndim :] if array.ndim > 1 else ()
-            row = array[tuple(at % size for at, size in zip(place, array.shape, strict=False))]
-            return row.compute() if is_lazy(row) else row
-
-        fields: dict[str, Any] = {name: tuple(map(picked, getattr(curves, name))) for name in ("own_t", "sigma_t")}
-        one = dataclasses.replace(curves, Y=picked(curves.Y), sigma=picked(curves.sigma), **fields)
-        if one.own_t and (missing := np.isnan(one.side_by_side(one.own_t, 0, 1)[0]).any(axis=0)).any():
-            one = one.at_points(~missing)
-        return one
-
     def _others(self, k: int, priors: Priors | None) -> Priors:
         """What the other curves tell of the shared parameters, as priors. With them this curve is at its minimum."""
         unknowns, (deviation, _, root) = self.problem.unknowns, self.pooled
@@ -161,7 +144,7 @@ class Source:
         problem, stop = self._from_the_solutions(), int(self.column("stop")[k])
         if np.isnan(self.column("rss")[k]):
             raise ValueError(f"this curve has no fit. {MESSAGES[stop]}")
-        unknowns, curves, priors = problem.unknowns, self.one(k), problem.unknowns.priors
+        unknowns, curves, priors = problem.unknowns, self.curves.one(k), problem.unknowns.priors
         if priors:
             priors = priors._replace(
                 targets=rows(priors.targets, (*self.table.shape[:-1], len(priors.rows)), k, k + 1)[0]

@@ -32,6 +32,7 @@ from immopt.fitting.search.state import (
 # The first odds of each kind, in their order. They were set on the benchmark's problems.
 _ODDS = (45.0, 2.0, 2.0, 2.0, 0.5, 0.5, 0.4, 1.5, 0.8, 0.9, 0.6, 0.3, 0.4, 1.5)
 _NEGATIVE = 0.2  # The share of sizes that are given a minus sign.
+_NARROW = 30.0  # A `_sharpness` from which plain numbers may be of its size.
 _MODULUS, _MULTIPLIER = 2**31 - 1, 48271
 
 
@@ -119,10 +120,17 @@ def _number(s: Search) -> float:
 
 
 @inner
+def _sharpness(s: Search) -> float:
+    """How far the data are from t = 0, in their span. A resonance within them has a quality factor of that size."""
+    return abs(s.scales[0, LOW]) / (s.scales[0, HIGH] - s.scales[0, LOW])
+
+
+@inner
 def _hinted(s: Search, j: int) -> float:
     kind, axis, power = s.kind[j], s.axis[j], s.power[j]
     unit = abs(s.factor[j]) * (s.y_size * _size(s, 0.1, 3.0)) ** s.y_power[j] if s.y_power[j] else abs(s.factor[j])
     if kind == NUMBER:
+        unit *= _sharpness(s) if s.axes and not s.y_power[j] and _sharpness(s) > _NARROW and chance(s, 0.5) else 1.0
         return _signed(s, unit) if s.y_power[j] and chance(s, 0.7) else unit * _number(s)
     if kind == ANGLE:
         return unit * uniform(s, -math.pi, math.pi)

@@ -62,12 +62,20 @@ def tournament(s: Search, size: int) -> bool:
     """Screen so many candidates that differ from `rest` in the marked values. False if none is finite."""
     lowest = math.inf
     for _ in range(size):
-        if s.halt or s.evaluations >= s.allowance:
+        if s.halt or s.is_late or s.evaluations >= s.allowance:
             break
         s.spot_axis = -1
         for j in range(s.n):
             s.candidate[j] = draws.value(s, j) if s.redrawn[j] else s.rest[j]
+        s.overran = False
         cost = screen(s)
+        if s.overran:  # A solver of differential equations is slow where rates are too high.
+            for j in range(s.n):
+                factor = 10.0 ** draws.uniform(s, -3.5, 0.0) if s.redrawn[j] else 1.0
+                s.candidate[j] = (
+                    min(max(factor * abs(s.candidate[j]), s.lower[j]), s.upper[j]) if s.redrawn[j] else s.rest[j]
+                )
+            cost = screen(s)
         if cost < lowest:
             lowest = cost
             copy(s.candidate, s.winner)
@@ -141,14 +149,23 @@ def is_all_noise(s: Search) -> bool:
 
 
 @inner
+def _is_exact(s: Search) -> bool:
+    return s.costs[0] <= (3.0 * s.precision if s.integrates else 1e-12) * s.size
+
+
+@inner
+def is_convincing(s: Search) -> bool:
+    return _is_exact(s) or (trend(s) <= TREND and s.sound[0] != 0 and _explained(s) > _SIGNAL)
+
+
+@inner
 def _is_done(s: Search, count: int, attempts: int) -> bool:
     """The fewer the signs of a right fit, the more attempts without a gain it takes. A large batch is less patient."""
     if not s.members:
         return attempts >= _LOST_CAUSE
-    if s.costs[0] <= (3.0 * s.precision if s.integrates else 1e-12) * s.size:
+    if _is_exact(s):
         return s.reached > 1 or not s.thorough or s.idle >= 2
-    white = trend(s) <= TREND
-    convincing = white and s.sound[0] and _explained(s) > _SIGNAL
+    white, convincing = trend(s) <= TREND, is_convincing(s)
     if s.thorough:
         if convincing and s.reached > 1:
             return s.idle >= (10 + 10 * count if s.source == TRACED else 4 + 3 * count)
@@ -167,7 +184,7 @@ def explore(s: Search) -> None:
         count, number, s.idle = open_count(s, trusting), 0, 0
         if trusting and s.given:
             continue
-        while not s.halt and s.evaluations < s.allowance:
+        while not (s.halt or s.is_late) and s.evaluations < s.allowance:
             _attempt(s, number, trusting)
             number += 1
             if not count or _is_done(s, count, number):

@@ -82,6 +82,10 @@ class _Analysis:
         for mine, other in ((j, k), (k, j)):
             if other in self.axes and len(self.uses[mine]) == 1 and not self.wide[mine] and kind != op.HYPOT:
                 self.positions.setdefault(min(self.uses[mine]), (other, -1.0 if kind == op.ADD else 1.0))
+            ratio, top, *bottom = self.nodes[mine]
+            if kind == op.SUB and ratio == op.DIV and top in self.axes and not (self.uses[other] or self.wide[other]):
+                if self.nodes[bottom[0]][0] == PARAMETER and self._value(other) == 1:  # As in t/c − 1.
+                    self.positions.setdefault(self.nodes[bottom[0]][1], (top, 1.0))
         return a if self.uses[j] or b is None else b
 
     def _derive(self, kind: int, operands: list[int]) -> Any:

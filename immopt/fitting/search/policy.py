@@ -22,17 +22,20 @@ from immopt.fitting.engine.state import (
     TRACED,
 )
 from immopt.fitting.search import canonical, draws, exploring, pool, scales, screening
-from immopt.fitting.search.state import ALWAYS, CONCLUDE, EXPLORE, NEVER, REVIEW, Search
+from immopt.fitting.search.state import ALWAYS, ANGLE, CONCLUDE, EXPLORE, EXTEND, NEVER, POSITION, REVIEW, Search
 from immopt.models.machine.instructions import ROUGH
 
 _TRIALS, _LAST_TRIALS = 100.0, 500.0  # Each times the `trial_factor`. A `maxeval` replaces the second.
 _RESTARTS = ((0.1, 1.0), (0.01, 0.0))  # The first radius, and whether steps are relative to x.
 _NOISE_TRIALS = 30.0  # For the last descent on a curve of a large batch that is all noise.
+_LATE_TRIALS = 12.0  # For that of a slow model which has had its time.
 _FROM_ONES = 15.0  # Trials from the default start, which is seldom worth more.
-_EVALUATIONS, _CALLS = 300_000, 4_500  # For exploring, with a traced model and with any other model.
+_EVALUATIONS, _CALLS = 300_000, 9_000  # For exploring, with a traced model and with any other model.
 _SOLUTIONS = 60_000  # The same for a differential equation.
 _WORK = 5e9  # A large trace gets fewer: about so many operations, which take seconds.
 _LAST_CALLS = 500  # About as many are left for the last descent of such a model.
+_OFTEN = 3  # A minimum that has been reached so often is probably the best, whatever pattern it leaves.
+_FIRST_SHARE = 0.4  # Of that, what is spent before positive values are tried alone.
 _EXPLORING = 0.8  # The share of a `maxeval` that it may use.
 _REVIEWS, _REVIEW_TOLERANCE = 8, 1e-10  # Points at which the rank is sought, and what surely counts there.
 _FROM_SAMPLE = 3  # End points of a sample that are tried on the whole curve.
@@ -42,10 +45,17 @@ _AS_GOOD, _DIFFERENT = 4.0, 9.0
 
 
 @inner
+def _affordable(s: Search) -> float:
+    """The iterations that take seconds."""
+    return _WORK / (1 + s.m * (s.program.shape[0] + s.n * s.n))
+
+
+@inner
 def _allow(s: Search) -> None:
-    most = min(max(_WORK / (1 + s.m * (s.program.shape[0] + s.n * s.n)), 1000.0), _EVALUATIONS)
+    most = min(max(_affordable(s), 1000.0), _EVALUATIONS)
     most = min(most, _SOLUTIONS) if s.integrates else most
-    s.allowance = min(s.evaluations + (most if s.source == TRACED else _CALLS), _EXPLORING * s.maxeval)
+    s.allowance = s.evaluations + (most if s.source == TRACED else _CALLS)
+    s.allowance = _EXPLORING * s.maxeval if s.maxeval < math.inf else s.allowance
 
 
 @inner
@@ -146,12 +156,59 @@ def _restart(s: Search) -> None:
         if not (s.halt or s.sound[0]):
             forget_steps(s)
             s.first_radius, s.relative, s.central = radius, relative != 0.0, True
-            pool.record(s, descend_from(s, s.start, _TRIALS * trial_factor(s.n), True))
+            pool.record(
+                s, descend_from(s, s.start, min(_TRIALS * trial_factor(s.n), max(_affordable(s), _TRIALS)), True)
+            )
 
 
 @inner
-def _explore(s: Search) -> None:
-    """A long curve is explored on a sample. One with errors in t is first explored as if it had none."""
+def _may_be_positive(s: Search, j: int) -> bool:
+    return s.lower[j] < 0.0 < s.upper[j] and s.kind[j] != POSITION and s.kind[j] != ANGLE and not s.held[j]
+
+
+@inner
+def _explore_signs(s: Search, whole: bool) -> None:
+    """Rates, resistances and amounts are positive, and their models have poor minima where some are not. So unless the
+    fit is convincing, positive values are explored by themselves."""
+    allowance, begun = s.allowance, s.evaluations
+    s.allowance = begun + _FIRST_SHARE * (allowance - begun) if whole else allowance
+    exploring.explore(s)
+    was_cut, s.allowance, signs, negatives = s.evaluations >= s.allowance, allowance, 0, 0
+    for j in range(s.n):
+        signs, negatives = signs + _may_be_positive(s, j), negatives + (_may_be_positive(s, j) and s.ends[0, j] < 0.0)
+    if not (whole and s.members) or s.halt or exploring.is_convincing(s):
+        return
+    is_poor = not s.sound[0] or exploring.trend(s) > exploring.TREND
+    if signs > 1 and (s.thorough or (s.is_patterned and is_poor)) and (negatives or (is_poor and was_cut)):
+        reached, lowest = s.reached, s.costs[0]
+        copy(s.ends[0], s.rival)
+        copy(s.lower, s.own_lower)
+        for j in range(s.n):
+            s.lower[j] = 0.0 if _may_be_positive(s, j) else s.lower[j]
+        bounded, s.bounded, s.members = s.bounded, True, 0
+        s.allowance = s.evaluations + 0.5 * (allowance - s.evaluations)
+        exploring.explore(s)
+        copy(s.own_lower, s.lower)
+        s.bounded, s.allowance = bounded, allowance
+        # Counts may be fitted a little better by terms that cancel, so as to press the model to 0 in an empty bin.
+        as_good = s.is_positive and s.members and s.sound[0] and s.costs[0] ** 2 - lowest**2 < _AS_GOOD
+        for j in range(s.n):
+            as_good = as_good and (s.ends[0, j] != 0.0 or not _may_be_positive(s, j))
+        _reconsider(s, 0 if as_good else 1)
+        s.reached = reached if s.costs[0] > 0.999 * lowest else s.reached
+        was_cut = was_cut or s.costs[0] < 0.999 * lowest
+    if was_cut and s.members and not exploring.is_convincing(s):
+        exploring.explore(s)
+    if s.members and (s.is_late or s.evaluations >= s.allowance):
+        s.is_unfinished = exploring.trend(s) > exploring.TREND and s.reached < _OFTEN
+
+
+@inner
+def _explore(s: Search, whole: bool) -> None:
+    """A long curve is explored on a sample. One with errors in t is first explored as if it had none.
+
+    Unless the search is for the `whole` model, it is for one term of a sum, and is kept short.
+    """
     before, precision = s.members, s.precision
     copy(s.ends[0], s.rival)
     if s.sampled:
@@ -169,9 +226,9 @@ def _explore(s: Search) -> None:
             exploring.explore(s)
             s.has_loss, s.adapts = True, adapts
             if not s.halt:
-                _reconsider(s, before)
-        elif not simplified and (s.thorough or not (s.spread.size and s.members and s.sound[0])):
-            exploring.explore(s)
+                _reconsider(s, before if s.given else 0)
+        elif not simplified and not (s.spread.size and s.members and s.sound[0]):
+            _explore_signs(s, whole)
     if s.members and not s.halt and not (s.given and _is_unchanged(s)):  # The user's own answer stays as it is.
         canonical.simplify(s)
     s.precision = precision if s.integrates else s.precision
@@ -195,6 +252,8 @@ def _reconsider(s: Search, with_rival: int) -> None:
         forget_steps(s)
         s.iterations = 0
         pool.record(s, descend_from(s, s.leads[k] if k >= 0 else s.rival, _TRIALS, True))
+        if k >= 0 and s.spread.size and s.members and s.sound[0]:
+            break  # With errors in t, a curve that fills the plane is near every point. That is no better fit.
     s.tried, s.reached = tried, reached
 
 
@@ -216,7 +275,9 @@ def _conclude(s: Search) -> int:
     """Go on from the outcome in `stop` on the user's start, or begin if there is none."""
     stop, s.forgiving = s.stop, True
     _prepare(s)
-    if s.given or s.mode == NEVER:
+    if s.found:
+        pool.record(s, descend_from(s, s.start, _TRIALS, True))
+    elif s.given or s.mode == NEVER:
         stop = _judge_rank(s, stop, False)
         if s.halt or s.mode == NEVER or (stop == CONVERGED and s.mode != ALWAYS):
             return stop
@@ -227,9 +288,15 @@ def _conclude(s: Search) -> int:
         )  # What looked like noise there may have been the model's shape far from the answer.
         _restart(s)
         _allow(s)
-    elif not s.sampled:
+    elif not s.sampled and s.source == TRACED:
         pool.record(s, descend_from(s, s.start, _FROM_ONES, True))
-    _explore(s)
+    if not s.found:
+        _explore(s, True)
+        # A model that is not traced may be slow at the default start. By now the watchdog knows what is usual.
+        if not (s.given or s.sampled or s.source == TRACED or s.halt or (s.members and exploring.is_convincing(s))):
+            pool.record(s, descend_from(s, s.start, _FROM_ONES, True))
+    elif s.members and not s.halt:
+        canonical.simplify(s)
     if not s.members:
         s.started = False
         return s.halt or BAD_MODEL
@@ -240,6 +307,8 @@ def _conclude(s: Search) -> int:
         descend_from(s, s.ends[0], 0.0, False)
         return CALLBACK
     trials = _LAST_TRIALS * trial_factor(s.n) if s.given or s.source == TRACED else _LAST_CALLS / (s.n + 1)
+    trials = min(trials, max(_affordable(s), 5.0 * _TRIALS))
+    trials = _LATE_TRIALS if s.is_late else trials
     if not s.thorough and exploring.is_all_noise(s):
         trials = _TRIALS if s.sound[0] else _NOISE_TRIALS
     stop = _judge_rank(s, settle(s, s.ends[0], trials if s.maxeval == math.inf else math.inf), True)
@@ -262,7 +331,9 @@ def serve(s: Search) -> int:
         copy(s.winning, s.frozen)
         _review(s)
     else:
-        _explore(s)
+        if task == EXTEND:
+            pool.record(s, descend_from(s, s.start, 0.0, True))
+        _explore(s, s.full_size > 0)
     return DONE
 
 

@@ -4,8 +4,9 @@ from immopt.compiler.state import State, indices, matrix, vector
 from immopt.fitting.engine.state import Fit
 
 NEVER, IF_NEEDED, ALWAYS = range(3)
-# What the search is called for. A long curve leaves the last two to a sample of its points.
-CONCLUDE, REVIEW, EXPLORE = range(3)
+# What the search is called for. A long curve leaves REVIEW and EXPLORE to a sample of its points. EXTEND explores
+# what the start leaves unexplained.
+CONCLUDE, REVIEW, EXPLORE, EXTEND = range(4)
 
 # What a parameter may be, on the scales of a predictor and of y. HINTED is whichever its trace suggests.
 (
@@ -26,6 +27,9 @@ class Roles(State):
     factor = vector("n")
     power = vector("n")
     y_power = vector("n")
+    term_count: int  # Of like terms, with so many parameters each, at these places.
+    term_width: int
+    term_places = indices("n")
     axes: int
     axis_cells = indices("most_axes")
 
@@ -65,6 +69,7 @@ class Pool(State):
 class Search(Pool, Draws, Roles, Fit):
     mode: int
     given: bool  # The user has started every parameter.
+    found: bool  # The start is the result of another search, and only needs to be made plain.
     thorough: bool
     sampled: bool  # Python explores on a sample of the points.
     allowance: float  # Evaluations for exploring.
@@ -75,6 +80,10 @@ class Search(Pool, Draws, Roles, Fit):
     tried: int  # Descents,
     reached: int  # and those that ended at the best minimum.
     idle: int  # Those since the last gain.
+    overran: bool  # The last call of the model was interrupted.
+    is_late: bool  # A slow model has had its time.
+    is_unfinished: bool  # The allowance ran out while a pattern was left.
+    own_lower = vector("n")  # The bounds, while positive values are tried.
     has_rival: bool
     rival = vector("n")
 

@@ -1,6 +1,7 @@
 """Calling a Python model for the engine, and what becomes of a call that fails or never returns."""
 
 import functools
+import math
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -19,6 +20,8 @@ from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import Evaluator
 from immopt.fitting.workers.watchdog import Overrun, Watchdog
 
+_PATIENCE = 15.0  # Seconds after which the search of a slow model ends, unless `maxeval` says how long it may go on.
+
 
 class Caller:
     """The part of a worker that faces the model."""
@@ -31,6 +34,7 @@ class Caller:
     error: Exception | None = None  # The first exception of the model.
     overruns = 0  # Calls that were interrupted.
     _began: float
+    _counted = 0
     _shaped = False  # Whether the model has ever returned the right shape.
     _evaluate: Callable[[bool], None] | None = None
     _watchdog: Watchdog | None = None
@@ -41,9 +45,16 @@ class Caller:
             s, evaluate = self.s, self._evaluation()
             usual = (perf_counter() - self._began) / s.evaluations if s.evaluations else 0.0
             self._watchdog = watchdog = Watchdog(usual)
-            self._evaluate = lambda jacobian: (
+
+            def guarded(jacobian: bool) -> None:
+                if s.evaluations < self._counted:  # A new curve.
+                    self._began = perf_counter()
+                self._counted = s.evaluations
+                if s.maxeval == math.inf and s.members and perf_counter() - self._began > _PATIENCE:
+                    s.is_late, s.most_trials = True, 0.0 if s.coarse else s.most_trials
                 watchdog.call(evaluate, jacobian) if throughout or s.forgiving else evaluate(jacobian)
-            )
+
+            self._evaluate = guarded
 
     def values_anywhere(self, t: Any, parameters: Array, count: int) -> Any:
         """The model's values at a point where it may never return."""
@@ -60,7 +71,8 @@ class Caller:
         s = self.s
         if isinstance(error, NumbaError) or is_from_outside(error):
             raise error
-        self.overruns += isinstance(error, Overrun)
+        s.overran = isinstance(error, Overrun)
+        self.overruns += s.overran
         if isinstance(error, TimeoutError) and not s.halt:  # The user's own limit ends a search too.
             self.error, s.halt = error, state.RAISED
         if isinstance(error, ShapeError) and (s.request == state.JACOBIAN or not (self._shaped or s.forgiving)):

@@ -130,13 +130,14 @@ def load_points(s: Batch) -> bool:
     usable = (total(good) == s.m and not s.spread.size and norm(flat(s.t)) < math.inf) or _sift(s)
     weigh(y, w, s.r)
     s.size = norm(s.r)
+    s.is_zero = s.size == 0.0
     return usable
 
 
 @inner
 def _load(s: Batch) -> int:
     """Forget the last curve and take the next. Returns a stop code if it cannot be fitted."""
-    s.was_regular = False
+    s.was_regular, s.is_unfinished, s.is_late = False, False, False
     s.started, s.has_rival, s.for_errors, s.cramped, s.relative = False, False, False, False, False
     s.evaluations, s.iterations, s.tried, s.reached = 0, 0, 0, 0
     s.precision, s.first_radius = s.least_precision, FIRST_RADIUS
@@ -184,15 +185,15 @@ def _solve(s: Batch, local: bool) -> int:
 
 @inner
 def _fit(s: Batch) -> int:
-    stop = _solve(s, s.given or s.mode == NEVER)
+    stop = _solve(s, (s.given or s.mode == NEVER) and not s.found)
     if s.has_loss and s.started and not s.halt and s.trials > 0.0:
         links.call(s, TO_LOSS, REVISE)
         if s.provisional:
-            warm, given, mode = s.warm, s.given, s.mode
+            warm, given, mode, found = s.warm, s.given, s.mode, s.found
             copy(s.x, s.start)
-            s.warm, s.given, s.mode = warm or _is_success(stop), True, NEVER if s.adapts else mode
+            s.warm, s.given, s.mode, s.found = warm or _is_success(stop), True, NEVER if s.adapts else mode, False
             stop = _solve(s, True)
-            s.warm, s.given, s.mode = warm, given, mode
+            s.warm, s.given, s.mode, s.found = warm, given, mode, found
     if s.halt == CALLBACK:
         s.halt, s.watch = 0, False
     if s.started and not s.halt:

@@ -1,5 +1,6 @@
 """Telling the user how far a batch or a slow search has come."""
 
+import warnings
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -26,7 +27,11 @@ class Progress:
     """A callback, and a tqdm bar that appears after a second, by default only on a terminal or in a notebook."""
 
     def __init__(
-        self, total: int, wanted: bool | None = False, callback: Callable[[int], Any] | None = None, unit: str = "fit"
+        self,
+        total: int | None,
+        wanted: bool | None = False,
+        callback: Callable[[int], Any] | None = None,
+        unit: str = "fit",
     ) -> None:
         self.total, self.callback, self.due = total, callback, perf_counter() + (0 if wanted else 1)
         self.wanted, self.unit = is_watched() if wanted is None else wanted, unit
@@ -34,7 +39,8 @@ class Progress:
 
     def show(self, done: int) -> None:
         if self.wanted and self.bar is None and perf_counter() >= self.due:
-            from tqdm.auto import tqdm
+            with warnings.catch_warnings(action="ignore"):  # That a notebook lacks widgets. A bar of text will do.
+                from tqdm.auto import tqdm
 
             self.bar = tqdm(total=self.total, initial=done, unit=self.unit, unit_scale=True)
         if self.bar is not None:

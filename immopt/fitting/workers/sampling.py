@@ -78,6 +78,7 @@ def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
         if whole.task == REVIEW:
             whole.generic_rank, whole.stepwise = s.generic_rank, s.stepwise
         else:
+            whole.is_unfinished = s.is_unfinished
             whole.ends[:], whole.members, whole.tried, whole.reached = s.ends, s.members, s.tried, s.reached
         if s.halt in (state.CALLBACK, state.RAISED):
             whole.halt = s.halt

@@ -17,8 +17,10 @@ from immopt.fitting.noise.kinds import KINDS
 from immopt.fitting.search.state import ALWAYS, IF_NEEDED, NEVER
 from immopt.fitting.workers import sigma
 from immopt.fitting.workers.loop import Batch
+from immopt.models import sums
 from immopt.models.machine import instructions
 from immopt.models.machine.program import Program
+from immopt.models.terms import Terms
 
 _FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `trial_factor`: if a search may follow, and if none may.
 SCALE_ROWS = 3  # Predictors from which a model that is not traced gets its scales.
@@ -69,6 +71,21 @@ class Evaluator(NamedTuple):
     def is_open_to(self, t: Any) -> bool:
         """Whether the traced model takes this t as its first row, and so would take any other."""
         return bool(self.rows) and self.rows[0] is t
+
+
+def like_terms(problem: Problem, evaluator: Evaluator) -> sums.Sum | None:
+    """Those that the trace shows, or that `terms` has made. Positions are among the free parameters."""
+    model, unknowns = problem.given, problem.unknowns
+    if evaluator.program:
+        return sums.find(evaluator.program)
+    if not isinstance(model, Terms) or len(model.places) < 2 or unknowns.related or problem.options.jac:
+        return None
+    free, own = unknowns.free.tolist(), np.arange(len(model.places) * len(model.own)).reshape(len(model.places), -1)
+    varies = np.isin(own, free)
+    if (varies != varies[0]).any() or not varies.any() or np.ptp(unknowns.constants[own[:, ~varies[0]]], axis=0).any():
+        return None
+    common = tuple(free.index(j) for j in model.places[0] if j >= own.size and j in free)
+    return sums.Sum(tuple(tuple(map(free.index, row)) for row in own[:, varies[0]].tolist()), common, {})
 
 
 def _allocate(

@@ -19,7 +19,7 @@ _TICK = 0.01  # Seconds between looks.
 _USUAL_CALLS = 30  # A call may take as long as so many usual ones,
 # and at least so many seconds: at first, when the model may just be slow; until a call has overrun, so that no pause
 # of the garbage collector is mistaken for that; and afterwards, when there may be hundreds.
-_AT_FIRST, _UNTIL_OVERRUN, _AFTERWARDS = 5.0, 2.0, 0.1
+_AT_FIRST, _UNTIL_OVERRUN, _AFTERWARDS = 5.0, 2.0, 0.04
 _FIRST_CALLS, _REMEMBERED = 50, 1000
 _TRIVIAL = 1e-4  # A quicker call may have been turned away by a guard, and does not show what is usual.
 # Work in these is shared with the rest of the process, which an interruption would leave half done or locked.
@@ -83,11 +83,11 @@ class Watchdog:
         return found
 
     def _limit(self, overruns: int) -> float:
-        """The usual call is the lower quartile, since half of all draws may be far stiffer than the answer."""
+        """The usual call is among the quickest, since most draws may be far stiffer than the answer."""
         durations = sorted(self._durations)
         if not durations and self._calls <= _FIRST_CALLS:
             return _AT_FIRST * 2**overruns
-        usual = durations[len(durations) // 4] if durations else 0.0
+        usual = durations[len(durations) // 8] if durations else 0.0
         return max(_AFTERWARDS if overruns else _UNTIL_OVERRUN, min(_USUAL_CALLS, 2 + len(durations)) * usual)
 
     def _is_in_shared_work(self) -> bool:

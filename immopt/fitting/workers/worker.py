@@ -185,6 +185,9 @@ class Worker(Caller):
         self.guard_calls()
         s, unknowns = self.s, self.problem.unknowns
         s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
+        if s.source != state.REDUCED and (found := setup.like_terms(self.problem, self.evaluator)):
+            s.term_count, s.term_width = len(found.terms), len(found.terms[0])
+            s.term_places[: s.term_count * s.term_width] = np.ravel(found.terms)
         self.delegate = self.sample(self) if self.sample else None
         s.sampled = self.delegate is not None
         if s.source == state.TRACED:

@@ -35,6 +35,8 @@ class Program(NamedTuple):
     is_elementwise: bool  # Whether each point can be computed without the others.
     mixes_points: bool  # Whether a value depends on which other points there are.
     equations: tuple["Equation", ...]
+    inputs: "Inputs"
+    points: int
 
 
 class Equation(NamedTuple):
@@ -131,7 +133,7 @@ class _Assembly:
             self.spare[self.rows(k)].append(self.cell[k])
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=256)
 def assemble(nodes: tuple[Node, ...], result: int, inputs: Inputs, points: int = 2) -> Program:
     """The program of a traced model. It depends on the trace's shape only, not on its inputs' values.
 
@@ -178,4 +180,6 @@ def assemble(nodes: tuple[Node, ...], result: int, inputs: Inputs, points: int =
         max(kinds) < op.TAKE and TABLE not in kinds,
         any(steps[k].kind in MAPS and steps[k].varies for k in of_value),
         equations,
+        inputs,
+        points,
     )

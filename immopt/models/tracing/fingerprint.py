@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.base.calls import is_compiled
+from immopt.models.terms import Terms
 from immopt.models.tracing import library
 from immopt.models.tracing.purity import IMMUTABLE, Pure, inspected
 
@@ -131,7 +132,11 @@ class _Walk:
             self.outline.append(value)
         elif kind.__module__ == "builtins" and kind not in (type, types.ModuleType):  # No trace can use it.
             self.outline.append(getattr(value, "__name__", None))
-        elif isinstance(value, Pure) or _is_packaged(kind.__module__) or not _has_plain_attributes(kind):
+        elif kind is Terms:
+            self.values += value.term, len(value.places), value.plus, value.common
+        elif isinstance(value, Pure):
+            self.outline.append(value.__reduce__()[1:])
+        elif _is_packaged(kind.__module__) or not _has_plain_attributes(kind):
             self.exact = False
         else:
             if isinstance(value, enum.Enum):

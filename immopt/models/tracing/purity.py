@@ -35,7 +35,7 @@ STAND_INS: contextvars.ContextVar[dict[int, tuple[Any, Any]]] = contextvars.Cont
 
 
 class Pure:
-    """Base of callable objects that are known to have no effects."""
+    """Base of callable objects that are known to have no effects, and whose stored form tells all about them."""
 
 
 @functools.lru_cache(maxsize=256)

@@ -57,7 +57,7 @@ class Trace(Graph):
         self.rows: list[Array] = []
         self.truths: set[int] = set()  # The nodes that NumPy would hold as booleans.
         self._decided: dict[int, bool] = {}  # The conditions on the present way through the model.
-        self._inputs: dict[Any, int] = {}
+        self._inputs: dict[Any, Any] = {}
 
     def position(self, value: Any) -> int:
         """The node of a symbol, or the input for a number or an array with an entry for each point."""
@@ -99,13 +99,16 @@ class Trace(Graph):
         return Symbol(self, position, self.length(position) > 1)
 
     def _row(self, value: Any) -> int:
-        """An array that can still change is copied. One that cannot is kept, and known again."""
+        """An array that can still change is copied. Equal ones are one input, as like terms often have."""
         lasting = not value.flags.writeable and value.dtype == float and value.ndim == 1
-        if lasting and id(value) in self._inputs:
-            return self._inputs[id(value)]
-        self.rows.append(value if lasting else value.astype(float).reshape(-1))
-        position = self._inputs[id(self.rows[-1])] = self.add(ROW, self.open_rows + len(self.rows) - 1)
-        return position
+        row = value if lasting else value.astype(float).reshape(-1)
+        alike = self._inputs.setdefault(("row", row[:: 1 + row.size // 8].tobytes()), [])
+        for k in alike:
+            if self.rows[k] is row or np.array_equal(self.rows[k], row):
+                return self.add(ROW, self.open_rows + k)
+        alike.append(len(self.rows))
+        self.rows.append(row)
+        return self.add(ROW, self.open_rows + alike[-1])
 
     def apply(self, kind: int, *operands: Any) -> Symbol:
         if len(self.nodes) > _MOST_NODES:

@@ -1,0 +1,1 @@
+"""Searching a sum of like terms, term by term."""

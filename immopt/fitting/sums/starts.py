@@ -1,0 +1,52 @@
+"""Starts for a sum of like terms, found by growing it."""
+
+import math
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from immopt.compiler.jit import Array
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.model import Problem
+from immopt.fitting.sums.family import Family, State
+from immopt.fitting.sums.growth import Growth
+from immopt.fitting.workers.progress import Progress
+from immopt.fitting.workers.setup import Evaluator
+
+_PATIENCE = 25.0  # Seconds after which a sum is not grown again, unless `maxeval` says how long that may go on.
+
+
+def grown(problem: Problem, curves: Curves, evaluator: Evaluator, counts: range, shows: bool | None = None) -> Growth:
+    """With the best fit of each size. The problem's own number of terms does not matter."""
+    deadline = perf_counter() + _PATIENCE if problem.options.maxeval == math.inf else math.inf
+    bar = Progress(counts[-1], shows, unit="term")
+    try:
+        with Family(problem, curves, evaluator) as family, np.errstate(all="ignore"):
+            growth = Growth(family, lambda count: bar.show(min(count, counts[-1])))
+            growth.run(counts, budget := problem.options.maxeval / 2)
+            for is_careful in (False, True):
+                if not (growth.is_doubtful(counts) or (len(counts) > 1 and growth.overlaps(counts))):
+                    break
+                shape = None if is_careful else np.median(growth.best[growth.wanted(counts)].terms, axis=0)
+                again = Growth(family, growth.show, is_careful, shape)
+                growth.take_over(again.run(counts, budget, deadline))
+                growth.run(counts, budget, deadline)
+    finally:
+        bar.close()
+    return growth
+
+
+def as_start(problem: Problem, places: Any, state: State) -> Array:
+    """For all parameters.
+
+    `places` has the positions of each term's among the free ones. A term goes where it suits the bounds.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    unknowns, start = problem.unknowns, problem.unknowns.constants.copy()
+    own, terms = unknowns.free[np.array(places)], state.terms
+    outside = abs(np.clip(terms, unknowns.lower[own][:, None], unknowns.upper[own][:, None]) - terms)
+    start[own] = terms[linear_sum_assignment((outside / (np.ptp(terms, axis=0) + 1e-300)).sum(axis=-1))[1]]
+    start[[j for j in unknowns.free if j not in own]] = state.others
+    return np.clip(start, unknowns.lower, unknowns.upper)
