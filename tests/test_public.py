@@ -35,7 +35,8 @@ MEMBERS = {
 FLAGS = {
     "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y "
     "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t "
-    "relative trials prior terms plus",
+    "relative trials prior terms plus lines encoding range log",
+    "read": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable",
     "compile": "help",
     "data fetch": "from help",
 }

@@ -1,18 +1,26 @@
 """The `immopt` command. Exit status 0 is success, 1 a fit that did not converge, and 2 bad input."""
 
 import argparse
+import difflib
 import importlib
 import io
 import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from immopt import __version__
 
 _EXAMPLE = 'example: immopt fit decay "a*exp(-k*t) + c"'
 _LISTS = ("--start", "--fix", "--bounds", "--prior")
+_MEANT = {
+    "--p0": "--start",
+    "--guess": "--start",
+    "--sep": "--delimiter",
+    "--skiprows": "--lines",
+    "--error": "--sigma",
+}
 _ASSIGNMENT = re.compile(
     r"\w+=(?:[-+.\deE]*|[-+]?(?:inf|nan))(?::.*|(?:\+/?-|±)[.\d].*)?|(?!y=)\w+=(?!.*\b[tx]\b)[^=]*"
 )
@@ -20,8 +28,9 @@ _ASSIGNMENT = re.compile(
 _FLAGS = {
     r"pass nan_policy='omit'": "use --omit-nan",
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
-    r"\b(delimiter|decimal|variable|section|sheet|header|missing)=(?=[\w'])": r"--\1 ",
-    r"\b(delimiter|decimal|variable|section|sheet|header|missing)=": r"--\1",
+    r"\blines=\((\d+), (\d+)\)": r"--lines \1:\2",
+    r"\b(delimiter|decimal|variable|section|sheet|header|missing|encoding|lines)=(?=[\w'])": r"--\1 ",
+    r"\b(delimiter|decimal|variable|section|sheet|header|missing|encoding|lines)=": r"--\1",
     r"noise='poisson'": "--poisson",
     r"noise='binomial'": "--trials",
     r"a function as sigma": "--relative",
@@ -34,9 +43,46 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see {self.prog} --help")
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A mistyped option of a command is named first, since the words after it are misread too."""
+        known = self._option_string_actions
+        for flag in (
+            word.partition("=")[0] for word in args or () if word[:2] == "--" and word[2:] and " " in self.prog
+        ):
+            if (
+                flag not in known
+                and not self._subparsers
+                and not (self.allow_abbrev and any(k.startswith(flag) for k in known))
+            ):
+                near = [k for k in known if k.startswith(flag)] or difflib.get_close_matches(
+                    _MEANT.get(flag, flag), known, 1
+                )
+                self.error(f"unrecognized option {flag}" + (f"; did you mean {near[0]}?" if near else ""))
+        return super().parse_known_args(args, namespace)
+
 
 def _threshold(text: str) -> float | str:
     return text if text == "auto" else float(text)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--delimiter", metavar="CHARACTER", help="between cells; detected by default")
+    parser.add_argument("--decimal", metavar="CHARACTER", help="the decimal mark; detected by default")
+    parser.add_argument("--variable", metavar="NAME", help="which array of a MAT or NumPy file")
+    parser.add_argument("--section", metavar="NAME", help="which table of several: a title, a number from 1, or all")
+    parser.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
+    parser.add_argument("--header", type=int, metavar="LINE", help="the line of the names, or 0 for none")
+    parser.add_argument("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
+    parser.add_argument("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is in January")
+    parser.add_argument("--lines", metavar="FIRST:LAST", help="the lines that hold the data; no other then matters")
+    parser.add_argument("--encoding", metavar="NAME", help="such as cp1251; detected by default")
+    parser.add_argument(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a number or word that stands for a missing value",
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -56,13 +102,19 @@ def _parser() -> argparse.ArgumentParser:
         fit.add_argument(flag, nargs="+", action="extend", default=[], metavar=shape, help=text)
     fit.add_argument("--t", "--x", metavar="COLUMN", help="the predictor: a header, a number from 1, or row")
     for flag, shape, text in (
-        ("--y", "COLUMN", "the data; give it again for more curves"),
         ("--sigma", "COLUMN", "the standard deviations of the data"),
         ("--sigma-t", "COLUMN", "the standard deviations of the predictor"),
         ("--shared", "NAME", "a parameter that has one value for all curves"),
-        ("--missing", "CODE", "a number or word that stands for a missing value"),
     ):
         fit.add_argument(flag, action="append", default=[], metavar=shape, help=text)
+    fit.add_argument(
+        "--y",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="the data; --y A B are replicates, and --y A --y B two curves",
+    )
+    fit.add_argument("--range", metavar="LOW:HIGH", help="fit this part of the predictor only")
     fit.add_argument("--terms", metavar="N", help="fit a sum of N copies of the formula; LOW:HIGH chooses their number")
     fit.add_argument("--plus", metavar="FORMULA", help="what is added to those terms, such as a background")
     fit.add_argument("--group", metavar="COLUMN", help="fit a curve for each value in this column")
@@ -75,18 +127,16 @@ def _parser() -> argparse.ArgumentParser:
         "--huber", type=_threshold, metavar="GAMMA", help="make the fit robust, with this threshold or auto"
     )
     fit.add_argument("--omit-nan", action="store_true", help="leave out rows with an empty cell")
-    fit.add_argument("--delimiter", metavar="CHARACTER", help="between cells; detected by default")
-    fit.add_argument("--decimal", metavar="CHARACTER", help="the decimal mark; detected by default")
-    fit.add_argument("--variable", metavar="NAME", help="which array of a MAT or NumPy file")
-    fit.add_argument("--section", metavar="NAME", help="which table of several: a title, a number from 1, or all")
-    fit.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
-    fit.add_argument("--header", type=int, metavar="LINE", help="the line of the names, or 0 for none")
-    fit.add_argument("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
-    fit.add_argument("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is in January")
+    _add_reading(fit)
     fit.add_argument("--plot", metavar="FILE", help="save a picture, such as fit.png or fit.pdf")
+    fit.add_argument("--log", choices=("x", "y", "xy"), default="", help="the logarithmic axes of the picture")
     form = fit.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print the result as JSON")
     form.add_argument("--csv", action="store_true", help="print a row for each curve")
+
+    read = commands.add_parser("read", help="show how a file is read", allow_abbrev=False)
+    read.add_argument("file", help="as for fit")
+    _add_reading(read)
 
     commands.add_parser("compile", help="compile everything now, so that no first call has to wait")
 
@@ -117,6 +167,29 @@ def _unambiguous(words: Sequence[str]) -> list[str]:
     return result
 
 
+def _with_replicates(words: list[str]) -> list[str]:
+    """`--y A B` becomes one value, with a line break between the columns. The file and the formula stay apart."""
+    takes_none = {
+        flag
+        for action in _parser()._subparsers._group_actions[0].choices["fit"]._actions
+        if action.nargs == 0
+        for flag in action.option_strings
+    }  # type: ignore[index, union-attr]
+    loose = [
+        k
+        for k in range(1, len(words))
+        if words[k][:2] != "--" and (words[k - 1][:2] != "--" or words[k - 1] in takes_none or "=" in words[k - 1])
+    ]
+    result, spare, after_y = [], len(loose) - 2, False  # type: ignore[var-annotated]
+    for k, word in enumerate(words):
+        if after_y and k in loose and spare > 0:
+            result[-1], spare = f"{result[-1]}\n{word}", spare - 1
+        else:
+            result.append(word)
+            after_y = k > 0 and words[k - 1] == "--y"
+    return result
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -125,10 +198,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words, failure = _unambiguous(sys.argv[1:] if arguments is None else arguments), None
     with warnings.catch_warnings(record=True, action="default") as caught:
         try:
-            options = _parser().parse_args(words)
+            options = _parser().parse_args(_with_replicates(words))
             status: int = importlib.import_module(f"immopt.cli.{options.command}_command").run(options)
         except (ValueError, OSError, MemoryError) as error:
-            status, failure = 2, error
+            status, failure = 2, str(error) or "there is not enough memory"
         except KeyboardInterrupt:
             return 130
     for warning in caught:

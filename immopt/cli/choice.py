@@ -19,6 +19,7 @@ class Choice(NamedTuple):
     sigma: list[int]  # Or the trials.
     sigma_t: list[int]
     group: int | None
+    curves: list[int]  # For each of `data`, the number of the curve of which it is a replicate.
 
 
 def column(table: Table, key: str) -> int:
@@ -47,6 +48,11 @@ def numbers(table: Table, k: int) -> Array:
 
 def label(table: Table, k: int) -> str:
     return "row" if k == ROW else table._label(k)
+
+
+def axis_label(table: Table, k: int) -> str:
+    unit = "" if k == ROW else table._columns[k].unit or table._columns[k].stated
+    return label(table, k) + f" ({unit})" * bool(unit and not label(table, k).endswith((")", "]")))
 
 
 def described(table: Table, k: int) -> str:
@@ -91,10 +97,17 @@ def choose(formula: Formula, given: list[str], table: Table, options: Namespace)
     beside = [options.trials] if options.trials and common_trials(table, options.trials) is None else options.sigma
     sigma, sigma_t = ([column(table, key) for key in keys] for keys in (beside, options.sigma_t))
     others = (group, *sigma, *sigma_t)
-    usable = [k for k, c in enumerate(table._columns) if not (c.is_text or table._counts_rows(k) or k in others)]
+    usable = [
+        k for k, c in enumerate(table._columns) if not (c.is_text or c.is_aside or table._counts_rows(k) or k in others)
+    ]
     if usable[1:] and table._columns[usable[0]].unit.startswith("days") and table._columns[usable[1]].unit:
         del usable[0]  # A date, which the time beside it includes.
-    data = [column(table, key) for key in options.y] or _only(table, formula.left or "y") or _only(table, "y")
+    curves = [number for number, keys in enumerate(options.y) for _ in keys.split("\n")]
+    data = (
+        [column(table, key) for keys in options.y for key in keys.split("\n")]
+        or _only(table, formula.left or "y")
+        or _only(table, "y")
+    )
     named = _only(table, "x") or [k for k, name in enumerate(table.names) if name == "t"]
     first = next((k for k in named + usable if k not in data or (options.y and not named and len(usable) < 2)), None)
     data = data or [k for k in usable[1:] + usable[:1] * bool(named) if k != first][:1]
@@ -107,4 +120,4 @@ def choose(formula: Formula, given: list[str], table: Table, options: Namespace)
             raise ValueError(f"{name} and the data are both column {k + 1}; choose the data with --y")
     if len(sigma) not in (0, 1, len(data)) or len(sigma_t) not in (0, len(variables)):
         raise ValueError("give one --sigma, or one for each --y; and one --sigma-t for each predictor")
-    return Choice(variables, data, sigma, sigma_t, group)
+    return Choice(variables, data, sigma, sigma_t, group, curves or [0])

@@ -19,7 +19,7 @@ def _inert(text: str) -> str:
         return "'" * text.lstrip(" ").startswith(_FORMULA_STARTS) + text
 
 
-def as_csv(labels: list[str], result: Any) -> str:
+def as_csv(labels: list[str], result: Any, sources: list[tuple[str, str, int]]) -> str:
     """A row for each curve, with every digit. `result` is a batch, or a single fit."""
     params, stderr = np.atleast_2d(result.params, result.stderr)
     rest = [np.atleast_1d(getattr(result, name)).tolist() for name in ("rss", "dof", "success", "stop")]
@@ -33,11 +33,20 @@ def as_csv(labels: list[str], result: Any) -> str:
             "dof",
             "success",
             "stop",
+            "t_column",
+            "y_column",
+            "rows",
         ]
     )
     for k, name in enumerate(labels):
         writer.writerow(
-            [_inert(name), *np.column_stack([params[k], stderr[k]]).ravel().tolist(), *(column[k] for column in rest)]
+            [
+                _inert(name),
+                *np.column_stack([params[k], stderr[k]]).ravel().tolist(),
+                *(column[k] for column in rest),
+                *map(_inert, sources[k][:2]),
+                sources[k][2],
+            ]
         )
     return text.getvalue().rstrip("\n")
 
@@ -71,9 +80,9 @@ def _pyplot() -> Any:
     return matplotlib.pyplot
 
 
-def save_plot(file: str, result: Any, t_label: str, y_label: str) -> None:
+def save_plot(file: str, result: Any, t_label: str, y_label: str, log: str) -> None:
     _pyplot()
-    figure = result.plot()
+    figure = result.plot(log=log)
     figure.axes[0].set_ylabel(y_label, parse_math=False)
     if figure.axes[1].get_xlabel() == "t":
         figure.axes[1].set_xlabel(t_label, parse_math=False)

@@ -89,4 +89,6 @@ def of_workbook(data: bytes, reading: Reading) -> text.Found:
     table, notes = text.of_rows(sheets[best], _CELLS, reading._replace(decimal="."))
     if others := [name for name, size in sizes.items() if size > 1 and name != best]:
         notes.append(f"the sheet {best!r} was read, as the longest; choose {', '.join(map(repr, others))} with sheet=")
+        table._found["others"] += [f"Other sheets, for sheet=: {', '.join(others)}"]
+    table._found["others"].insert(0, f"The sheet is {best!r}")
     return table, notes

@@ -42,7 +42,7 @@ def _of_one(name: str, value: Any) -> Table:
 
 
 def _of_several(arrays: dict[str, Any], prefix: str = "") -> Table:
-    """The vectors of the commonest length, and the matrices with as many rows."""
+    """The vectors of the commonest length, and the matrices with as many rows. The table tells of the others."""
     shaped = {
         name: np.squeeze(value)
         for name, value in arrays.items()
@@ -59,13 +59,28 @@ def _of_several(arrays: dict[str, Any], prefix: str = "") -> Table:
         or all(v.ndim > 1 for v in shaped.values())
     ):
         listed = ", ".join(prefix + name for name in arrays) or "it has none"
-        raise ValueError(f"choose one of its numeric variables with variable=: {listed}")
+        raise ValueError(f"choose one of its numeric variables, or several of one length, with variable=: {listed}")
     columns = []
     for name, value in shaped.items():
         if len(value) == lengths[0][0]:
             parts = [(name, value)] if value.ndim == 1 else [(f"{name}{k}", part) for k, part in enumerate(value.T, 1)]
             columns += [_column(*part) for part in parts]
-    return Table(columns)
+    left = collections.defaultdict(list)
+    for name, value in shaped.items():
+        left[len(value)] += [prefix + name] if len(value) != lengths[0][0] and value.dtype.kind not in "US" else []
+    others = [
+        f"Left out for their length of {size}, and read with variable={','.join(names)!r}"
+        for size, names in left.items()
+        if names
+    ]
+    return Table(columns, found={"others": others})
+
+
+def together(tables: dict[str, Table]) -> Table:
+    """Of the variables that the user has listed."""
+    if len({len(table) if len(table) > 1 else len(table.names) for table in tables.values()}) > 1:
+        raise ValueError(f"the variables {', '.join(tables)} differ in length; list those of one length with variable=")
+    return _of_several({name.rpartition(".")[2]: table._as_matrix(None) for name, table in tables.items()})
 
 
 def _check_unpacked(data: bytes) -> None:

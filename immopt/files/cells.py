@@ -13,6 +13,10 @@ NUMBER, DATE, BLANK, MISSING, TEXT = "nd_mt"
 
 _NUMBER = r"[+-]?(?:[0-9]+(?:{0}[0-9]*)?|{0}[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _NUMBERS = {mark: re.compile(_NUMBER.format(re.escape(mark))) for mark in ".,"}
+_PLUS_MINUS = r" ?(?:\+/?-|±) ?"
+_MEASURED = {
+    mark: re.compile(f"({number.pattern}){_PLUS_MINUS}({number.pattern})") for mark, number in _NUMBERS.items()
+}
 _INFINITIES = {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
 # "Na" is sodium. Spreadsheets' errors come in many languages.
 _MISSING = re.compile(
@@ -46,12 +50,18 @@ class Dialect(NamedTuple):
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN if it is missing, or None if it is not a number that float64 can hold."""
         if not _NUMBERS[self.decimal].fullmatch(cell):
+            if measured := _MEASURED[self.decimal].fullmatch(cell):
+                return self.number(measured[1])
             return math.nan if kind_of(cell, self.decimal) in (BLANK, MISSING) else _INFINITIES.get(cell.lower())
         try:
             value = float(cell.replace(",", "."))
         except ValueError:
             value = float(cell.replace(",", ".").lower().replace("d", "e"))
         return None if math.isinf(value) else value
+
+    def sigma(self, cell: str) -> float | None:
+        """The second number of a cell such as 667+-25."""
+        return self.number(measured[2]) if (measured := _MEASURED[self.decimal].fullmatch(cell)) else None
 
     def kinds(self, line: str) -> str:
         """Those of the line's cells. Lines that differ in their digits alone have the same."""
@@ -66,7 +76,7 @@ def _kinds(dialect: Dialect, shape: str) -> str:
 def kind_of(cell: str, decimal: str) -> str:
     if not cell:
         return BLANK
-    if _NUMBERS[decimal].fullmatch(cell) or cell.lower() in _INFINITIES:
+    if _NUMBERS[decimal].fullmatch(cell) or cell.lower() in _INFINITIES or _MEASURED[decimal].fullmatch(cell):
         return NUMBER
     if _MISSING.fullmatch(cell.replace("0.#", "1.#")) or LIMIT.fullmatch(cell):
         return MISSING
@@ -76,7 +86,8 @@ def kind_of(cell: str, decimal: str) -> str:
 def is_damaged(cell: str) -> bool:
     """Whether a text is more like a mistyped number than like a word."""
     digits, letters = sum(map(str.isdigit, cell)), sum(map(str.isalpha, cell))
-    return digits > letters or (
+    foreign = len(re.sub(r"[\d\s.,'+-]|(?<=\d)[eE]", "", cell))
+    return (digits > letters and foreign <= 2 and not re.match(r"[^\W\d]{2}|\w_|\w+_", cell)) or (
         digits > 0 and bool(re.fullmatch(r"[+-]?(?:\d.{0,3}|[lIoO]?[.,]?\d*[.,]\d*[lIoO]?)", cell))
     )
 

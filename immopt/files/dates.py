@@ -1,9 +1,13 @@
-"""Dates and clock times as numbers: days since the first date, or with a time of day, seconds."""
+"""Dates and clock times as numbers: days since the first date, or with a time of day, seconds.
 
-import datetime
-import math
+Cells that differ in their digits alone are read together, so a long column takes little time.
+"""
+
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -20,87 +24,122 @@ _DATES = (
 _FORMS = [re.compile(form, re.I | re.A) for form in (*(rf"{date}(?:(?:T|,? +){_CLOCK})?" for date in _DATES), _CLOCK)]
 _DAY = 86400
 
-Parts = dict[str, str]
+_MINUTES = re.compile(r"(?<![hH:])\bm+(?:in)?[:. ]s+(?:ec)?\b|\bmin(?:ute)?s?\b", re.I)  # In a name or a unit.
+_HOURS = re.compile(r"\bh+[:.]m|\b(?:h|hrs?|hours?)\b", re.I)
+# What is found in a cell. Where the order is `open`, month and day are the first and the second number. A `short` time
+# has two numbers only.
+_PARTS = np.dtype(
+    [(name, "?") for name in ("found", "dated", "open", "timed", "short", "wrong")]
+    + [("year", "i2"), ("month", "i1"), ("day", "i1"), ("seconds", "f8")]
+)
 
 
 class BadDate(ValueError):
     """Its arguments are the row, and what is wrong."""
 
 
-def _parts(cell: str) -> Parts | None:
-    for form in _FORMS if len(cell) < 60 else ():
-        if match := form.fullmatch(cell):
-            return {name: text for name, text in match.groupdict().items() if text}
-    return None
+def _match(cell: str) -> re.Match[str] | None:
+    return next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None) if len(cell) < 60 else None
 
 
 def looks_like(cell: str) -> bool:
-    return _parts(cell) is not None
+    return _match(cell) is not None
 
 
-def _seconds(parts: Parts) -> float:
-    hour, minute, second = (int(parts.get(name, 0)) for name in ("hour", "minute", "second"))
-    if "fraction" in parts and "second" not in parts:  # 12:34.5 is minutes and seconds.
-        hour, minute, second = 0, hour, minute
-    elif minute > 59 or second > 60:
-        raise ValueError("is no time of day")
-    if "half" in parts:
-        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
-    zone = parts.get("zone", "").replace(":", "")
-    shift = int(zone[:3]) * 3600 + int(zone[0] + zone[3:]) * 60 if zone[:1] in ("+", "-") else 0
-    return 3600 * hour + 60 * minute + second + float(parts.get("fraction", "0").replace(",", ".")) - shift
+def _fill(parts: Any, texts: dict[str, str], number: Callable[..., Any]) -> None:
+    """For cells of one shape. `number` gives the digits of a group, or of a piece of it."""
+    parts["found"], parts["dated"], parts["open"], parts["timed"] = (
+        True,
+        *(key in texts for key in ("year", "first", "hour")),
+    )
+    if "year" in texts:
+        year = number("year")
+        parts["year"] = year if len(texts["year"]) == 4 else year + np.where(year < 69, 2000, 1900)
+        parts["month"] = (
+            _MONTHS.index(texts["name"][:3].lower()) + 1
+            if "name" in texts
+            else number("first" if "first" in texts else "month")
+        )
+        parts["day"] = number("other") if "first" in texts else number("day") if "day" in texts else 1
+    if "hour" in texts:
+        hour, minute, second = (number(name) if name in texts else 0 for name in ("hour", "minute", "second"))
+        if "fraction" in texts and "second" not in texts:  # 12:34.5 is minutes and seconds.
+            hour, minute, second = 0, hour, minute
+        else:
+            parts["wrong"], parts["short"] = (minute > 59) | (second > 60), texts.keys() <= {"hour", "minute"}
+        if "half" in texts:
+            hour = hour % 12 + 12 * (texts["half"].lower() == "pm")
+        parts["seconds"] = 3600 * hour + 60 * minute + second
+        if "fraction" in texts:
+            parts["seconds"] += number("fraction", 1) / 10.0 ** (len(texts["fraction"]) - 1)
+        if (zone := texts.get("zone", "z"))[0] in "+-":
+            parts["seconds"] -= int(zone[0] + "1") * (3600 * number("zone", 1, 3) + 60 * number("zone", -2))
 
 
-def _day(parts: Parts, dayfirst: bool | None) -> int:
-    year = int(parts["year"])
-    year += 0 if len(parts["year"]) == 4 else 2000 if year < 69 else 1900
-    if "first" in parts:
-        day, month = (int(parts[name]) for name in (("first", "other") if dayfirst else ("other", "first")))
+def parsed(cells: Any) -> Any:
+    """What is found in each of an array of byte strings."""
+    letters = np.ascontiguousarray(cells).view(np.uint8).reshape(cells.size, -1)
+    shapes = np.frombuffer(letters.tobytes().translate(bytes.maketrans(b"123456789", b"0" * 9)), cells.dtype)
+    found, alike = np.zeros(cells.size, _PARTS), (shapes == shapes[0]).all()
+    kinds, places = (shapes[:1], None) if alike else np.unique(shapes, return_inverse=True)
+    for k, shape in enumerate(kind.decode("latin-1") for kind in kinds):
+        if match := _match(shape.strip()):
+            rows = slice(None) if places is None else np.flatnonzero(places == k)
+            digits, parts = letters[rows, len(shape) - len(shape.lstrip()) :], found[rows]
+
+            def number(
+                name: str, first: int = 0, end: int | None = None, match: Any = match, digits: Any = digits
+            ) -> Any:
+                own = digits[:, slice(*match.span(name))][:, first:end]
+                return (own - 48.0) @ 10.0 ** np.arange(own.shape[1] - 1, -1, -1)
+
+            _fill(parts, {name: text for name, text in match.groupdict().items() if text}, number)
+            found[rows] = parts
+    return found
+
+
+def _refuse(flags: Any, cause: str) -> None:
+    if flags.any():
+        raise BadDate(int(flags.argmax()), cause)
+
+
+def _days(parts: Any, dayfirst: bool | None) -> Any:
+    """Since 1970."""
+    month, day, unsure = parts["month"], parts["day"], parts["open"]
+    if dayfirst is None and (telling := unsure & (np.maximum(month, day) > 12)).any():
+        dayfirst = bool(month[telling.argmax()] > 12)
+    if dayfirst is None:
+        _refuse(unsure & (month != day), "could have the day or the month first; say dayfirst=True or dayfirst=False")
+    if dayfirst:
+        month, day = np.where(unsure, day, month), np.where(unsure, month, day)
+    months = (parts["year"].astype(np.int32) - 1970) * 12 + month - 1
+    months[~parts["found"]] = months[parts["found"].argmax()]
+    firsts = np.arange(months.min(), months.max() + 2).astype("M8[M]").astype("M8[D]").astype(np.int32)
+    months -= months.min()
+    _refuse(parts["found"] & ((month < 1) | (month > 12) | (day < 1) | (day > np.diff(firsts)[months])), "is no date")
+    return firsts[months] + day - 1
+
+
+def numbers(parts: Any, first_cell: str, dayfirst: bool | None, heading: str) -> tuple[Any, str, bool]:
+    """The values, which are NaN for cells that are no dates; their unit and origin; and whether that is a guess.
+
+    `heading` is what stands above the column.
+    """
+    found, first = parts["found"], int(parts["found"].argmax())
+    _refuse(found & (parts["dated"] != parts["dated"][first]), "is unlike the first date or time of its column")
+    _refuse(parts["wrong"], "is no time of day")
+    values, is_guess = np.where(found, parts["seconds"], np.nan), False
+    if parts["dated"][first]:
+        days, is_timed = _days(parts, dayfirst), parts["timed"].any()
+        unit = f"seconds since {first_cell}" if is_timed else f"days since {np.datetime64(int(days[first]), 'D')}"
+        values += (days - days[first]) * (float(_DAY) if is_timed else 1.0) - values[first]
+    elif parts["short"][first] and _MINUTES.search(heading) and not _HOURS.search(heading):
+        values, unit = np.where(parts["short"], values / 60, values), "seconds since 0:00, read as minutes:seconds"
     else:
-        month = _MONTHS.index(parts["name"][:3].lower()) + 1 if "name" in parts else int(parts["month"])
-        day = int(parts.get("day", 1))
-    try:
-        return datetime.date(year, month, day).toordinal()
-    except ValueError:
-        raise ValueError("is no date") from None
-
-
-def _order(parsed: list[Parts | None]) -> bool:
-    """Whether the day comes first, if the dates show it."""
-    pairs = [
-        (row, int(parts["first"]), int(parts["other"]))
-        for row, parts in enumerate(parsed)
-        if parts and "first" in parts
-    ]
-    decided = next((first > 12 for _, first, other in pairs if max(first, other) > 12), None)
-    for row, first, other in pairs if decided is None else ():
-        if first != other:
-            raise BadDate(row, "could have the day or the month first; say dayfirst=True or dayfirst=False")
-    return bool(decided)
-
-
-def numbers(cells: Sequence[str], dayfirst: bool | None) -> tuple[list[float], str]:
-    """The values, which are NaN for cells that are no dates, and their unit and origin in words."""
-    parsed = list(map(_parts, cells))
-    dayfirst = _order(parsed) if dayfirst is None else dayfirst
-    found = [parts for parts in parsed if parts]
-    dated, timed = "year" in found[0], any("hour" in parts for parts in found)
-    values, origin, days, last = [], None, 0, 0.0
-    for row, parts in enumerate(parsed):
-        if not parts:
-            values.append(math.nan)
-            continue
-        try:
-            if ("year" in parts) != dated:
-                raise ValueError("is unlike the first date or time of its column")
-            day, second = _day(parts, dayfirst) if dated else 0, _seconds(parts)
-        except ValueError as error:
-            raise BadDate(row, str(error)) from None
-        origin = origin or (day, second if dated else 0.0, cells[row])
-        days += not dated and last > 0.75 * _DAY and second < 0.25 * _DAY  # The clock has passed midnight.
-        values.append((day - origin[0] + days) * _DAY + (second - origin[1]) if timed else day - origin[0])
-        last = second
-    if dated and origin:
-        return values, f"seconds since {origin[2]}" if timed else f"days since {datetime.date.fromordinal(origin[0])}"
-    short = "second" not in found[0] and "fraction" not in found[0]
-    return values, "seconds since 0:00" + (", read as hours:minutes" if short else ":00")
+        times = values[found]
+        is_guess = parts["short"][first] and not _HOURS.search(heading) and (times[0] < 3600 or times.max() > _DAY)
+        values[found] += _DAY * np.cumsum(
+            np.r_[False, (times[:-1] > 0.75 * _DAY) & (times[1:] < 0.25 * _DAY)]
+        )  # Midnight.
+        unit = "seconds since 0:00" + (", read as hours:minutes" if parts["short"][first] else ":00")
+    return values, unit, bool(is_guess)

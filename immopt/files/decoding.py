@@ -1,7 +1,9 @@
 """From the bytes of a text file to its lines, whichever program saved it."""
 
 import codecs
+import contextlib
 import re
+from typing import NamedTuple
 
 MAX_LINE = 2**24  # Characters.
 
@@ -23,6 +25,12 @@ _PLAIN = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u3000": " ", "\ufeff": 
 _PLAIN |= dict(zip("０１２３４５６７８９．－＋", "0123456789.-+", strict=True))
 
 
+def plain(text: str) -> str:
+    for odd, usual in _PLAIN.items() if not text.isascii() or "\x0c" in text else ():
+        text = text.replace(odd, usual)
+    return text
+
+
 def encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -34,31 +42,63 @@ def encoding_of(data: bytes) -> str:
     return "utf-8"
 
 
-def lines_of(data: bytes) -> list[str]:
-    """The file's lines. Raises ValueError if it is not text."""
+def _looks_right(text: str, encoding: str) -> bool:
+    """Whether the letters that are not ASCII make words."""
+    words = re.findall(r"[^\x00-\x7f]+", text)
+    if encoding == "cp1251":
+        return all(
+            word.isalpha() and (word.islower() or word.istitle() or word.isupper()) for word in words if word[1:]
+        )
+    ranges = {"cp932": "\u3040-\u30ff\u4e00-\u9fff", "gb2312": "\u4e00-\u9fff", "euc_kr": "\uac00-\ud7af"}[encoding]
+    return all(re.fullmatch(f"[{ranges}\u3000-\u303f\uff01-\uff5e℃°μ]+", word) for word in words)
+
+
+def _code_page(data: bytes) -> tuple[str, bool]:
+    """Of text that is not UTF-8, and whether that is a guess. Numbers are the same in all, so only names depend on it.
+
+    In Western text, letters that are not ASCII stand alone or in pairs.
+    """
+    sample = b" ".join(re.findall(rb"[^\n]*[\x80-\xff][^\n]*", data[: 2**14])[:50])
+    if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\x7e]){2}", sample):
+        return "cp1252", False
+    for encoding in ("cp1251", "cp932", "gb2312", "euc_kr"):
+        with contextlib.suppress(UnicodeDecodeError):
+            if _looks_right(sample.decode(encoding), encoding):
+                return encoding, True
+    return "cp1252", True
+
+
+class Text(NamedTuple):
+    lines: list[str]
+    encoding: str
+    is_guess: bool
+
+
+def text_of(data: bytes, given: str | None, wanted: range | None = None) -> Text:
+    """Raises ValueError if the file is not text, or if only some lines are `wanted`, if those are not."""
     for start, kind in _FOREIGN.items():
         if data.startswith(start):
             raise ValueError(f"not a text file: it is {kind}")
-    encoding = encoding_of(data)
+    encoding, is_guess = given or encoding_of(data), False
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "replace" if wanted and encoding != "utf-8" else "strict")
     except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise ValueError(f"damaged {encoding.upper()} text at byte {error.start}") from None
-        # Numbers are the same in every legacy code page, so this guess can affect only a header's letters.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        if given or encoding != "utf-8":
+            cause = f"it is not {given} text" if given else f"damaged {encoding.upper()} text"
+            raise ValueError(f"{cause} at byte {error.start}; try another encoding=") from None
+        encoding, is_guess = _code_page(data)
+        text = data.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
     text = text.rstrip("\x1a\0")
-    if not text.isascii() or "\x0c" in text:
-        for odd, plain in _PLAIN.items():
-            text = text.replace(odd, plain)
+    text = plain(text)
     for end in ("\r\r\n", "\r\n", "\r", "\u2028", "\x85"):
         text = text.replace(end, "\n")
     lines = text.split("\n")
     for number, line in enumerate(lines if "\0" in text or len(text) > MAX_LINE else (), 1):
         if "\0" in line:  # Instruments pad their titles with them.
             lines[number - 1] = line.rstrip("\0").replace("\0", " ")
-            if _CONTROL.search(line) or re.match(r"[\s\0\d.,;+-]*\0[\s\0]*\d", line):
+            is_binary = _CONTROL.search(line) or re.match(r"[\s\0\d.,;+-]*\0[\s\0]*\d", line)
+            if is_binary and (wanted is None or number in wanted):
                 raise ValueError(f"line {number}: not a text file, since it holds a zero byte")
         if len(line) > MAX_LINE:
             raise ValueError(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
-    return lines
+    return Text(lines, encoding, is_guess)

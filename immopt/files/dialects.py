@@ -1,5 +1,6 @@
 """From the lines of a text file to rows, in the dialect under which most of them are numbers."""
 
+import bisect
 import collections
 import re
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ class Row(NamedTuple):
     line: int
     text: str
     kinds: str  # Empty for a comment that has its line to itself.
+    rest: str = ""  # The comment after the text, with its mark. It may be a name, such as %T.
 
     @property
     def values(self) -> int:
@@ -64,23 +66,29 @@ def _joined(lines: list[str]) -> list[str]:
     return lines
 
 
-def rows_of(lines: list[str], delimiter: str | None, decimal: str | None) -> tuple[list[Row], Dialect]:
-    """The lines that hold something."""
+def rows_of(
+    lines: list[str], delimiter: str | None, decimal: str | None, wanted: range | None = None
+) -> tuple[list[Row], Dialect]:
+    """The lines that hold something. If some are `wanted`, those alone tell the dialect."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's hint.
         delimiter, lines = delimiter or declared[1], ["", *lines[1:]]
-    numbers, texts, comments = [], [], []
+    numbers, texts, rests, comments = [], [], [], []
     for number, line in enumerate(_joined(lines), 1):
         text, comment = split_comment(line)
         if not _RULE.fullmatch(text):
             numbers.append(number)
             texts.append(text)
+            rests.append(line[len(text) :])
         elif comment:
             comments.append(Row(number, comment, ""))
-    last = [text.rstrip() for text in texts[-_SAMPLE:] if _STARTS_WITH_NUMBER.match(text)]
+    inside = (
+        slice(*(bisect.bisect_left(numbers, end) for end in (wanted.start, wanted.stop))) if wanted else slice(None)
+    )
+    last = [text.rstrip() for text in texts[inside][-_SAMPLE:] if _STARTS_WITH_NUMBER.match(text)]
     if last and all(text.find(";") == len(text) - 1 for text in last):  # MATLAB's rows, "1 2 3;".
         texts = [text.rstrip().removesuffix(";") for text in texts]
-    dialect = _choose(texts, delimiter, decimal)
-    rows = list(map(Row, numbers, texts, map(dialect.kinds, texts)))
+    dialect = _choose(texts[inside], delimiter, decimal)
+    rows = list(map(Row, numbers, texts, map(dialect.kinds, texts), rests))
     return sorted(rows + comments) if comments else rows, dialect
 
 

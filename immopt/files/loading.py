@@ -8,13 +8,14 @@ from typing import Any
 
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.files import archives, arrays, text
+from immopt.files import archives, arrays, suspicions, text
 from immopt.files.cells import Dialect
 from immopt.files.columns import Reading, without
 from immopt.files.datasets.catalog import locate
 from immopt.files.table import Table
 
 MAX_BYTES = 2**29
+LARGE = 2**16  # Bytes, from which a text file is read in bulk.
 
 _ZIP, _OLD_EXCEL, _NUMPY = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY"
 
@@ -26,12 +27,27 @@ def _checked(reading: Reading) -> Reading:
         raise ValueError(f"delimiter must be one character, not {reading.delimiter!r}")
     if reading.header is not None and not (isinstance(reading.header, numbers.Integral) and reading.header >= 0):
         raise ValueError(f"header must be the number of a line, from 1, or 0 for none; not {reading.header!r}")
+    if reading.encoding is not None:
+        try:
+            b"0".decode(reading.encoding, "replace")
+        except (LookupError, TypeError):
+            raise ValueError(f"encoding must be a name such as 'cp1251' or 'utf-8', not {reading.encoding!r}") from None
+    if reading.lines is not None:
+        ends = list(reading.lines) if isinstance(reading.lines, tuple | list) else []
+        ends = [given if given is not None else end for given, end in zip(ends, (1, sys.maxsize - 1, 0), strict=False)]
+        if len(ends) != 2 or not all(isinstance(end, numbers.Integral) for end in ends) or not 1 <= ends[0] <= ends[1]:
+            raise ValueError(f"lines must be (first, last), counted from 1; not {reading.lines!r}")
+        reading = reading._replace(lines=range(ends[0], ends[1] + 1))
     codes: Any = () if reading.missing is None else reading.missing
     codes = (codes,) if isinstance(codes, str | numbers.Real) else codes
     return reading._replace(missing=tuple(code.strip() if isinstance(code, str) else float(code) for code in codes))
 
 
 def _of_arrays(name: str, data: bytes, reading: Reading) -> Table | None:
+    if "," in (reading.variable or ""):
+        names = [part.strip() for part in str(reading.variable).split(",")]
+        tables = {part: _of_arrays(name, data, reading._replace(variable=part)) for part in names}
+        return arrays.together(tables) if None not in tables.values() else None  # type: ignore[arg-type]
     if data.startswith(_NUMPY):
         return arrays.of_npy(data)
     if data.startswith(_ZIP) and any(name.endswith(".npy") for name in archives.checked_archive(data).namelist()):
@@ -41,12 +57,17 @@ def _of_arrays(name: str, data: bytes, reading: Reading) -> Table | None:
 
 def _of_bytes(name: str, data: bytes, reading: Reading) -> text.Found:
     if (table := _of_arrays(name, data, reading)) is not None:
-        if given := [option for option in ("section", "sheet", "header") if getattr(reading, option) is not None]:
+        if given := [
+            option
+            for option in ("section", "sheet", "header", "lines", "encoding")
+            if getattr(reading, option) is not None
+        ]:
             raise ValueError(f"{given[0]}= does not apply to a file of arrays; choose one with variable=")
         for column in table._columns:
             if not column.fault:
                 without(column.values, reading.missing, Dialect(" ", "."))
-        return table, []
+        notes = [note[0].lower() + note[1:] for note in table._found.get("others", ())]
+        return table, notes + list(() if table._matrix is None else suspicions.along_rows(table._matrix))
     if reading.variable is not None:
         raise ValueError("variable= applies to binary MAT-files and NumPy's archives")
     if data.startswith((_ZIP, _OLD_EXCEL)):
@@ -59,9 +80,12 @@ def _of_bytes(name: str, data: bytes, reading: Reading) -> text.Found:
 def _found(path: Any, reading: Reading) -> text.Found:
     # A pipe's size is zero, since its length shows only in the reading.
     size = path.stat().st_size if isinstance(path, Path) else 0
-    plain = reading.variable is None and reading.sheet is None and text.LARGE < size <= MAX_BYTES
-    if plain and (found := text.in_bulk(path, reading)):
-        return found
+    plain = reading.variable is None and reading.sheet is None and LARGE < size <= MAX_BYTES
+    if plain:
+        from immopt.files import bulk
+
+        if found := bulk.read(path, reading):
+            return found
     if path is None:
         data = (
             sys.stdin.buffer.read(MAX_BYTES + 1)
@@ -87,6 +111,8 @@ def read(
     header: int | None = None,
     missing: Any = None,
     dayfirst: bool | None = None,
+    lines: tuple[int | None, int | None] | None = None,
+    encoding: str | None = None,
 ) -> Table:
     """Find the table in a text file, a workbook, a MAT-file, a NumPy file or a named data set.
 
@@ -98,7 +124,7 @@ def read(
     delimiter, decimal : str, optional
         The character between cells (a space for any blanks) and the decimal mark. Both are detected.
     variable : str, optional
-        Which array of a MAT-file or an ``.npz`` file.
+        Which array of a MAT-file or an ``.npz`` file, or several with commas between them.
     section, sheet : str or int, optional
         Which table of several, and which sheet: by its title, or counted from 1. By default the longest.
     header : int, optional
@@ -107,11 +133,16 @@ def read(
         Codes that stand for a missing value, beside the usual words.
     dayfirst : bool, optional
         For dates such as 01/02/2024.
+    lines : (first, last), optional
+        The lines that hold the data, counted from 1, with None for an end of the file. No other line then matters.
+    encoding : str, optional
+        Such as "cp1251". It is detected.
 
     Returns
     -------
     Table
-        With `names`, and columns by name or position. What was guessed or passed over raises an ImmoptWarning.
+        With `names`, and columns by name or position. Printed, it shows how the file was read. What was guessed or
+        passed over raises an ImmoptWarning.
 
     Raises
     ------
@@ -127,12 +158,16 @@ def read(
     >>> table.names, table["date"], table.units
     (['date', 'ward', 'cases'], array([0., 4.]), {'date': 'days since 2021-05-10'})
     """
-    reading = _checked(Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst))
+    reading = _checked(
+        Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst, lines, encoding)
+    )
     source = "standard input" if name_or_path == "-" else os.fspath(name_or_path)
     try:
         table, notes = _found(None if name_or_path == "-" else locate(name_or_path), reading)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
+    except MemoryError:
+        raise MemoryError(f"{source}: there is not enough memory to read it; cut it into smaller files") from None
     table._source = source
     for note in notes:
         warn(f"{source}: {note}")
@@ -151,6 +186,8 @@ def load(
     header: int | None = None,
     missing: Any = None,
     dayfirst: bool | None = None,
+    lines: tuple[int | None, int | None] | None = None,
+    encoding: str | None = None,
 ) -> Array:
     """The numbers of a table as a 2-D float64 array, with NaN where one is missing.
 
@@ -163,5 +200,5 @@ def load(
     >>> load("efit1").shape
     (45, 2)
     """
-    options = Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst)
+    options = Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst, lines, encoding)
     return read(name_or_path, **options._asdict())._as_matrix(columns)

@@ -9,13 +9,16 @@ import collections
 import dataclasses
 import itertools
 import re
+from collections.abc import Iterator
 
 from immopt.files import headers
 from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect, is_damaged
 from immopt.files.dialects import Row
+from immopt.files.headers import Header
 
 _BESIDE = re.compile(rf"{TEXT}.*{BLANK}(?=[{NUMBER}{DATE}]{{2}})")  # Settings, an empty column, and then the data.
 _LONGEST_ASIDE = 3  # Lines of text that may interrupt a table.
+_FEWEST = 3  # Rows that show a table's width so clearly that other rows at its edges are no part of it.
 ABOVE = 60  # Rows above a table that may tell of it.
 
 
@@ -25,9 +28,19 @@ class Section:
     numeric: tuple[int, ...]  # The columns that hold numbers in its usual row,
     width: int  # and the cells of that.
     above: list[Row]
-    names: list[str] = dataclasses.field(default_factory=list)
+    header: Header = dataclasses.field(default_factory=lambda: Header([]))
     skipped: list[Row] = dataclasses.field(default_factory=list)  # Rows in it or at its edges that are left out.
     first_column: int = 0  # Before this are settings.
+    comments: list[Row] = dataclasses.field(default_factory=list)  # Those between its rows.
+
+    @property
+    def names(self) -> list[str]:
+        return self.header.names
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether its rows begin with words, as settings do too."""
+        return not self.first_column and self.rows[0].kinds[0] == TEXT
 
     @property
     def title(self) -> str:
@@ -36,17 +49,30 @@ class Section:
         return next((text.strip(' \t,;[]"') for text in titles if text.split() != self.names), "")
 
     @property
-    def merit(self) -> tuple[bool, int, int]:
-        return len(self.numeric) > 1, len(self.rows), len(self.numeric)
+    def merit(self) -> tuple[bool, float, int]:
+        """Rows that begin with words count less, unless they have names above them."""
+        return (
+            len(self.numeric) > 1,
+            len(self.rows) * (0.5 if self.is_labelled and not self.names else 1),
+            len(self.numeric),
+        )
 
 
 def _usual(run: list[Row]) -> tuple[tuple[int, ...], int, int]:
     """The numeric columns of the commonest kind of row, its width, and where its data begin."""
+    plain = next((k for k, row in enumerate(run) if row.values and row.kinds[0] != TEXT), 0)
+    if run[plain:][1:] and all(row.values == len(row.kinds) > 1 for row in run[plain:]):
+        run = run[plain:]  # Rows of nothing but numbers, under settings.
     counts = collections.Counter(row.kinds for row in run)
     shapes: collections.Counter[tuple[tuple[int, ...], int]] = collections.Counter()
     first = max((match.end() for kinds in counts if (match := _BESIDE.match(kinds))), default=0)
     if any(kinds[first : first + 1] == TEXT or kinds[first - 1 : first] not in ("", BLANK) for kinds in counts):
         first = 0
+    indents = {len(kinds) - len(kinds.lstrip(BLANK)) for kinds in counts if kinds[0] != TEXT}
+    if not first and len(indents) == 1 and min(indents) > 1 and any(kinds[0] == TEXT for kinds in counts):
+        first = min(indents) * all(
+            kinds[min(indents) :][:2] == NUMBER * 2 for kinds in counts
+        )  # Settings that end early.
     for kinds, count in counts.items():
         shapes[tuple(k for k, kind in enumerate(kinds) if kind in (NUMBER, DATE) and k >= first), len(kinds)] += count
     dense = any(len(numeric) > 1 and 10 * count >= min(len(run), 20) for (numeric, _), count in shapes.items())
@@ -67,6 +93,16 @@ def _is_units_row(row: Row, width: int) -> bool:
     return set(row.kinds[: width - 1]) == {TEXT} and len(row.kinds) > width > 2
 
 
+def _has_the_width(row: Row, numeric: tuple[int, ...], width: int) -> bool:
+    """Cells after the last number may be left out, and a remark may follow."""
+    return (
+        len(row.kinds) > numeric[-1]
+        and row.kinds[width:].strip(BLANK)[:1] in ("", TEXT)
+        and (row.values > 0 or TEXT not in row.kinds)
+        and not (row.kinds[numeric[0]] == TEXT and len(row.kinds) != width)
+    )
+
+
 def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Section | None, list[Row]]:
     """The table in a run of rows, and the rows after it."""
     numeric, width, first_column = _usual(run)
@@ -78,23 +114,60 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
         return len(row.kinds.rstrip(BLANK)) == 1 < width and row.text.strip(" \t,;") == str(last - first - 1)
 
     def is_dashes(row: Row) -> bool:
-        return not row.text.strip(' \t,;|"-–—')
+        return not row.text.strip(' \t,;|"-–—*')
 
+    def is_plate_header(row: Row) -> bool:
+        """A corner, and the numbers of the columns."""
+        cells, below = dialect.split(row.text), run[first + 1].kinds
+        return (
+            len(cells) > 3
+            and below[0] == TEXT
+            and cells[1:] == [str(k) for k in range(1, len(cells))]
+            and row is run[0]
+        )
+
+    def is_phrase(row: Row) -> bool:
+        """Such as "12 samples", above rows that have no words."""
+        words = [cell for cell, kind in zip(dialect.split(row.text), row.kinds, strict=False) if kind == TEXT]
+        is_worded = bool(words) and all(word.islower() and word.isalpha() and len(word) > 3 for word in words)
+        return is_worded and dialect.delimiter == " " and all(TEXT not in other.kinds for other in run[first + 1 :][:5])
+
+    fits = [k for k, row in enumerate(run) if _has_the_width(row, numeric, width)]
+    is_long = len(fits) >= _FEWEST and len(fits) == fits[-1] - fits[0] + 1
+    is_plate = len(run) > 2 and is_plate_header(run[0])
+    first = int(is_plate)
     while first < last - 1 and (
-        _is_labelled(run[first], numeric[0], dialect) or is_count(run[first]) or is_dashes(run[first])
+        _is_labelled(run[first], numeric[0], dialect)
+        or is_count(run[first])
+        or is_dashes(run[first])
+        or is_phrase(run[first])
     ):
         first += 1
     while last - 1 > first and _is_labelled(run[last - 1], numeric[0], dialect):
         last -= 1
+    ragged = []
+    if is_long and first < fits[0]:  # Lines of other numbers above the table,
+        ragged, first = run[first : fits[0]], fits[0]
+    if is_long and all(
+        len(row.kinds) < width for row in run[fits[-1] + 1 : last]
+    ):  # and rows that stop short below it.
+        ragged, last = ragged + run[fits[-1] + 1 : last], min(last, fits[-1] + 1)
     section = Section(run[first:last], numeric, width, (above + run[:first])[-ABOVE:], first_column=first_column)
-    section.names, taken = headers.find(section.above, section.rows, width, dialect)
-    if first and taken is not None and taken.line < run[0].line and first <= 2:  # Between header and rows is a row.
+    section.header = (
+        Header(dialect.split(run[0].text), run[0])
+        if is_plate
+        else headers.find(section.above, section.rows, width, dialect)
+    )
+    taken = section.header.row
+    if (
+        first and taken is not None and taken.line < run[0].line and first <= 2 and not ragged
+    ):  # Between header and rows is a row.
         strays = [
             row for row in run[:first] if row.values and len(row.kinds) >= width and not _is_units_row(row, width)
         ]
         section.rows[:0] = strays
     edges = run[first - 1 : first] + run[last : last + 1]
-    section.skipped = [
+    section.skipped = [row for row in ragged if row is not taken] + [
         row for row in edges if row.values and len(row.kinds) == width and row not in (taken, *section.rows[:2])
     ]
     return section, run[last:]
@@ -127,7 +200,7 @@ def _continues(last: Section, section: Section, between: list[Row], dialect: Dia
     renamed = (
         bool(section.names)
         and not repeated
-        and (len(asides) > 1 or not last.names or between[0].line > last.rows[-1].line + 1)
+        and (len(asides) > 1 or not last.names or (between or section.rows)[0].line > last.rows[-1].line + 1)
     )
     if (len(asides) > _LONGEST_ASIDE and not repeated) or renamed or not set(section.numeric) <= set(last.numeric):
         return False
@@ -138,13 +211,28 @@ def _continues(last: Section, section: Section, between: list[Row], dialect: Dia
     return True
 
 
+def _with_ends(rows: list[Row]) -> Iterator[Row]:
+    """With a line of text after the last row, and at each gap where the rows get their words in other columns."""
+    for k, row in enumerate(rows):
+        if (
+            2 <= k < len(rows) - 1
+            and row.line > rows[k - 1].line + 1
+            and all(near.values for near in rows[k - 2 : k + 2])
+        ):
+            a, b, c, d = ([j for j, kind in enumerate(near.kinds[:2]) if kind == TEXT] for near in rows[k - 2 : k + 2])
+            if a == b != c == d and not is_damaged(row.text.split()[0][:12].rstrip(",;")):
+                yield Row(0, "", TEXT)
+        yield row
+    yield Row(0, "", TEXT)
+
+
 def find(rows: list[Row], dialect: Dialect) -> list[Section]:
     """All the tables, in their order."""
     sections: list[Section] = []
     between: list[Row] = []
     run: list[Row] = []
     comments: list[Row] = []
-    for row in [*rows, Row(0, "", TEXT)]:
+    for row in _with_ends(rows):
         if not row.kinds:
             (comments if run else between).append(row)
         elif row.values or TEXT not in row.kinds or (run and _is_all_damaged(row, run[-1], dialect)):
@@ -155,10 +243,12 @@ def find(rows: list[Row], dialect: Dialect) -> list[Section]:
                 joined = section and sections and _continues(sections[-1], section, section.above, dialect)
                 if section and not joined:
                     sections.append(section)
+                if section:
+                    sections[-1].comments += [comment for comment in comments if comment.line < run[-1].line]
                 between = rest if section else between + rest
                 between += [comment for comment in comments if comment.line > run[-1].line]
                 run, comments = [], []
-            between.append(row)
+            between += [row] if row.line else []
     return sections
 
 
@@ -168,13 +258,50 @@ def _is_all_damaged(row: Row, before: Row, dialect: Dialect) -> bool:
     return len(row.kinds) == len(before.kinds) and bool(cells) and all(map(is_damaged, cells))
 
 
+def _is_sorted(values: list[float]) -> bool:
+    return sorted(values) in (values, values[::-1])
+
+
 def blocks(section: Section, dialect: Dialect) -> list[Section]:
-    """The parts of a table that blank lines or comments divide, where its first column starts again."""
-    rows, cuts = section.rows, [0]
+    """The parts of a table that blank lines or comments divide, where its first column starts again.
+
+    If that column runs in no order, it takes both a blank line and a comment, or two blank lines.
+    """
+    rows, cuts, comments = section.rows, [0], {row.line: row for row in section.comments}
+    is_sorted = rows[-1].line - rows[0].line < len(rows) or _is_sorted(_leading(rows, section.numeric[0], dialect))
+    titles = [section.above]
     for k in range(1, len(rows)):
         if rows[k].line > rows[k - 1].line + 1:
             following = rows[k : k + 20]
             unbroken = [row for j, row in enumerate(following) if row.line == rows[k].line + j]
-            if starts_again(rows[max(cuts[-1], k - 20) : k], unbroken, section.numeric[0], dialect):
+            gap = [comments.get(line) for line in range(rows[k - 1].line + 1, rows[k].line)]
+            is_divided = not is_sorted and len(gap) > 1 and None in gap and len(unbroken) > 1 and k - cuts[-1] > 1
+            if is_divided or starts_again(rows[max(cuts[-1], k - 20) : k], unbroken, section.numeric[0], dialect):
                 cuts.append(k)
-    return [dataclasses.replace(section, rows=rows[a:b]) for a, b in itertools.pairwise([*cuts, len(rows)])]
+                titles.append(list(filter(None, gap)) or section.above)
+    ends = zip(cuts, [*cuts[1:], len(rows)], titles, strict=True)
+    return [dataclasses.replace(section, rows=rows[first:end], above=above) for first, end, above in ends]
+
+
+def named(rows: list[Row], wanted: range, dialect: Dialect) -> Section:
+    """The lines that the user has named. All are data, but for a first one of names. Those above may give names too."""
+    inside = [row for row in rows if row.line in wanted and row.kinds]
+    if not any(row.values for row in inside):
+        raise ValueError(
+            f"lines={wanted.start, min(wanted.stop - 1, rows[-1].line if rows else 0)}: those lines hold no numbers"
+        )
+    first = next(k for k, row in enumerate(inside) if row.values)
+    numeric, width, first_column = _usual([row for row in inside if row.values])
+    above = [row for row in rows if row.line < inside[first].line][-ABOVE:]
+    section = Section(inside[first:], numeric, width, above, first_column=first_column)
+    while above and above[-1].kinds == inside[first].kinds:  # Rows of the table that were not asked for.
+        above = [row for row in rows if row.line < above[-1].line and row.kinds != inside[first].kinds][-ABOVE:]
+    section.header = headers.find(above, section.rows, width, dialect)._replace(is_short=False)
+    return section
+
+
+def longest_run(rows: list[Row]) -> tuple[int, int] | None:
+    """The first and the last line of the most rows in a row that are all alike."""
+    runs = [list(run) for _, run in itertools.groupby((row for row in rows if row.kinds), lambda row: row.kinds)]
+    best = max((run for run in runs if run[0].values), key=lambda run: (run[0].values > 1, len(run)), default=None)
+    return best and (best[0].line, best[-1].line)  # type: ignore[return-value]

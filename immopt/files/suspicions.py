@@ -10,11 +10,12 @@ from immopt.compiler.jit import Array
 from immopt.files.cells import TEXT
 from immopt.files.dialects import Row
 from immopt.files.sections import ABOVE, Section
-from immopt.files.table import Table
+from immopt.files.table import Column, Table
 
 _STEP = re.compile(
     r"delta[ _]?[xt]\b|\bincrement\b|\bx[ _]?incr|sampl\w*[ _]?(?:interval|period|rate|freq)|\bdt\b|time[ _]?step", re.I
 )
+_TIME = re.compile(r"(?i)(?:t|x|x_value|time\w*|zeit|temps|sec\w*|ms|min\w*|elapsed|date\w*)(?:\b|_)")
 _PACKED = re.compile(r"\(\w\+\+\(\w\.\.\w\)\)")  # JCAMP's notation.
 _NUMBER = re.compile(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?")
 _LOOKED_AT = 2000  # Rows.
@@ -25,10 +26,38 @@ def _runs_one_way(values: Array) -> bool:
     return bool(steps.size and ((steps >= 0).all() or (steps <= 0).all()) and steps.any())
 
 
-def _is_axis(values: Array) -> bool:
+def _holds_the_times(column: Column, header: str) -> bool:
     """Whether a column could be the times of evenly spaced samples, and is not just their numbers."""
-    steps = np.diff(values)
-    return _runs_one_way(values) and not (steps == 1).all() and bool(np.ptp(steps) <= 0.5 * abs(steps).max())
+    values = column.values[:_LOOKED_AT]
+    if column.unit or (_TIME.match(column.name) and not np.isnan(values).all()):
+        return True
+    if not _runs_one_way(values):
+        return False
+    step, bend = (
+        abs(values[-1] - values[0]) / (values.size - 1),
+        abs(values - np.linspace(values[0], values[-1], values.size)),
+    )
+    stated = abs(np.array(_NUMBER.findall(header.replace(",", " ")), float))
+    is_stated = (abs(np.r_[stated, 1 / stated] / step - 1) < 0.1).any() and bend.max() < step
+    return bool(is_stated or (step != 1 and bend.max() < max(0.25 * step, 0.03 * np.ptp(values))))
+
+
+def along_rows(matrix: Array) -> Iterator[str]:
+    if matrix.shape[1] > max(2 * len(matrix), 5) and len(matrix) > 1 and _runs_one_way(matrix[0]):
+        yield "the curves seem to run along the rows, with t in the first; if so, use load(...).T"
+
+
+def _may_be_labels(first: Array, rest: Array) -> bool:
+    """Whether a first row of numbers is unlike the others, as a header would be."""
+    gaps, fractions = np.isnan(first), (rest % 1 > 0).mean(axis=0) > 0.5
+    labels = first[1:] if gaps[0] else first
+    counting = np.array_equal(labels, np.arange(labels.size)) and labels.size > 1 and (rest % 1 > 0).any(axis=0)[-1]
+    corner = gaps[0] and not np.isnan(rest[:, 0]).any() and first.size > 2 and _runs_one_way(labels)
+    sizes = first[:2].tolist() == [len(rest), first.size] and (rest[:, 0] % 1 > 0).any()
+    sparse = gaps.sum() > 1 and not np.isnan(rest[:, gaps]).any()
+    whole = first.size > 3 and (first[1:] % 1 == 0).all() and fractions[1:].all() and _runs_one_way(first[1:])
+    apart = first.size > 2 and len(rest) > 3 and (abs(first - rest.mean(axis=0)) > 10 * np.ptp(rest, axis=0))[1:].all()
+    return bool(counting or corner or sizes or sparse or whole or apart)
 
 
 def _wraps(matrix: Array) -> bool:
@@ -50,7 +79,8 @@ def _announces(text: str, count: int) -> bool:
 
 @np.errstate(all="ignore")
 def about(table: Table, section: Section, rows: list[Row]) -> Iterator[str]:
-    columns = [column.values[:_LOOKED_AT] for column in table._columns if not column.fault]
+    numeric = [column for column in table._columns if not (column.fault or column.is_aside)]
+    columns = [column.values[:_LOOKED_AT] for column in numeric]
     if not columns or len(table) < 2:
         return
     first_row, width = section.rows[0], section.width
@@ -73,21 +103,16 @@ def about(table: Table, section: Section, rows: list[Row]) -> Iterator[str]:
             "the rows seem packed: each line holds several values of one curve, so the columns are not t and y. "
             "Join them with load(...).ravel(), leaving out a leading x, and make t from the header"
         )
-    elif unnamed and len(columns) > max(2 * len(table), 5) and _runs_one_way(matrix[0]):
-        yield "the curves seem to run along the rows, with t in the first; if so, use load(...).T"
-    elif (empty := len(table) > 2 and np.isnan(columns[0]).all()) or (
-        (step := _STEP.search(above)) and not any(map(_is_axis, columns[:2]))
-    ):
+    elif unnamed and any(along_rows(matrix)):
+        yield from along_rows(matrix)
+    elif (
+        empty := len(table) > 2 and np.isnan(columns[0]).all() and not any(_holds_the_times(c, above) for c in numeric)
+    ) or ((step := _STEP.search(above)) and not any(_holds_the_times(column, above) for column in numeric)):
         hint = "its first column is empty" if empty else f"its header gives a step ({step[0]})"  # type: ignore[index]
         yield (
             f"the time axis seems only implied: {hint}, and no column holds the times. "
             "Make t as start + step·row; a formula on the command line can use `row`, which counts from 0"
         )
-    first, rest = matrix[0], matrix[1:]
-    labels = first[1:] if np.isnan(first[0]) else first
-    counting = np.array_equal(labels, np.arange(labels.size)) and labels.size > 1 and (rest % 1 > 0).any(axis=0)[-1]
-    corner = np.isnan(first[0]) and not np.isnan(rest[:, 0]).any() and first.size > 2 and _runs_one_way(labels)
-    sizes = first[:2].tolist() == [len(rest), first.size] and (rest[:, 0] % 1 > 0).any()
-    if unnamed and (counting or corner or sizes) and len(rest) > 1:
+    if unnamed and len(matrix) > 2 and _may_be_labels(matrix[0], matrix[1:]):
         line = first_row.line
         yield f"line {line} is taken as data, but may be a header of numbers; say header={line} if it is, or header=0"

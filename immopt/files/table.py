@@ -8,9 +8,14 @@ import numpy as np
 
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
+from immopt.files.description import describe
 from immopt.stored.records import Record, stored
 
-_ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|nr\.?|#|rows?|row ?names?|obs|point|pt|\.\.\.1", re.I)
+_ROW_NUMBERS = re.compile(
+    r"\W*|unnamed: ?0|index|idx|id|(?:(?:s|sl|sr|lfd)\.? ?)?n[or°º]\.?|num(?:ber|mer|ero)?\.?|rows?|row ?names?"
+    r"|obs|point|pt|\.\.\.1|№.*|record|serial|seq|item|entry|line|序号|番号|번호",
+    re.I,
+)
 
 
 class Column(NamedTuple):
@@ -20,6 +25,9 @@ class Column(NamedTuple):
     is_text: bool = False
     unit: str = ""  # For dates and clock times.
     note: str = ""  # A warning for whoever uses it.
+    aliases: tuple[str, ...] = ()  # Other names that find it, as from a second line of the header.
+    stated: str = ""  # The unit that the file gives.
+    is_aside: bool = False  # It holds settings that stand beside the data.
 
 
 class Table(Record):
@@ -34,8 +42,10 @@ class Table(Record):
     """
 
     _fields = ("names",)
+    _found: dict[str, Any] = {}  # noqa: RUF012
 
-    def __init__(self, columns: Sequence[Any], source: str = "", lines: Any = None) -> None:
+    def __init__(self, columns: Sequence[Any], source: str = "", lines: Any = None, found: Any = ()) -> None:
+        self._found = dict(found)  # What `description` tells of the file.
         self._columns, self._source, self._lines = [Column(*column) for column in columns], source, lines
         self._matrix: Array | None = None  # Of which the columns are views, if there is one.
 
@@ -64,7 +74,8 @@ class Table(Record):
     def _matches(self, name: str) -> list[int]:
         """The columns of this name, or failing that, of this name in another letter case."""
         exact = [k for k, other in enumerate(self.names) if other == name]
-        return exact or [k for k, other in enumerate(self.names) if other.casefold() == name.casefold()]
+        alike = [k for k, other in enumerate(self.names) if other.casefold() == name.casefold()]
+        return exact or alike or [k for k, column in enumerate(self._columns) if name in column.aliases]
 
     def _position(self, key: str | int) -> int:
         count = len(self._columns)
@@ -73,7 +84,9 @@ class Table(Record):
             raise ValueError(f"{self._source}: several columns are named {key!r}; give a number")
         if not found:
             named = f"named {', '.join(self.names)}" if any(self.names) else "and no header"
-            raise NoColumn(f"{self._source}: there is no column {key!r}: the file has {count}, {named}")
+            advice = "" if named.isascii() else "; if these are garbled, say encoding="
+            advice = (advice if any(self.names) else "; name their line with header=") * isinstance(key, str)
+            raise NoColumn(f"{self._source}: there is no column {key!r}: the file has {count}, {named}{advice}")
         return found[0]
 
     def _numbers(self, k: int) -> Array:
@@ -111,16 +124,13 @@ class Table(Record):
         return np.column_stack([self._numbers(k) for k in positions])
 
     def __repr__(self) -> str:
-        kinds = (column.unit or ("text" if column.is_text else column.fault or "numbers") for column in self._columns)
-        return "\n".join(
-            [f"{len(self):,} rows of {self._source}", *(f"{self._label(k)}: {kind}" for k, kind in enumerate(kinds))]
-        )
+        return describe(self)
 
     def _shown(self) -> dict[str, Any]:
         return {re.sub(r"\W|^(?=\d)", "x", self._label(k)): column.values for k, column in enumerate(self._columns)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored(Table, (list(map(tuple, self._columns)), self._source, self._lines))
+        return stored(Table, (list(map(tuple, self._columns)), self._source, self._lines, self._found))
 
 
 class NoColumn(KeyError, ValueError):

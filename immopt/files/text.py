@@ -1,22 +1,19 @@
 """Reading a table from lines of text: choosing its section, and saying what was passed over."""
 
 import dataclasses
-import os
-import warnings
-from typing import Any
+import re
+from typing import NamedTuple
 
 import numpy as np
 
 from immopt.files import dialects, headers, sections, suspicions
 from immopt.files.cells import MISSING, NUMBER, TEXT, Dialect
-from immopt.files.columns import Reading, table_of, without
-from immopt.files.decoding import encoding_of, lines_of
+from immopt.files.columns import Reading, columns_of
+from immopt.files.decoding import Text, text_of
 from immopt.files.dialects import Row
+from immopt.files.headers import Header
 from immopt.files.sections import Section
-from immopt.files.table import Table, of_matrix
-
-LARGE = 2**18  # Bytes, from which the layout is taken from the two ends of a file.
-_END = 2**15
+from immopt.files.table import Table
 
 Found = tuple[Table, list[str]]  # With the warnings about it.
 
@@ -35,20 +32,27 @@ def _under_header(rows: list[Row], dialect: Dialect, line: int) -> list[Section]
     found = sections.find([row for row in rows if row.line > line], dialect) if head else []
     if head is None or not found:
         raise ValueError(f"header={line}: that line is empty, or no numbers follow it")
-    for section in found[:1]:
-        names = headers.split(head, section.width, dialect)
-        section.names = headers.fitted(names, section.rows, section.width, dialect) or []
-        if not section.names:
-            raise ValueError(
-                f"header={line}: that line has {len(names)} names, and the rows have {section.width} columns"
-            )
+    found[0].header = headers.given(head, found[0].rows, found[0].width, dialect)
     return found[:1]
 
 
-def _chosen(found: list[Section], dialect: Dialect, wanted: str | int | None) -> tuple[Section, list[str]]:
-    best = max(found, key=lambda section: section.merit)
-    tables = [s for s in found if s is best or (len(s.numeric) > 1 and len(s.rows) > 1 and s.rows[0].kinds[0] != TEXT)]
-    parts = [part for section in tables for part in sections.blocks(section, dialect)]
+def _parts(found: list[Section], dialect: Dialect) -> tuple[Section, list[Section]]:
+    """The best table, and all blocks that could be asked for.
+
+    Rows that begin with words, above a table, are settings.
+    """
+    plain = [s for s in found if len(s.numeric) > 1 and len(s.rows) > 1 and not s.is_labelled]
+    settings = [s for s in found if s.is_labelled and not s.names and plain and s.rows[0] < plain[-1].rows[0]]
+    best = max(found, key=lambda section: (not any(section is other for other in settings), section.merit))
+
+    def is_table(s: Section) -> bool:
+        is_alike = s.rows[0] > best.rows[0] and s.width == best.width and len(s.rows) > 3
+        return len(s.numeric) > 1 and len(s.rows) > 1 and (s.rows[0].kinds[0] != TEXT or is_alike)
+
+    return best, [part for s in found if s is best or is_table(s) for part in sections.blocks(s, dialect)]
+
+
+def _chosen(best: Section, parts: list[Section], wanted: str | int | None) -> tuple[Section, list[str]]:
     if wanted is None:
         if len(parts) == 1:
             return best, []
@@ -64,7 +68,7 @@ def _chosen(found: list[Section], dialect: Dialect, wanted: str | int | None) ->
             "choose with section=, or stack alike ones with section='all'"
         ]
     if wanted == "all":
-        alike = [section for section in tables if (section.numeric, section.width) == (best.numeric, best.width)]
+        alike = [section for section in parts if (section.numeric, section.width) == (best.numeric, best.width)]
         return dataclasses.replace(best, rows=[row for section in alike for row in section.rows]), []
     named = [part for part in parts if part.title.casefold() == str(wanted).casefold()]
     named = named or [part for k, part in enumerate(parts, 1) if str(k) == str(wanted)]
@@ -73,37 +77,91 @@ def _chosen(found: list[Section], dialect: Dialect, wanted: str | int | None) ->
     return named[0], []
 
 
-def _layout(rows: list[Row], dialect: Dialect, reading: Reading) -> tuple[Section, list[str]]:
-    found = _under_header(rows, dialect, reading.header) if reading.header else sections.find(rows, dialect)
-    if not found:
-        raise ValueError("the file holds no rows of numbers")
-    section, notes = _chosen(found, dialect, reading.section)
+class Layout(NamedTuple):
+    section: Section
+    notes: list[str]
+    parts: list[Section]  # All that could have been chosen.
+
+
+def _named_lines(rows: list[Row], dialect: Dialect, reading: Reading) -> Section:
+    if reading.section is not None:
+        raise ValueError("lines= and section= both say where the data are; give one of them")
+    section = sections.named([row for row in rows if row.line != reading.header], reading.lines, dialect)
+    if reading.header:
+        if (head := next((row for row in rows if row.line == reading.header), None)) is None:
+            raise ValueError(f"header={reading.header}: that line is empty; say header=0")
+        section.header = headers.given(head, section.rows, section.width, dialect)
+    return section
+
+
+def layout(rows: list[Row], dialect: Dialect, reading: Reading) -> Layout:
+    if reading.lines:
+        section, notes, parts = _named_lines(rows, dialect, reading), [], []
+    else:
+        found = _under_header(rows, dialect, reading.header) if reading.header else sections.find(rows, dialect)
+        if not found:
+            raise ValueError("the file holds no rows of numbers; if it does, say delimiter= and decimal=")
+        best, parts = _parts(found, dialect)
+        section, notes = _chosen(best, parts, reading.section)
     if reading.header == 0:
-        section.names = []
+        section.header = Header([])
     if reading.decimal is None and reading.delimiter is None and dialect.delimiter == ",":
-        above = [row for row in section.above[-1:] if row.kinds]
+        above = [row for row in section.above[-1:] if row.kinds and not reading.lines]
         dialects.refuse_split_decimals(section.rows, dialect.split(above[0].text) if above else [])
     if skipped := sorted(set(section.skipped)):
         more = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
+        is_packed = (
+            section.width > 3
+            and skipped[-1] > section.rows[-1]
+            and 0 < len(skipped[-1].kinds) == skipped[-1].kinds.count(NUMBER)
+        )
         notes.append(
             f"skipped line {skipped[0].line} ({skipped[0].text.strip()[:40]!r}){more}, in or next to the table. "
-            "If that is data, correct it; if not, a # before it says so"
+            + "If each line holds several points, the rows are packed, and the last ones are lost. " * is_packed
+            + "If that is data, correct it; if not, a # before it says so, "
+            + f"as does lines={section.rows[0].line, section.rows[-1].line}"
         )
-    return section, notes
+    if section.header.is_short and section.header.row:
+        line = section.header.row.line
+        notes.append(
+            f"line {line} has fewer names than there are columns, and is taken to name the first ones; "
+            f"say header={line} if that is right"
+        )
+    return Layout(section, notes, parts)
 
 
-def _warnings(table: Table, section: Section, rows: list[Row], reading: Reading) -> list[str]:
-    return [text for text in suspicions.about(table, section, rows) if reading.header is None or "header=" not in text]
+def finished(table: Table, found: Layout, rows: list[Row], reading: Reading) -> Found:
+    """With what was found in the file, and the warnings."""
+    section, notes, parts = found
+    header = section.header.row
+    table._found |= {
+        "header": header and header.line,
+        "others": [f"Tables, for section=: {_listed(parts)}"] * (len(parts) > 1),
+    }
+    doubts = () if reading.lines else suspicions.about(table, section, rows)
+    return table, notes + [text for text in doubts if reading.header is None or "header=" not in text]
+
+
+def _table(rows: list[Row], dialect: Dialect, reading: Reading) -> Found:
+    found = layout(rows, dialect, reading)
+    columns = list(filter(None, columns_of(found.section, dialect, reading)))
+    lines = np.array([row.line for row in found.section.rows])
+    return finished(Table(columns, "", lines, {"last": rows[-1].line}), found, rows, reading)
 
 
 def of_rows(rows: list[Row], dialect: Dialect, reading: Reading) -> Found:
-    section, notes = _layout(rows, dialect, reading)
-    table = table_of(section, dialect, reading)
-    return table, notes + _warnings(table, section, rows, reading)
+    """A refusal that names no option gets the lines that can be read."""
+    try:
+        return _table(rows, dialect, reading)
+    except ValueError as error:
+        lines = sections.longest_run([row for row in rows if not reading.lines or row.line in reading.lines])
+        if lines is None or re.search(r"\b(?:decimal|delimiter|section|header|lines)=|the sections are", str(error)):
+            raise
+        raise ValueError(f"{error}. The longest run of like rows is read with lines={lines}") from None
 
 
-def _rows(data: bytes, reading: Reading) -> tuple[list[Row], Dialect]:
-    rows, dialect = dialects.rows_of(lines_of(data), reading.delimiter, reading.decimal)
+def rows_of(text: Text, reading: Reading) -> tuple[list[Row], Dialect]:
+    rows, dialect = dialects.rows_of(text.lines, reading.delimiter, reading.decimal, reading.lines)
     words = {code for code in reading.missing if isinstance(code, str)}
     for k, row in enumerate(rows if words else ()):
         if TEXT in row.kinds:  # A word that the user has named does not make its row a line of text.
@@ -112,51 +170,19 @@ def _rows(data: bytes, reading: Reading) -> tuple[list[Row], Dialect]:
     return rows, dialect
 
 
+def of_text(found: Found, text: Text, dialect: Dialect) -> Found:
+    """With how the text was read."""
+    table, notes = found
+    table._found |= {"encoding": text.encoding, **dialect._asdict()}
+    if text.is_guess and not "".join(table.names).isascii():
+        notes = [
+            *notes,
+            f"the text is not UTF-8, and is read as {text.encoding}. If the names are garbled, say encoding=",
+        ]
+    return table, notes
+
+
 def parse(data: bytes, reading: Reading) -> Found:
-    return of_rows(*_rows(data, reading), reading)
-
-
-def _count_lines(file: Any) -> int:
-    file.seek(0)
-    return 1 + sum(
-        int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10)) for piece in iter(lambda: file.read(2**18), b"")
-    )
-
-
-def in_bulk(path: Any, reading: Reading) -> Found | None:
-    """A large file of plain numbers, by NumPy's reader. None if anything in it needs a closer look."""
-    with open(path, "rb") as file:
-        head = file.read(_END).rpartition(b"\n")[0] + b"\n"
-        file.seek(-_END, os.SEEK_END)
-        tail = file.read().partition(b"\n")[2]
-        if encoding_of(head) != "utf-8" or reading.section is not None or b"\r\r" in head:
-            return None
-        try:
-            rows, dialect = _rows(head + tail, reading)
-            section, notes = _layout(rows, dialect, reading)
-            sample = table_of(section, dialect, reading)
-        except ValueError:
-            return None
-        first, last, lines = section.rows[0].line, section.rows[-1].line, (head + tail).count(b"\n") + 1
-        plain = {row.kinds for row in section.rows} == {NUMBER * len(sample.names)} and dialect.decimal == "."
-        if (
-            notes
-            or not plain
-            or not first <= head.count(b"\n") < last
-            or any(column.fault for column in sample._columns)
-        ):
-            return None
-        count = _count_lines(file) - (lines - last) - first + 1
-    try:
-        with warnings.catch_warnings(action="error"):  # It warns of a blank line, which may divide blocks.
-            delimiter = None if dialect.delimiter == " " else dialect.delimiter
-            matrix = np.loadtxt(
-                path, float, None, delimiter, None, first - 1, ndmin=2, encoding="latin-1", max_rows=count
-            )
-    except (ValueError, Warning):
-        return None
-    if matrix.shape != (count, len(sample.names)) or any(map(np.isinf, (np.nanmin(matrix), np.nanmax(matrix)))):
-        return None
-    without(matrix, reading.missing, dialect)
-    table = of_matrix(matrix, sample.names, range(first, first + count))
-    return table, _warnings(table, section, rows, reading)
+    text = text_of(data, reading.encoding, reading.lines)
+    rows, dialect = rows_of(text, reading)
+    return of_text(of_rows(rows, dialect, reading), text, dialect)

@@ -159,7 +159,7 @@ def test_counts_errors_in_t_and_profiles(capsys):
     assert as_json(capsys, FORMULA, "--poisson")["rss"] == pytest.approx(immopt.fit(decay, T, Y, noise="poisson").rss)
     both = as_json(capsys, FORMULA, "--sigma", "error", "--sigma-t", "error")
     assert both["rss"] == pytest.approx(immopt.fit(decay, T, Y, sigma=errors, sigma_t=errors).rss)
-    assert as_json(capsys, FORMULA, "--profile").keys() == immopt.fit(decay, T, Y).to_dict("profile").keys()
+    assert as_json(capsys, FORMULA, "--profile").keys() - {"data"} == immopt.fit(decay, T, Y).to_dict("profile").keys()
 
 
 def test_groups_and_several_columns(capsys):

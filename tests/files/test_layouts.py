@@ -14,7 +14,7 @@ from support import ROOT
 
 from immopt import ImmoptWarning, load, read
 from immopt.cli import main
-from immopt.files import archives, text
+from immopt.files import archives, bulk, loading
 
 FOLDER = ROOT / "tests" / "files" / "samples"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
@@ -91,11 +91,11 @@ def test_missing_codes_sections_and_standard_input(monkeypatch):
 def test_large_files_are_read_as_small_ones_are(monkeypatch):
     rows = "".join(f"{k / 7!r},{k * k}\n" for k in range(60_000))
     file = written(f"Run 7\nt,y\n{rows}")
-    assert text.LARGE < Path(file).stat().st_size
+    assert loading.LARGE < Path(file).stat().st_size
     quick = load(file)
     with pytest.raises(ValueError, match="line 60003"):
         load(written(f"Run 7\nt,y\n{rows}1,2.O\n{rows}"))
-    monkeypatch.setattr(text, "in_bulk", lambda *arguments: None)
+    monkeypatch.setattr(bulk, "read", lambda *arguments: None)
     assert np.array_equal(quick, load(written(f"Run 7\nt,y\n{rows}"))) and len(quick) == 60_000
 
 

@@ -31,7 +31,7 @@ def _from_vector(p0: Any, names: list[str], required: int, rest: str | None, man
     count = start.shape[-1]
     if count < required or (count > len(names) and rest is None):
         advice = f". To take them as one vector, write model(t, *{names[0]})" if len(names) == 1 else ""
-        if names in (["t"], ["x"], ["xdata"]):
+        if names in (["t"], ["xdata"], ["time"]):
             advice = (
                 f". The predictor comes first, not last as in MATLAB: write model({names[0]}, *p), and use p[0], p[1]"
             )
