@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from immopt.stored import moved as _moved
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 # Each name is imported when first used, so a program pays for the solvers it calls and no others.
 _HOMES = {
@@ -22,6 +22,7 @@ _HOMES = {
     "Spline": "toolbox.curves.spline",
     "checkgrad": "toolbox.checkgrad",
     "dampnewton": "toolbox.minimize.dampnewton",
+    "differentiate": "toolbox.differentiate",
     "dogleg": "toolbox.leastsq.dogleg",
     "fit": "fitting.single",
     "fit_many": "fitting.many",
@@ -95,6 +96,7 @@ if TYPE_CHECKING:
     from immopt.toolbox.curves.spline import splinedif as splinedif
     from immopt.toolbox.curves.spline import splineval as splineval
     from immopt.toolbox.curves.splinefit import splinefit as splinefit
+    from immopt.toolbox.differentiate import differentiate as differentiate
     from immopt.toolbox.driver.options import immoptset as immoptset
     from immopt.toolbox.huber.huberobj import huberobj as huberobj
     from immopt.toolbox.huber.linhuber import linhuber as linhuber

@@ -319,5 +319,6 @@ def test_scipy_adapters():
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-3)
     with pytest.raises(ValueError, match="bounds"):
         minimize(rosen, X0, jac=gradient, method=immopt.scipy_ucminf, bounds=[(0, 1)] * 2)
-    with pytest.raises(TypeError, match="jac"):
-        minimize(rosen, X0, method=immopt.scipy_ucminf)
+    assert minimize(rosen, X0, method=immopt.scipy_ucminf, tol=1e-9).x == pytest.approx(direct.x)
+    with pytest.raises(TypeError, match="hess"):
+        minimize(rosen, X0, jac=gradient, hess="2-point", method=immopt.scipy_dampnewton)

@@ -78,7 +78,8 @@ def gathered(trace: Any, codes: Indices) -> Any:
     if (sources == sources[0]).all():
         position = _from_one(trace, int(sources[0]) - 1, entries[:1] if (entries == entries[0]).all() else entries)
     else:
-        parts, places = [], np.empty_like(entries)
+        parts: list[Any] = []
+        places = np.empty_like(entries)
         for source in dict.fromkeys(sources.tolist()):
             chosen, used = np.flatnonzero(sources == source), sum(map(trace.length, parts))
             parts.append(trace.position(gathered(trace, codes[chosen])))

@@ -38,6 +38,7 @@ class Call(NamedTuple):
     open_rows: int = 0
     is_complex: bool = False
     with_blocks: bool = True
+    as_vector: bool = False  # It is called as a solver calls its function: model(x, *t).
 
 
 class Trace(Graph):
@@ -196,10 +197,18 @@ def _predictors(trace: Trace, t: Any) -> Any:
     return t.copy() if trace.symbolic else read_only(t)
 
 
+def _arguments(trace: Trace, call: Call, parameters: list[Any]) -> list[Any]:
+    if not call.as_vector:
+        return [_predictors(trace, call.t), *parameters]
+    x = Block(trace, codes_of(trace, parameters)) if trace.with_blocks else np.array(parameters, object)
+    return [x, *map(read_only, call.t)]
+
+
 def _attempts(call: Call) -> Iterator[Trace]:
     if not call.open_rows:
         yield Trace(call.points, 0, False)
-    yield Trace(call.points, call.open_rows, True)
+    if not call.as_vector:
+        yield Trace(call.points, call.open_rows, True)
     if call.with_blocks and 1 < call.points <= _MOST_POINTS and not (call.open_rows and call.is_complex):
         yield Trace(call.points * (1 + call.is_complex), call.open_rows, False, True)
 
@@ -213,7 +222,7 @@ def _record(model: Any, call: Call) -> Trace:
         for k, j in enumerate(call.free):
             arguments[j] = Symbol(trace, trace.add(PARAMETER, k), False)
         try:
-            result = trace.every_way(lambda: function(_predictors(trace, call.t), *arguments))  # noqa: B023
+            result = trace.every_way(lambda: function(*_arguments(trace, call, arguments)))  # noqa: B023
             trace.finish(result, len(call.free), call.is_complex)
             return trace
         except Exception as error:

@@ -21,6 +21,7 @@ from immopt.linalg import lapack
 from immopt.linalg.vectors import gather, largest
 from immopt.toolbox.driver import options
 from immopt.toolbox.driver.compiled import evaluation, floats, stepper
+from immopt.toolbox.driver.function import takes_nargout
 from immopt.toolbox.driver.session import Solver
 
 
@@ -51,6 +52,37 @@ def _numbers_of(value: Any) -> Any:
     if value is None or isinstance(value, types.NoneType | types.Omitted):
         return lambda value: np.empty(0)
     return lambda value: floats(value).flatten()
+
+
+def _matrix(value: Any, columns: int) -> Any: ...
+
+
+@overload(_matrix, strict=False)
+def _matrix_of(value: Any, columns: Any) -> Any:
+    """The entries by rows. One that Python callers would have refused for its shape becomes a NaN."""
+    if isinstance(value, types.NoneType | types.Omitted):
+        return lambda value, columns: np.empty(0)
+
+    def entries(value: Any, columns: int) -> Array:
+        array = floats(value)
+        is_shaped = array.ndim <= 2 and (np.atleast_2d(array).shape[1] == columns or (array.ndim < 2 and columns == 1))
+        return array.flatten() if is_shaped or not array.size else np.full(1, math.nan)
+
+    return entries
+
+
+def _call(fun: Any, x: Array, args: Any, count: int) -> Any: ...
+
+
+@overload(_call, strict=False)
+def _call_of(fun: Any, x: Any, args: Any, count: Any) -> Any:
+    """`bind`, in compiled code."""
+    if not takes_nargout(getattr(fun, "dispatcher", None)):
+        return lambda fun, x, args, count: fun(x, *args)
+    code = fun.dispatcher.py_func.__code__
+    if code.co_varnames.index("nargout") != 1 + len(args):
+        raise TypingError("in compiled code, nargout must be the function's next parameter after the given arguments")
+    return lambda fun, x, args, count: fun(x, *(args + (count,)))  # noqa: RUF005 (Numba unpacks only the last.)
 
 
 def _solve(solver: Solver[Any], prepare: Any) -> Any:
@@ -100,9 +132,9 @@ def _solve(solver: Solver[Any], prepare: Any) -> Any:
         if not (x.size and largest(x) < math.inf):
             return x, report(begin(block, 0, block, block))
         while True:
-            f, v, M = evaluation(fun(x.copy(), *args), names, x.size)
+            f, v, M = evaluation(_call(fun, x.copy(), args, len(names)), names, x.size)
             if not block.size:
-                block = begin(x, v.size, _numbers(opts), _numbers(matrix))
+                block = begin(x, v.size, _numbers(opts), _matrix(matrix, x.size))
             status = FINISHED if as_state(block).finished else advance(0, block, f, v, M)
             if status == MORE_ROWS:
                 block = widen(block, v)

@@ -30,7 +30,7 @@ class Protocol(NamedTuple):
         return self.names[0] == "f"
 
 
-_NO_DERIVATIVE = "For least squares without derivatives, use smarquardt or fit."
+_NO_DERIVATIVE = "differentiate(fun) supplies derivatives. For least squares without them, use smarquardt or fit."
 RESIDUALS = Protocol(("r",))
 JACOBIAN = Protocol(("r", "J"), _NO_DERIVATIVE)
 GRADIENT = Protocol(("f", "g"), _NO_DERIVATIVE)
@@ -50,8 +50,10 @@ def takes_nargout(fun: Any) -> bool:
 
 
 def bind(solver: str, fun: Any, count: int) -> Callable[..., Any]:
-    """`fun`, told the number of outputs if it wants to know."""
+    """`fun` for one run of a solver, told the number of outputs if it wants to know."""
     check_callable(solver, fun)
+    if hasattr(type(fun), "for_one_run"):  # It comes from `differentiate`.
+        return fun.for_one_run(count)
     return functools.partial(fun, nargout=count) if takes_nargout(fun) else fun
 
 

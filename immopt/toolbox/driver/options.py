@@ -30,6 +30,7 @@ DEFAULTS: dict[str, dict[str, float]] = {
 }
 _PLAIN = {float, int}
 _SPELLING = {solver: {name.lower(): name for name in names} for solver, names in DEFAULTS.items()}
+_LISTED = 5  # Of values that are ignored.
 
 
 def _spelled(solver: str, name: Any, strict: bool) -> str | None:
@@ -60,7 +61,12 @@ def _given(solver: str, opts: Any, strict: bool = False) -> dict[str, float]:
     plain = kind is list and _PLAIN.issuperset(map(type, opts))
     values = opts if plain else real_vector(opts, f"{solver}: opts").tolist()
     if len(values) > len(names):
-        warn(f"{solver} has {len(names)} options ({', '.join(names)}); ignored {values[len(names) :]}")
+        extra = values[len(names) :]
+        ignored = extra if len(extra) <= _LISTED else f"{len(extra)} more values"
+        warn(
+            f"{solver} has {len(names)} options ({', '.join(names)}); ignored {ignored}. "
+            "If these are data, write None for opts: the function's arguments come after it."
+        )
     return dict(zip(names, values, strict=False))
 
 

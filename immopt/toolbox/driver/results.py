@@ -55,6 +55,9 @@ class Outputs(Record, tuple[Any, ...]):
 
     _fields: tuple[str, ...] = ()
 
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"no output {name!r} among {', '.join(self._fields)}. To get more, pass a larger nargout")
+
     def __repr__(self) -> str:
         return _listing(zip(self._fields, self, strict=True))
 

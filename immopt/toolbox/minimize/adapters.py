@@ -8,6 +8,7 @@ import numpy as np
 
 from immopt.base.inputs import is_empty
 from immopt.compiler.jit import Array
+from immopt.toolbox.differentiate import differentiate
 from immopt.toolbox.driver.options import DEFAULTS
 from immopt.toolbox.minimize.dampnewton import dampnewton
 from immopt.toolbox.minimize.ucminf import ucminf
@@ -16,8 +17,8 @@ from immopt.toolbox.minimize.ucminf import ucminf
 def _options(name: str, derivatives: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """The solver's options from `minimize`'s keywords. Unknown ones are ignored, as SciPy's methods do."""
     for label, function in derivatives.items():
-        if not callable(function):
-            raise TypeError(f"{name} needs {label}= to be a function")
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} needs {label}= to be a function, or None")
     for label in ("bounds", "constraints", "callback"):
         if not is_empty(given.pop(label, None)):
             raise ValueError(f"{name} does not take {label}")
@@ -45,10 +46,20 @@ def _result(x: Array, info: Any, gradient: Array, **more: Any) -> Any:
 
 def _minimize(solver: Any, functions: list[Any], x0: Any, args: Any, nargout: int, *given: Any) -> Any:
     """Run the solver on the separate functions, and find the gradient at its x without another call."""
-    gradients = {}
+    gradients, (fun, jac, *hess) = {}, functions
+    supplied = differentiate(jac or fun)
 
     def combined(x: Array) -> tuple[Any, ...]:
-        values = tuple(function(x.copy(), *args) for function in functions)
+        if jac is None:
+            values = supplied(x, *args, nargout=2 + (hess == [None]))
+            values = (float(np.squeeze(values[0])), np.ravel(values[1]), *values[2:])
+        elif hess == [None]:
+            g, H = supplied(x, *args)
+            values = fun(x.copy(), *args), g, 0.5 * (np.atleast_2d(H) + np.atleast_2d(H).T)
+        else:
+            values = fun(x.copy(), *args), jac(x.copy(), *args)
+        if hess and hess[0] is not None:
+            values = (*values, hess[0](x.copy(), *args))
         gradients[x.tobytes()] = np.array(values[1])
         return values
 
@@ -62,8 +73,9 @@ def scipy_ucminf(
 ) -> Any:
     """`ucminf` for ``scipy.optimize.minimize(fun, x0, jac=..., method=scipy_ucminf)``.
 
-    `options` are `ucminf`'s and `D0`. SciPy's `tol` and `gtol` set `tolg`, `xtol` sets `tolx`, and `maxiter`
-    and `maxfev` set `maxeval`. The `OptimizeResult` has the stop code as `status`, and D as `hess_inv`.
+    Without `jac`, the gradient comes from `differentiate`. `options` are `ucminf`'s and `D0`. SciPy's `tol` and `gtol`
+    set `tolg`, `xtol` sets `tolx`, and `maxiter` and `maxfev` set `maxeval`. The `OptimizeResult` has the stop code as
+    `status`, and D as `hess_inv`.
 
     Examples
     --------
@@ -82,7 +94,8 @@ def scipy_dampnewton(
 ) -> Any:
     """`dampnewton` for ``scipy.optimize.minimize(fun, x0, jac=..., hess=..., method=scipy_dampnewton)``.
 
-    `options` are `dampnewton`'s, with SciPy's names as for `scipy_ucminf`.
+    Derivatives that are not given come from `differentiate`. `options` are `dampnewton`'s, with SciPy's names as for
+    `scipy_ucminf`.
 
     Examples
     --------
