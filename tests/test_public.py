@@ -155,7 +155,7 @@ def test_imports_run_one_way():
             if own is not None and isinstance(node, ast.ImportFrom):
                 targets = {layer_of(f"{node.module}.{name.name}") or 0 for name in node.names}
                 upwards += [(file.name, LAYERS[target]) for target in targets if target > own]
-    assert upwards == [("batch_result.py", "plot"), ("fit_result.py", "plot")]
+    assert upwards == [(name, "plot") for name in ("batch_result.py", "fit_result.py", "linear_fit.py")]
 
 
 def test_importing_loads_nothing_heavy():

@@ -169,9 +169,10 @@ def _unambiguous(words: Sequence[str]) -> list[str]:
 
 def _with_replicates(words: list[str]) -> list[str]:
     """`--y A B` becomes one value, with a line break between the columns. The file and the formula stay apart."""
+    commands: Any = _parser()._subparsers
     takes_none = {
         flag
-        for action in _parser()._subparsers._group_actions[0].choices["fit"]._actions
+        for action in commands._group_actions[0].choices["fit"]._actions
         if action.nargs == 0
         for flag in action.option_strings
     }  # type: ignore[index, union-attr]

@@ -35,7 +35,8 @@ def _fitted(model: Any, curves: list[Curve], is_batch: bool, options: Namespace,
         return fit(model, t[0], y[0], **keywords | {name: parts[0] for name, parts in given.items()})
     if options.profile or (options.plot and np.ndim(t[0]) > 1):
         raise ValueError("--profile is for a single curve, and a --plot of several for a single predictor")
-    result = fit_many(model, t, y, shared=options.shared, **keywords | given)
+    keywords = keywords | given
+    result = fit_many(model, t, y, shared=options.shared, **keywords)
     result._labels = ("curve",), {"curve": (("curve",), labels)}
     return result
 

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from argparse import Namespace
+from typing import Any
 
 from immopt.files.loading import read
 from immopt.files.table import Table
@@ -26,7 +27,8 @@ def table_of(options: Namespace, wanted: tuple[str, ...] = ()) -> Table:
         return read(options.file, **reading)
     with contextlib.suppress(ValueError):
         if not any(name.isdecimal() for name in wanted):
-            return read(options.file, **reading | {"variable": ",".join(dict.fromkeys(wanted))})
+            named: dict[str, Any] = reading | {"variable": ",".join(dict.fromkeys(wanted))}
+            return read(options.file, **named)
     return read(options.file, **reading)
 
 

@@ -65,7 +65,7 @@ def _of_several(arrays: dict[str, Any], prefix: str = "") -> Table:
         if len(value) == lengths[0][0]:
             parts = [(name, value)] if value.ndim == 1 else [(f"{name}{k}", part) for k, part in enumerate(value.T, 1)]
             columns += [_column(*part) for part in parts]
-    left = collections.defaultdict(list)
+    left: dict[Any, list[str]] = collections.defaultdict(list)
     for name, value in shaped.items():
         left[len(value)] += [prefix + name] if len(value) != lengths[0][0] and value.dtype.kind not in "US" else []
     others = [

@@ -132,7 +132,8 @@ class _Reader:
     def table(self, pieces: Iterator[bytes], count: int) -> Table:
         used = [(k, column) for k, column in enumerate(self.sample) if column]
         is_plain = all(self.kinds[k] == "number" for k, _ in used)
-        matrix, whole, done = np.empty((count, len(used))) if is_plain else None, [], 0
+        whole: list[Any] = []
+        matrix, done = np.empty((count, len(used))) if is_plain else None, 0
         for piece in pieces:
             found = self.columns(piece)
             whole = whole or (list(matrix.T) if matrix is not None else [np.empty(count, part.dtype) for part in found])

@@ -51,12 +51,15 @@ def _may_be_labels(first: Array, rest: Array) -> bool:
     """Whether a first row of numbers is unlike the others, as a header would be."""
     gaps, fractions = np.isnan(first), (rest % 1 > 0).mean(axis=0) > 0.5
     labels = first[1:] if gaps[0] else first
-    counting = np.array_equal(labels, np.arange(labels.size)) and labels.size > 1 and (rest % 1 > 0).any(axis=0)[-1]
+    counting = np.array_equal(labels, np.arange(labels.size)) and labels.size > 1 and (rest[:, -1] % 1 > 0).any()
     corner = gaps[0] and not np.isnan(rest[:, 0]).any() and first.size > 2 and _runs_one_way(labels)
     sizes = first[:2].tolist() == [len(rest), first.size] and (rest[:, 0] % 1 > 0).any()
     sparse = gaps.sum() > 1 and not np.isnan(rest[:, gaps]).any()
     whole = first.size > 3 and (first[1:] % 1 == 0).all() and fractions[1:].all() and _runs_one_way(first[1:])
-    apart = first.size > 2 and len(rest) > 3 and (abs(first - rest.mean(axis=0)) > 10 * np.ptp(rest, axis=0))[1:].all()
+    with np.errstate(all="ignore"):
+        apart = (
+            first.size > 2 and len(rest) > 3 and (abs(first - rest.mean(axis=0)) > 10 * np.ptp(rest, axis=0))[1:].all()
+        )
     return bool(counting or corner or sizes or sparse or whole or apart)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,8 +95,10 @@ def _named_lines(rows: list[Row], dialect: Dialect, reading: Reading) -> Section
 
 
 def layout(rows: list[Row], dialect: Dialect, reading: Reading) -> Layout:
+    notes: list[str] = []
+    parts: list[Any] = []
     if reading.lines:
-        section, notes, parts = _named_lines(rows, dialect, reading), [], []
+        section = _named_lines(rows, dialect, reading)
     else:
         found = _under_header(rows, dialect, reading.header) if reading.header else sections.find(rows, dialect)
         if not found:

@@ -1,6 +1,5 @@
 """`linfit`, for models that are linear, and `covariance`, for a solver's solution."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +13,8 @@ from immopt.fitting.inputs.options import Options
 from immopt.fitting.model import Problem
 from immopt.fitting.noise.normal import Noise
 from immopt.fitting.parameters.resolving import Said, resolve
-from immopt.fitting.results import report
-from immopt.fitting.results.quantiles import quantile
+from immopt.fitting.results.linear_fit import LinearFit
 from immopt.fitting.workers.job import Job
-from immopt.stored.records import Record, stored
 from immopt.toolbox.driver.function import RESIDUALS, bind, split
 from immopt.toolbox.huber.basis import orthogonal_basis
 
@@ -81,56 +78,6 @@ def covariance(fun: Callable[..., Any], x: Any, *args: Any, absolute_sigma: bool
     return _errors(values, None if J is None else lambda t, *p: J, x, r.size, absolute_sigma, "covariance")
 
 
-@dataclasses.dataclass(repr=False)
-class LinearFit(Record):
-    """What `linfit` returns. `misfit` is the norm of the weighted residuals. `cov` is None but for the norm 2."""
-
-    params: Array
-    residuals: Array
-    norm: float
-    misfit: float
-    dof: int
-    cov: Array | None
-    absolute_sigma: bool
-
-    _fields = ("cov", "stderr")
-    fixed = ()
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(f"x{j}" for j in range(self.params.size))
-
-    @property
-    def stderr(self) -> Array | None:
-        return None if self.cov is None else np.sqrt(self.cov.diagonal())
-
-    @property
-    def rss(self) -> float | None:
-        return None if self.cov is None else self.misfit**2
-
-    def confidence_intervals(self, level: float = 0.95) -> Array:
-        """A row (lower, upper) for each parameter."""
-        if (stderr := self.stderr) is None:
-            raise ValueError("errors and intervals are for the norm 2")
-        reach = np.where(stderr > 0, quantile(level, np.inf if self.absolute_sigma else self.dof), 0) * stderr
-        return np.column_stack([self.params - reach, self.params + reach])
-
-    def __repr__(self) -> str:
-        if self.cov is None:
-            rows = [
-                ["parameter", "value"],
-                *([name, f"{x:.6g}"] for name, x in zip(self.names, self.params, strict=True)),
-            ]
-            return "\n".join(
-                [*report.aligned(rows), f"{self.residuals.size} points, {self.norm:g}-norm {self.misfit:.6g}"]
-            )
-        last = f"{self.residuals.size} points, {self.dof} degrees of freedom, rss {self.rss:.6g}"
-        return "\n".join([*report.parameter_lines(self), last])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored(LinearFit, tuple(getattr(self, field.name) for field in dataclasses.fields(self)))
-
-
 def _programmed(Q: Array, r: Array, norm: float) -> Array:
     """The z that minimizes ‖r − Qz‖, as the multipliers of the dual problem: max rᵀu, with Qᵀu = 0 and u in a ball."""
     from scipy.optimize import linprog
@@ -161,7 +108,8 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
     Returns
     -------
     LinearFit
-        With `params` and `residuals`, and for the norm 2, `stderr` and `cov`.
+        With `params`, `residuals`, `predict` and `plot`; for the norms 1 and 2, intervals and bands; and for the norm
+        2, `stderr` and `cov`.
 
     Examples
     --------
@@ -195,4 +143,5 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
         x = x + size * basis @ _programmed(Q, r / size, norm)
     residuals = b - A @ x
     misfit = float(np.linalg.norm(residuals / spread, norm))
-    return LinearFit(x, residuals, float(norm), misfit, b.size - rank, cov, bool(absolute_sigma))
+    data = A.copy(), b.copy(), spread.copy()
+    return LinearFit(x, residuals, float(norm), misfit, b.size - rank, cov, bool(absolute_sigma), data)

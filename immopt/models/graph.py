@@ -201,7 +201,7 @@ class Graph:
             return self.chain(b if which else a, self.reciprocal(y))
         if kind in (op.ADD, op.SUB):
             return self.number(-1 if which and kind == op.SUB else 1)
-        if kind == op.MUL:
+        if kind in (op.MUL, op.CHAIN):
             return a if which else b
         if kind == op.DIV:
             return self.chain(y, self.negative(self.reciprocal(b))) if which else self.reciprocal(b)

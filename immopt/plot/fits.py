@@ -77,7 +77,7 @@ def _draw_implicit(ax: Any, result: Any, colour: str) -> None:
     across, up = np.meshgrid(*map(np.linspace, result.t.min(axis=1) - margin, result.t.max(axis=1) + margin, [200] * 2))
     values = result.predict(np.array([across.ravel(), up.ravel()])).reshape(up.shape)
     ax.contour(across, up, values, result.y[:1], colors=colour)
-    dots(ax, *result.t, "data")
+    dots(ax, result.t[0], result.t[1], "data")
     ax.plot([], [], color=colour, label="fit")
     ax.set(xlabel="t[0]", ylabel="t[1]")
     ax.set_aspect("equal", "datalim")

@@ -20,7 +20,7 @@ HOMES = {
     "Formula": "models.formula",
     "History": "toolbox.leastsq.levmarq",
     "JointResult": "fitting.results.joint_result",
-    "LinearFit": "fitting.linear",
+    "LinearFit": "fitting.results.linear_fit",
     "LinesearchInfo": "toolbox.minimize.info",
     "MarquardtInfo": "toolbox.leastsq.info",
     "NonlinsysInfo": "toolbox.leastsq.nonlinsys",

@@ -76,7 +76,9 @@ def trial(random, model, t, true, draw, keywords):
         "bootstrap": holds(result.bootstrap(199, random, 1).confidence_intervals().T, true),
         "derive": holds(result.derive(lambda k: 1 / k).interval, 1 / true[1]),
         "confidence band": holds(result.confidence_band(at), curve(at)),
-        "prediction band": holds(result.prediction_band(at), draw(random, at, curve) / trials),
+        "prediction band": holds(
+            result.prediction_band(at), [draw(random, at, curve) / trials for _ in range(20)]
+        ).mean(axis=0),
         "no trend": "a trend" not in repr(result),
         "chi-squared": not result.chi2_pvalue < 0.05,
     }

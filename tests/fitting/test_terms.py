@@ -22,7 +22,7 @@ def named(result, name):
     return np.array([result[f"{name}{k}"] for k in range(1, 8)]).T
 
 
-@pytest.mark.parametrize("case", sums.cases(3, (6,)), ids=lambda case: case.name)
+@pytest.mark.parametrize("case", list(sums.cases(3, (6,))), ids=lambda case: case.name)
 @pytest.mark.parametrize("solve", [sums.with_terms, sums.written_out])
 def test_families(case, solve):
     least = fit(terms(case.term, case.count, sums.level), case.t, case.y, case.truth, search=False).rss

@@ -70,6 +70,8 @@ class _Sums(NamedTuple):
 class _Descent:
     """The fit of all curves from one start of the shared values."""
 
+    sums: _Sums
+
     def __init__(self, problem: Problem, curves: Curves, workers: int | None, progress: Progress) -> None:
         self.problem, self.curves, self.workers, self.progress = problem, curves, workers, progress
         self.layout, self.lazy = Layout(problem.unknowns), is_lazy(curves.Y)

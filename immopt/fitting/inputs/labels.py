@@ -38,7 +38,7 @@ class Labels(NamedTuple):
             for dim, size in zip(self.dims, shape, strict=True)
         ]
 
-    def index(self, pandas: Any, shape: tuple[int, ...]) -> Any:
+    def row_index(self, pandas: Any, shape: tuple[int, ...]) -> Any:
         if self.levels:
             return pandas.MultiIndex.from_tuples(self.along(shape)[0], names=self.levels)
         named = self.coords or self.dims[:1] not in (("curve",), ("dim_0",))

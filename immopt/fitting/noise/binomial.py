@@ -127,7 +127,7 @@ class Binomial(Counts):
     def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
         used = np.isfinite(Y + sigma)
         if not used.all():
-            Y, sigma = np.where(used, Y, 0), np.where(used, sigma, 0)
+            Y, sigma = np.where(used, Y, 0), np.where(used, np.asarray(sigma), 0)
         terms, sums = 0.0, np.broadcast_to(sigma, Y.shape).sum(axis=1)  # type: ignore[arg-type]
         for part in (Y, sigma - Y):
             own, whole = np.einsum("ij,ij->i", part, np.log(np.fmax(part / sigma, LEAST))), part.sum(axis=1)

@@ -102,7 +102,7 @@ class Relations(NamedTuple):
         """Of each parameter in each that is varied, for each fit. The differences stay within the bounds."""
         slopes = np.eye(len(varied))[:, :, None] * np.ones(varied.shape[1])
         related = [step[0] for step in self.steps]
-        unbounded = Relations(tuple((j, tie, (), ()) if tie else (j, tie, *rest) for j, tie, *rest in self.steps))
+        unbounded = Relations(tuple((*step[:2], (), ()) if step[1] else step for step in self.steps))
         sizes = abs(varied) + np.where(np.isfinite(errors), errors, 0.0)
         for k in set(related).union(*map(needs, self.steps)):
             above, below, step = varied.copy(), varied.copy(), _STEP * np.where(sizes[k] > 0, sizes[k], 1.0)
@@ -195,9 +195,9 @@ def relations(
                         bounds[own, k] = (max, min)[own](bounds[own, k], limit[0]())
                 break
     steps = {}
-    for j, found in sides.items():
+    for j, both in sides.items():
         low, high = (
-            (*own, *[float(bound)] * math.isfinite(bound)) for own, bound in zip(found, bounds[:, j], strict=True)
+            (*own, *[float(bound)] * math.isfinite(bound)) for own, bound in zip(both, bounds[:, j], strict=True)
         )
         steps[j] = j, tied.get(j), low, high
     return Relations(_ordered(steps, names))

@@ -298,7 +298,8 @@ def resolve(model: Any, said: Said, searching: bool = True, many: bool = False, 
     _check_names("shared", _listed(shared), names)
     _check_unitless("fixed", *values.values())
     values = {name: low for name, low, up in zip(names, lower, upper, strict=True) if low == up} | values
-    held, found, means = [*_listed(fixed), *values, *defaults], None, {}
+    means: dict[str, float] = {}
+    held, found = [*_listed(fixed), *values, *defaults], None
     if priors:
         found, means = prior_values.checked(priors, names, [name for name in held if name not in ties], many, absolute)
     for j, name in enumerate(names):

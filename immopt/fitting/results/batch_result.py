@@ -165,7 +165,7 @@ class BatchResult(Record):
     def to_pandas(self) -> Any:
         """A row for each curve, with each parameter and its error, `rss`, `dof`, `r_squared`, `success` and `stop`."""
         pandas, shape = report.pandas(), self.stop.shape
-        index = self._labelled().index(pandas, shape)
+        index = self._labelled().row_index(pandas, shape)
         return pandas.DataFrame({name: np.ravel(column) for name, column in self._computed()._columns().items()}, index)
 
     def to_xarray(self) -> Any:
@@ -220,7 +220,7 @@ class BatchResult(Record):
         if not (fitted := ~np.isnan(source.column("rss"))).any():
             raise ValueError("no curve of this batch has a fit")
         quantiles = np.broadcast_to(self._quantile(level), self.stop.shape).reshape(-1)[fitted]
-        found = np.moveaxis(derived.derive(source.estimate(fitted), function, quantiles), -1, 1)
+        found = np.moveaxis(np.array(derived.derive(source.estimate(fitted), function, quantiles)), -1, 1)
         whole = np.full((4, fitted.size, *found.shape[2:]), np.nan)
         whole[:, fitted] = found
         value, stderr, lower, upper = map(self._shaped, whole)

@@ -12,6 +12,7 @@ from immopt.fitting.noise.each import Each
 from immopt.fitting.noise.normal import Noise
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.fit_result import FitResult
+from immopt.fitting.results.linear_fit import LinearFit
 from immopt.fitting.results.quantiles import small_sample_term
 from immopt.stored.records import Record
 
@@ -83,7 +84,17 @@ def _of_batch(result: BatchResult) -> _Totals:
         data = _data(source.problem.noise, source.curves, result._total) | data
     rss, dof = float(np.nansum(result.rss)), dof if result.pooled_dof is None else result.pooled_dof
     aicc = Noise(known).criterion(rss, points, float) + 2 * (points - dof) + small_sample_term(points, dof, known)
-    return _Totals(rss, dof, float(aicc), known, result.success[used].all(), data)
+    return _Totals(rss, dof, float(aicc), known, bool(result.success[used].all()), data)
+
+
+def _of_linear(result: LinearFit) -> _Totals:
+    if result.rss is None:
+        raise ValueError("compare needs linear fits in the norm 2")
+    (_, b, sigma), known, dof = result.data(), result.absolute_sigma, result.dof
+    aicc = (
+        Noise(known).criterion(result.rss, b.size, float) + 2 * (b.size - dof) + small_sample_term(b.size, dof, known)
+    )
+    return _Totals(result.rss, dof, float(aicc), known, True, {"y": b, "sigma": sigma, "absolute_sigma": known})
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -103,7 +114,7 @@ def compare(smaller: Any, larger: Any) -> Comparison:
 
     Parameters
     ----------
-    smaller, larger : FitResult or BatchResult
+    smaller, larger : FitResult, BatchResult or LinearFit
         Fits of the same data. The smaller model must be a special case of the larger, which cannot be checked.
         A batch counts as one fit of all its curves.
 
@@ -125,11 +136,16 @@ def compare(smaller: Any, larger: Any) -> Comparison:
     from scipy.special import chdtrc, fdtrc
 
     for result in (smaller, larger):
-        if not isinstance(result, FitResult | BatchResult):
-            raise TypeError(f"compare takes two results of fit or of fit_many, not a {type(result).__name__}")
+        if not isinstance(result, FitResult | BatchResult | LinearFit):
+            raise TypeError(f"compare takes two results of fit or of fit_many or linfit, not a {type(result).__name__}")
+    if isinstance(smaller, LinearFit) != isinstance(larger, LinearFit):
+        raise TypeError("compare takes a LinearFit only with another one")
     if isinstance(smaller, FitResult) != isinstance(larger, FitResult):
         raise ValueError("compare needs fits of the same data, but one is of a single curve and the other of a batch")
-    a, b = (_of_fit(result) if isinstance(result, FitResult) else _of_batch(result) for result in (smaller, larger))
+    totals: Any = (
+        _of_fit if isinstance(smaller, FitResult) else _of_batch if isinstance(smaller, BatchResult) else _of_linear
+    )
+    a, b = totals(smaller), totals(larger)
     if differing := [name for name in a.data if name in b.data and not _same(a.data[name], b.data[name])]:
         raise ValueError(f"compare needs fits of the same data, but these differ in {', '.join(differing)}")
     if lost := np.count_nonzero(np.isnan(smaller.rss) != np.isnan(larger.rss)):

@@ -34,7 +34,7 @@ class _Calibration:
             raise ValueError(f"between must be (low, high), two finite values of t; not {between!r}")
         low, high = self.ends = ends
         least = low if low > 0 else self.t[self.t > 0].min(initial=high) / 1e3
-        ratios = np.geomspace(least, high, _GRID) if 0 < 1e2 * least < high else []
+        ratios = np.geomspace(least, high, _GRID) if 0 < 1e2 * least < high else np.empty(0)
         self.grid = np.union1d(np.linspace(low, high, _GRID), ratios)
         self.values = self.curve(self.grid)
 
@@ -53,7 +53,9 @@ class _Calibration:
         centre, error = bands.curve_and_error(solution, where)
         if self.readings < math.inf:
             order, sigma = np.argsort(self.t), solution.sigma
-            known = {solution.noise.per_point: np.sqrt(sigma.diagonal()) if np.ndim(sigma) == 2 else sigma}  # type: ignore[union-attr]
+            known = {
+                solution.noise.per_point: np.sqrt(sigma.diagonal()) if sigma is not None and sigma.ndim == 2 else sigma
+            }
             known = {} if hasattr(solution.noise, "function") else known
             given = {
                 name: np.interp(t, self.t[order], np.ravel(solution.at_kept(value))[order])

@@ -57,8 +57,8 @@ class _Probe:
     def __init__(self, solution: Solution) -> None:
         self.problem, self.parameters, self.t = solution.setup, solution.varied, solution.t
         values = self.problem.values(self.t, self.parameters)
-        self.axis = point_axis(values, self.t.size) if values.ndim else None
-        self.fitted = None if self.axis is None else np.moveaxis(values, self.axis, -1)
+        self.axis: Any = point_axis(values, self.t.size) if values.ndim else None
+        self.fitted: Any = None if self.axis is None else np.moveaxis(values, self.axis, -1)
 
     def __call__(self, t: Array) -> Any:
         try:

@@ -164,7 +164,10 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
     reach = 1.15 * solution.quantile(1 - (1 - level) / 5)
     ends = (_profile(solution, problem, k, reach).interval for k in (i, j))
     near = (solution.params[k] + _WIDEST * reach * solution.stderr[k] * np.array([-1, 1]) for k in (i, j))
-    across, up = (np.linspace(*np.clip(own, *limits), _GRID) for own, limits in zip(ends, near, strict=True))
+    across, up = (
+        np.linspace(max(own[0], limits[0]), min(own[1], limits[1]), _GRID)
+        for own, limits in zip(ends, near, strict=True)
+    )
     rises, held = np.full((_GRID, _GRID), np.inf), [solution.free.tolist().index(k) for k in (i, j)]
     root = solution.root
     follow = root @ np.linalg.pinv(root[held])

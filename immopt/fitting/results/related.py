@@ -22,10 +22,9 @@ def published(unknowns: Unknowns, varied: Array, errors: Array, root: Array, ran
         if (odd := np.flatnonzero(~np.isfinite(errors).all(axis=1))).size:
             terms = np.einsum("pjf,fjk->fpk", abs(slopes[related][..., odd]), abs(root[odd]))
             lost = (~known[odd] & (abs(moves[odd]) > _ACTS * terms)).any(axis=-1)
-            lost |= (
-                np.isinf(errors[odd]).any(axis=1, keepdims=True)
-                & ~np.where(known[odd], root[odd], 0).any(axis=(1, 2))[:, None]
-            )
+            lost |= np.isinf(errors[odd]).any(axis=1, keepdims=True) & ~np.where(known[odd], root[odd], 0).any(
+                axis=(1, 2)
+            ).reshape(-1, 1)
             stderr[odd[:, None], related] = np.where(lost, np.inf, stderr[odd[:, None], related])
     params = unknowns.public(varied)
     return params, np.where(np.isnan(params), np.nan, stderr), np.moveaxis(slopes, -1, 0)

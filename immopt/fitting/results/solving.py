@@ -78,7 +78,7 @@ def _lost(s: Any) -> dict[int, str]:
     weakest = abs(np.linalg.svd(scaled)[2][-1])
     chosen = np.flatnonzero(idle if idle.any() else weakest > 0.2 * weakest.max())
     unclear = "it has no effect here" if idle.any() else "others can make up for it"
-    return {k: "it grows without limit" if 0.1 < growth[k] < np.inf else unclear for k in chosen}
+    return {int(k): "it grows without limit" if 0.1 < growth[k] < np.inf else unclear for k in chosen}
 
 
 def _solution(job: Job, worker: Worker) -> Solution:

@@ -97,7 +97,7 @@ class Source:
         if unknowns.relations:
             slopes = related.published(unknowns, self.varied, self.rows[:, count : 2 * count], root, rank)[2]
         root = slopes @ np.where(np.arange(root.shape[-1]) < rank[:, None, None], root, 0.0)
-        cov = np.where(np.isnan(stderr).any(axis=1)[:, None, None], np.nan, root @ root.transpose(0, 2, 1))
+        cov = np.where(np.isnan(stderr).any(axis=1).reshape(-1, 1, 1), np.nan, root @ root.transpose(0, 2, 1))
         return related.with_infinities(cov, stderr)
 
     def estimate(self, chosen: Any) -> Estimate:
@@ -201,7 +201,7 @@ class Source:
         expected = np.array([alone(place) for place in tried])
         with np.errstate(all="ignore"):
             try:
-                values = np.asarray(
+                values: Any = np.asarray(
                     getattr(problem.model, "py_func", problem.model)(where.t, *self.varied[fitted].T[:, :, None])
                 )
                 values = values.reshape(fitted.size, *expected.shape[1:])
@@ -233,7 +233,8 @@ class Source:
     @classmethod
     def restored(cls, problem: Any, fields: dict[str, Any], table: Any, pooled: Any) -> "Source":
         whitening = fields["whitening"] and Whitening(*fields["whitening"])
-        return cls(Problem.restored(problem), Curves(**fields | {"whitening": whitening}), table, pooled)
+        fields = fields | {"whitening": whitening}
+        return cls(Problem.restored(problem), Curves(**fields), table, pooled)
 
 
 def _in_memory(array: Any) -> Any:

@@ -54,7 +54,7 @@ class Family(contextlib.ExitStack):
         self.lower[first], self.upper[first] = self.lower[self.places].min(axis=0), self.upper[self.places].max(axis=0)
         self.known[first] &= self.known[self.places].all(axis=0) & ~np.ptp(self.start[self.places], axis=0).astype(bool)
         # The costs of other noise are on a scale of their own fit, and cannot be compared.
-        is_comparable = isinstance(problem.noise, Counts) or getattr(problem.noise, "gamma", 0)
+        is_comparable = isinstance(problem.noise, Counts) or bool(getattr(problem.noise, "gamma", None))
         self.noise = problem.noise if is_comparable else Noise(problem.noise.absolute)
         self.linear = np.zeros(first.size, bool)  # Among a term's parameters. The first search finds them.
         self.key = 0  # The one among those by which terms are put in order,

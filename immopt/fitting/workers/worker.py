@@ -8,7 +8,6 @@ import numpy as np
 
 from immopt.base.calls import SLICE, interruption
 from immopt.compiler.jit import Array, RoutinePointer, pointer_address
-from immopt.compiler.lanes import WIDTH
 from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import numeric_rows
 from immopt.fitting.inputs.curves import Curves, rows
@@ -17,6 +16,7 @@ from immopt.fitting.workers import loop, priors, setup, sigma
 from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
+from immopt.models.machine.standalone import fill
 
 _SOLUTIONS = 40  # Of a differential equation, before Python sees to Ctrl-C. Some take far longer than others.
 _REQUEST = Batch.slots["request"]
@@ -48,14 +48,7 @@ class Worker(Caller):
         s.parameters[:] = constants = problem.unknowns.constants
         s.starts[:] = constants[problem.unknowns.free]
         if program:
-            cells, first = s.cells, 2 * problem.unknowns.free.size + 1
-            if scalars:
-                cells[first : first + len(scalars), :WIDTH].T[:] = scalars
-            for k, row in enumerate(rows, first + len(scalars) + len(curves.own_t)):
-                if row.size > cells.shape[1]:  # The tables, which come last.
-                    cells[k:].reshape(-1)[: row.size] = row
-                else:
-                    cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
+            fill(s.cells, 2 * problem.unknowns.free.size + 1, scalars, rows, len(curves.own_t))
         elif adapter and not curves.own_t:
             s.T[0] = curves.shared_t.reshape(-1)
         if problem.unknowns.priors:
@@ -195,7 +188,7 @@ class Worker(Caller):
         elif s.source != state.REDUCED:
             first, count = s.first_row, min(len(s.t), s.axis_cells.size)
             if not count:
-                found = numeric_rows(self.curves.shared_t, self.points)[:SCALE_ROWS]
-                count = len(found)
-                s.cells[first : first + count, : s.m] = np.tile(found, self.curves.parts)
+                axes = numeric_rows(self.curves.shared_t, self.points)[:SCALE_ROWS]
+                count = len(axes)
+                s.cells[first : first + count, : s.m] = np.tile(axes, self.curves.parts)
             s.axes, s.axis_cells[:count] = count, range(first, first + count)

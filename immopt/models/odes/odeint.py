@@ -109,15 +109,16 @@ def _by_scipy(problem: _Problem) -> Array:
             key=lambda jump: sign * jump[0],
         )
         now, y = t0, y0
-        for time, change in [*met, (sign * math.inf, 0.0)] if ahead.any() else ():
+        legs: list[tuple[float, Any]] = [*met, (sign * math.inf, 0.0)] if ahead.any() else []
+        for time, change in legs:
             inside = ahead & ((t < time) == (sign > 0))
-            times, places = np.unique(
-                sign * np.r_[now, t[inside], time if math.isfinite(time) else last], return_inverse=True
-            )
+            stops = np.r_[now, t[inside], time if math.isfinite(time) else last]
+            times, places = np.unique(sign * stops, return_inverse=True)
             with warnings.catch_warnings(action="ignore"):
                 path, info = odeint(rates, y, sign * times, rtol=rtol, atol=atol, mxstep=_MOST_STEPS, full_output=True)
             if times.size > 1 and "successful" not in info["message"]:
-                path[1 + np.argmax(~(sign * info["tcur"] >= times[1:])) :] = np.nan
+                reached = np.multiply(sign, info["tcur"]) >= times[1:]
+                path[1 + np.argmin(reached) :] = np.nan
             out[inside], y, now, ahead = path[places[1:-1]], path[-1] + sign * change, time, ahead & ~inside
             if not np.isfinite(y).all():
                 break

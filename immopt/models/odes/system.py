@@ -132,7 +132,9 @@ class _Rates:
 
     def breaks(self) -> tuple[list[int], list[int], bool]:
         """The times at which the rates switch; arrays of those at which they bend; and whether that is all."""
-        trace, switches, stops, is_smooth = self.trace, {}, {}, True
+        switches: dict[int, None] = {}
+        stops: dict[int, None] = {}
+        trace, is_smooth = self.trace, True
         for k in self.steps:
             kind, *operands = trace.nodes[k]
             if kind in (op.LESS, op.LESS_EQUAL, op.SEARCH) and k in self.moving and operands[0] != operands[1]:
@@ -222,7 +224,7 @@ def integrator(equation: Equation, cells: Array) -> Integrator:
     s.columns, s.with_rates, s.values_end = system.width, system.with_rates, code.values_end
     s.events, s.switches = system.events, system.switches
     s.given[:] = [(cell * row, length, column) for (cell, length), column in zip(given, system.slopes, strict=True)]
-    s.code.flat, s.derivatives.flat = sum(code.instructions, ()), sum(code.derivatives, ())
+    s.code.flat[:], s.derivatives.flat[:] = sum(code.instructions, ()), sum(code.derivatives, ())
     s.stops[:], s.rates[:], s.ends[:], s.order[:] = system.stops, code.rates, code.ends, range(count)
     s.point[s.z.size :: s.width + 1] = 1.0
     if not ENABLED:

@@ -71,10 +71,10 @@ def _attribute(holder: Any, spaces: list[Any], name: str) -> list[Any]:
 
 
 class _Walk:
-    __slots__ = ("codes", "exact", "holders", "numbers", "outline", "seen", "values")
+    __slots__ = ("codes", "exact", "holders", "most", "numbers", "outline", "seen", "values")
 
-    def __init__(self, model: Any) -> None:
-        self.values, self.exact = [model], True
+    def __init__(self, model: Any, most: float) -> None:
+        self.values, self.exact, self.most = [model], True, most
         self.outline: list[Any] = []
         self.numbers: list[Any] = []
         self.codes: list[types.CodeType] = []
@@ -96,7 +96,7 @@ class _Walk:
                 self.values += _referred(value)
         elif kind is np.ndarray:
             outline += kind, value.dtype, value.shape
-            self.exact = self.exact and value.size <= MOST_NUMBERS and not value.dtype.hasobject
+            self.exact = self.exact and value.size <= self.most and not value.dtype.hasobject
             self.numbers.append(self.exact and value.tobytes())
         else:
             outline.append(kind)
@@ -159,8 +159,8 @@ def _has_plain_attributes(kind: Any) -> bool:
     return not isinstance(kind.__getattribute__, types.FunctionType)
 
 
-def of(model: Any) -> Fingerprint:
-    walk, count = _Walk(model), 0
+def of(model: Any, any_size: bool = False) -> Fingerprint:
+    walk, count = _Walk(model, np.inf if any_size else MOST_NUMBERS), 0
     values = walk.values
     while count < len(values) and count < _MOST_VALUES:
         walk.visit(values[count])

@@ -1,0 +1,31 @@
+"""The picture of a linear fit."""
+
+from typing import Any
+
+import numpy as np
+
+from immopt.base.inputs import finite_vector
+from immopt.fitting.results.linear_fit import LinearFit
+from immopt.plot.style import DATA, dots, next_colour, panels
+
+
+def linear_fit(result: LinearFit, t: Any, level: float, ax: Any) -> Any:
+    b = result.data()[1]
+    t = np.arange(b.size) if t is None else finite_vector(t, "t")
+    if t.size != b.size:
+        raise ValueError(f"t has {t.size} entries, but there are {b.size} points")
+    top, bottom = (ax, None) if ax else panels()
+    order, colour = np.argsort(t), next_colour(top)
+    dots(top, t, b, "data", DATA if bottom else colour)
+    top.plot(t[order], result.predict()[order], color=colour, label="fit", gid="fit")
+    if result.norm < np.inf:
+        lower, upper = result.confidence_band(level=level)
+        label = f"{100 * level:g}% confidence"
+        top.fill_between(t[order], lower[order], upper[order], color=colour, alpha=0.25, linewidth=0, label=label)
+    top.legend()
+    if bottom:
+        dots(bottom, t, result.residuals)
+        bottom.axhline(0, color=colour)
+        top.set(ylabel="b")
+        bottom.set(xlabel="t", ylabel="residual")
+    return top.figure
