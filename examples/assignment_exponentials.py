@@ -10,17 +10,16 @@ def decay(t: np.ndarray, background: float, *terms: float) -> np.ndarray:
 
 
 t, counts = load("synthetic_osl").T
-sigma = np.sqrt(counts)  # Counts have Poisson errors.
 
 # mexpfit needs a start for the rates alone. Its answer then starts fit, which adds the statistics.
 results = []
-print("terms  rss/dof       BIC  runs test p")
+print("terms  dev/dof       BIC  runs test p")
 for rates in ([0.03], [0.1, 0.01], [0.3, 0.05, 0.01]):
-    z, c, _ = mexpfit(np.column_stack([t, counts, 1 / sigma]), rates, {"const": 1})
+    z, c, _ = mexpfit(np.column_stack([t, counts]), rates, {"const": 1})
     start = {"background": c[-1]}
     for k in range(z.size):
         start |= {f"c{k + 1}": c[k], f"z{k + 1}": z[k]}
-    result = fit(decay, t, counts, start, sigma, absolute_sigma=True)
+    result = fit(decay, t, counts, start, noise="poisson")
     results.append(result)
     print(f"{z.size:5}  {result.rss / result.dof:7.2f}  {result.bic:8.0f}  {result.runs_test().pvalue:.2g}")
 

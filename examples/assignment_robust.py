@@ -4,7 +4,7 @@ import numpy as np
 
 from immopt import fit, linhuber, load, plot
 
-GAMMA = 0.015  # Two and a half times the noise.
+GAMMA = 0.024  # Four times the noise.
 TRUE = {"c1": -1.0, "z1": 16, "c2": 0.8, "z2": 3, "c": 0.25}  # From the file's header.
 
 

@@ -55,7 +55,7 @@ def test_command_line(capsys):
     (text,) = blocks("console")
     command, printed = text.split("\n", 1)
     assert main(shlex.split(command)[2:]) == 0 and capsys.readouterr().out == printed
-    (command,) = re.findall(r"`immopt (fit .*?)`", read("README.md"))
+    (command,) = re.findall(r"^.venv/bin/immopt (fit .*)", read("README.md"), re.M)
     assert main(shlex.split(command)) == 0 and capsys.readouterr().out == printed
 
 
