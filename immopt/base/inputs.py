@@ -1,4 +1,4 @@
-"""Turning what users pass into float64 arrays, at the door."""
+"""Turning what users pass into float64 arrays."""
 
 import math
 from typing import Any

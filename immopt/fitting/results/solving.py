@@ -61,8 +61,12 @@ def _residuals(worker: Worker, y: Any, sigma: Any) -> tuple[Any, Array, Any]:
     m = s.m
     counted = slice(m) if s.points == m else np.flatnonzero(s.w)
     weighted = -s.r[counted]
-    residuals = (s.y - s.values)[counted]
-    return s.w[: curves.points] != 0, weighted, curves.whitening.undo(residuals) if curves.whitening else residuals
+    residuals = s.y[counted] - s.values[counted]
+    return (
+        s.w[: curves.points].astype(bool),
+        weighted,
+        curves.whitening.undo(residuals) if curves.whitening else residuals,
+    )
 
 
 def _lost(s: Any) -> dict[int, str]:
@@ -85,8 +89,8 @@ def _solution(job: Job, worker: Worker) -> Solution:
     s, problem, curves = worker.s, job.problem, job.curves
     unknowns, out, rank = problem.unknowns, s.out[0], s.rank
     n = unknowns.free.size
-    summary = dict(zip(SUMMARY, out[2 * n :].tolist(), strict=False))
-    if not s.started or summary["stop"] == state.RAISED:
+    rss, dof, stop, evaluations, iterations, reached, is_ambiguous, _ = out[2 * n : 2 * n + len(SUMMARY)].tolist()
+    if not s.started or stop == state.RAISED:
         raise _why_not_started(problem, curves, worker)
     y = curves.rows(curves.Y, 0, 1)[0].copy()
     sigma = None if curves.sigma is None else curves.rows(curves.sigma, 0, 1)[0].copy()
@@ -106,16 +110,16 @@ def _solution(job: Job, worker: Worker) -> Solution:
         null=root[:, rank:],
         residuals=residuals,
         weighted_residuals=weighted,
-        rss=summary["rss"],
-        dof=int(summary["dof"]),
-        stop=int(summary["stop"]),
-        iterations=int(summary["iterations"]),
-        evaluations=int(summary["evaluations"]),
+        rss=rss,
+        dof=int(dof),
+        stop=int(stop),
+        iterations=int(iterations),
+        evaluations=int(evaluations),
         derivatives="formula" if job.untraced is None else "differences" if problem.options.jac is None else "jac",
         untraced=job.untraced,
         starts=s.tried,
-        reached=int(summary["reached"]),
-        rival=unknowns.public(worker.all_parameters(s.rival)) if summary["ambiguous"] else None,
+        reached=int(reached),
+        rival=unknowns.public(worker.all_parameters(s.rival)) if is_ambiguous else None,
         overruns=worker.overruns,
         is_unfinished=s.is_unfinished,
         is_linear=job.evaluator.program is not None and len(job.evaluator.program.linear) == n,

@@ -60,7 +60,7 @@ def trace(problem: Problem, curves: Curves) -> Evaluator | str:
     for_any_t = numbers is not None and (outline, numbers, form)
     may_open = not own and curves.parts == 1 and t.shape == (points,) and t.dtype is FLOAT
     if may_open and (found := _CACHE.get(for_any_t)):
-        return Evaluator(found.program, found.scalars, [t, *found.rows])
+        return Evaluator(found.program, found.scalars, [t, *found.rows], None, found.confirmed)
     small = not own and t.size <= MOST_NUMBERS and not t.dtype.hasobject
     for_this_t = for_any_t if own else for_any_t and small and (for_any_t, t.tobytes())
     if found := _CACHE.get(for_this_t):

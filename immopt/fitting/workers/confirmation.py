@@ -1,7 +1,8 @@
 """Confirming a trace: the model itself must give the machine's values.
 
 They are compared with the fit's weights, at the solution and at a point where every parameter has moved. At the
-solution alone, a term that the trace has lost would pass if its parameter had stayed at 0.
+solution alone, a term that the trace has lost would pass if its parameter had stayed at 0. A kept trace
+that has passed both is checked at the solution alone, if the data determine every parameter there.
 """
 
 import math
@@ -51,7 +52,7 @@ def _own_values(worker: Worker, x: Array, t: Array) -> Any:
     return curves.whitening(values) if curves.whitening else None if values.dtype.kind == "c" else values
 
 
-def _holds(worker: Worker, own_values: Any = _own_values) -> bool:
+def _holds(worker: Worker, own_values: Any = _own_values, nearby: bool = True) -> bool:
     """On the curve that the worker has just run with `confirming`."""
     s = worker.s
     m = s.m
@@ -59,6 +60,8 @@ def _holds(worker: Worker, own_values: Any = _own_values) -> bool:
     theirs = own_values(worker, s.x, s.fitted_t if worker.curves.sigma_t else s.t)
     if theirs is None or not agrees(s.values[:m], theirs, weights, rounding):
         return False
+    if not nearby:
+        return True
     ours, theirs = s.cells[s.n, :m], own_values(worker, s.xnew, s.t)
     if theirs is None:  # Just outside its domain a model may raise, where the machine gives NaN.
         return not np.isfinite(ours[weights != 0]).all()
@@ -113,16 +116,17 @@ def _holds_on_a_sample(worker: Long) -> bool:
 
 def is_settled(evaluator: Evaluator) -> bool:
     """A trace with a differential equation is confirmed by its first fit only, since that costs more than the fit."""
-    return bool(evaluator.confirmations)
+    return bool(evaluator.confirmed and evaluator.program and evaluator.program.equations)
 
 
 def stands(worker: Worker) -> bool:
     """Whether the model confirms the single fit that this worker has made of its trace."""
-    s, unknowns = worker.s, worker.problem.unknowns
+    s, unknowns, confirmed = worker.s, worker.problem.unknowns, worker.evaluator.confirmed
     if s.started:
-        holds = _holds_on_a_sample(worker) if isinstance(worker, Long) else _holds(worker)
-        if holds and s.integrates and s.stop > 0 and worker.evaluator.confirmations is not None:
-            worker.evaluator.confirmations.append(True)
+        nearby = not (confirmed and s.stop == state.CONVERGED and s.rank == unknowns.free.size)
+        holds = _holds_on_a_sample(worker) if isinstance(worker, Long) else _holds(worker, nearby=nearby)
+        if holds and confirmed == [] and s.stop > 0:
+            confirmed.append(True)
         return holds
     if s.stop in (state.BAD_DATA, state.TOO_FEW):
         return True

@@ -66,7 +66,7 @@ class Evaluator(NamedTuple):
     scalars: Any = ()
     rows: Any = ()
     adapter: Any = None
-    confirmations: Any = None  # A list that grows with each fit that has confirmed this trace.
+    confirmed: Any = None  # For a kept trace, a list that is empty until a fit has confirmed it.
 
     def is_open_to(self, t: Any) -> bool:
         """Whether the traced model takes this t as its first row, and so would take any other."""
