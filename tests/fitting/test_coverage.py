@@ -66,36 +66,53 @@ def holds(interval, true):
 
 
 def trial(random, model, t, true, draw, keywords):
+    """For each kind of interval and test, a function that says whether it holds in one experiment."""
+
     def curve(t):
         return model(t, *true)
 
+    def inverse():
+        try:
+            return holds(result.inverse(curve(t[6]), readings=np.inf, between=(-2, 12)).interval, t[6])
+        except ValueError:  # The fitted curve never has that value, which is a miss.
+            return False
+
     result = fit(model, t, draw(random, t, curve), true, **keywords)
     at, trials = t[[2, 8, 15]], keywords.get("trials", 1)
-    found = {
-        "linear": holds(result.confidence_intervals().T, true),
-        "bootstrap": holds(result.bootstrap(199, random, 1).confidence_intervals().T, true),
-        "derive": holds(result.derive(lambda k: 1 / k).interval, 1 / true[1]),
-        "confidence band": holds(result.confidence_band(at), curve(at)),
-        "prediction band": holds(
+    checks = {
+        "linear": lambda: holds(result.confidence_intervals().T, true),
+        "bootstrap": lambda: holds(result.bootstrap(199, random, 1).confidence_intervals().T, true),
+        "derive": lambda: holds(result.derive(lambda k: 1 / k).interval, 1 / true[1]),
+        "confidence band": lambda: holds(result.confidence_band(at), curve(at)),
+        "prediction band": lambda: holds(
             result.prediction_band(at), [draw(random, at, curve) / trials for _ in range(20)]
         ).mean(axis=0),
-        "no trend": "a trend" not in repr(result),
-        "chi-squared": not result.chi2_pvalue < 0.05,
+        "no trend": lambda: "a trend" not in repr(result),
+        "chi-squared": lambda: not result.chi2_pvalue < 0.05,
+        "inverse": inverse,
     }
     if "huber" not in keywords:
-        found["profile"] = holds(result.confidence_intervals(method="profile").T, true)
-    inverse = result.inverse(curve(t[6]), readings=np.inf, between=(-2, 12))
-    return found | {"inverse": holds(inverse.interval, t[6])}
+        checks["profile"] = lambda: holds(result.confidence_intervals(method="profile").T, true)
+    return checks
+
+
+def shares_of(case, random, runs, names=None):
+    outcomes = collections.defaultdict(list)
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(runs):
+            checks = trial(random, *CASES[case])
+            for name in names or checks:
+                outcomes[name].append(checks[name]())
+    return {name: float(np.mean(found, axis=0).min()) for name, found in outcomes.items()}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_coverage(case):
-    random, outcomes = np.random.default_rng(0), collections.defaultdict(list)
-    with warnings.catch_warnings(action="ignore"):
-        for _ in range(RUNS):
-            for name, outcome in trial(random, *CASES[case]).items():
-                outcomes[name].append(outcome)
-    shares = {name: float(np.mean(found, axis=0).min()) for name, found in outcomes.items()}
+    """A share of 1,000 runs has an error of 0.9%. One that falls short is measured again, to 0.2%."""
+    random, least = np.random.default_rng(0), {"no trend": 0.93, "chi-squared": 0.93}
+    shares = shares_of(case, random, RUNS)
+    if short := [name for name in shares if shares[name] < least.get(name, 0.92)]:
+        shares |= shares_of(case, random, 20 * RUNS, short)
     print(case, shares)
-    assert min(shares.values()) >= 0.92 and min(shares["no trend"], shares["chi-squared"]) >= 0.93
+    assert not [name for name in shares if shares[name] < least.get(name, 0.92)]

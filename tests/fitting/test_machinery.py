@@ -64,6 +64,17 @@ def test_a_trace_that_is_right_only_at_its_own_solution_is_dropped(mistraced, po
         assert params == pytest.approx([3, 0.5, 1], rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::immopt.ImmoptWarning")
+def test_a_kept_trace_is_confirmed_again_on_other_data(mistraced):
+    def model(t, a, k, c):
+        return decay(t, a, k, 0) + c * (t > 10)
+
+    mistraced(lambda t, a, k, c: decay(t, a, k, 0))
+    assert fit(model, T, decay(T, 3, 0.5, 0), [1, 1, 0]).untraced is None
+    later = 3 * T
+    assert fit(model, later, model(later, 3, 0.5, 1), [1, 1, 0]).params == pytest.approx([3, 0.5, 1])
+
+
 def test_a_trace_is_confirmed_with_the_weights(mistraced):
     mistraced(lambda t, a, k: a * np.exp(k * t))
     y = np.exp(7 * T) + 0.5 + 1e-3 * np.exp(7 * T) * np.sin(9 * T)
