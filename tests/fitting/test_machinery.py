@@ -219,6 +219,19 @@ threading.Thread(target=work).start()
     assert python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)) == "True True\n"
 
 
+def test_a_large_fit_keeps_blas_on_one_thread_while_it_runs():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    def series(t, *p):
+        return sum(np.exp(c) * np.cos(k * t) for k, c in enumerate(p))
+
+    t, seen = np.linspace(0, 3, 200), []
+    before = threads()
+    fit(series, t, series(t, *np.ones(40)), np.zeros(40), callback=lambda _: seen.append(threads()))
+    assert seen[0] == {1} and threads() == before
+
+
 def test_overlapping_batches_give_blas_its_threads_back():
     def run(callback):
         model = opaque(lambda t, *c: sum(a * np.cos(k * t / 2) for k, a in enumerate(c)))

@@ -155,3 +155,20 @@ def test_a_search_that_runs_out_says_so_and_maxeval_gives_it_more():
     model = opaque(lambda t, a, w, phase, b, v, shift: wave(t, a, w, phase) + wave(t, b, v, shift))
     with pytest.warns(ImmoptWarning, match="pattern left"):
         fit(model, T, Y, maxeval=1500)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::immopt.ImmoptWarning")
+@pytest.mark.parametrize("name", ["doublet/15", "step/25"])
+def test_a_sum_whose_first_terms_go_astray_is_grown_again_near_the_typical_shape(name):
+    solved = 0
+    for case in (case for seed in range(42, 47) for case in sums.cases(seed) if case.name == name):
+        least = fit(terms(case.term, case.count, sums.level), case.t, case.y, case.truth, search=False).rss
+        solved += sums.with_terms(case).rss < 1.001 * least
+    assert solved >= 3
+
+
+def test_a_sum_that_is_left_unfinished_says_so():
+    case = next(case for case in sums.cases(41) if case.name == "doublet/8")
+    with pytest.warns(ImmoptWarning, match="may have missed the best fit"):
+        fit(terms(case.term, case.count, sums.level), case.t, case.y, maxeval=20_000)

@@ -1,6 +1,5 @@
 """Fitting a job's curves a chunk at a time, on several threads, into a table with a row for each curve."""
 
-import contextlib
 import functools
 import itertools
 import threading
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.base.threads import Team, cores, one_blas_thread
+from immopt.base.threads import Team, cores
 from immopt.compiler import memory
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
@@ -19,8 +18,7 @@ from immopt.fitting.workers import confirmation
 from immopt.fitting.workers.job import FEW, Job
 from immopt.fitting.workers.loop import SUMMARY, details_width
 from immopt.fitting.workers.progress import Halt, Progress
-from immopt.fitting.workers.worker import Worker
-from immopt.linalg import lapack
+from immopt.fitting.workers.worker import Worker, blas_limit
 
 COLUMNS = (*SUMMARY, "total")  # Of the table, after the parameters and their errors.
 _CHUNK = 2**16  # Numbers of Y in a chunk.
@@ -100,10 +98,7 @@ class _Run:
         threads = min(workers or cores(), job.count) if job.evaluator.program or job.evaluator.adapter else 1
         size = max(1, min(_CHUNK // job.curves.points, -(-job.count // (4 * threads))))
         chunks, self.done = iter(_chunks(job.count, size, threads)), [0] * threads
-        uses_blas = job.problem.unknowns.free.size + 1 >= lapack.LARGE  # Its threads would compete with these.
-        if uses_blas:
-            lapack.load()
-        with one_blas_thread() if uses_blas else contextlib.nullcontext():
+        with blas_limit(job.problem.unknowns.free.size):
             if threads == 1:
                 self._work(chunks, size, 0, True)
                 return

@@ -13,7 +13,7 @@ from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.results.solving import solve
-from immopt.fitting.search.exploring import TREND
+from immopt.fitting.search.exploring import CLEAR_TREND, TREND
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.setup import like_terms
@@ -59,12 +59,13 @@ def _from_found(worker: Worker) -> None:
     worker.s.found = True
 
 
-def _finished(problem: Problem, curves: Curves, start: Array, growth: Any) -> Solution:
+def _finished(problem: Problem, curves: Curves, start: Array, growth: Any, count: int) -> Solution:
     found = solve(problem._replace(unknowns=problem.unknowns._replace(start=start)), curves, configure=_from_found)
     found.starts, found.evaluations = (
         found.starts + growth.family.descents,
         found.evaluations + growth.family.evaluations,
     )
+    found.is_unfinished = growth.is_unfinished(count) and _has_trend(found, CLEAR_TREND)
     return found
 
 
@@ -85,8 +86,8 @@ def _without_relations(problem: Problem) -> Problem:
     return Problem.of(problem.given, loose, problem.noise, problem.options, problem.y_unit, problem.y_shape)
 
 
-def grown_start(problem: Problem, curves: Curves, shows: bool | None = None) -> tuple[Array, Any] | None:
-    """The start that growing the sum gives, and the growth."""
+def grown_start(problem: Problem, curves: Curves, shows: bool | None = None) -> tuple[Array, Any, int] | None:
+    """The start that growing the sum gives, the growth, and the number of terms."""
     from immopt.fitting.sums import starts
 
     loose, unknowns = _without_relations(problem), problem.unknowns
@@ -103,7 +104,7 @@ def grown_start(problem: Problem, curves: Curves, shows: bool | None = None) -> 
     )
     if unknowns.relations:
         start = np.clip(np.nan_to_num(unknowns.relations.varied(start[:, None])[:, 0]), unknowns.lower, unknowns.upper)
-    return start, growth
+    return start, growth, count
 
 
 def _by_growing(problem: Problem, curves: Curves, shows: bool | None = None) -> Solution | None:
@@ -145,7 +146,8 @@ def best_solution(problem: Problem, curves: Curves, callback: Any) -> Solution:
     found, unknowns, options = _searched(problem, curves, callback), problem.unknowns, problem.options
     if found.starts or found.untraced or options.search is False or found.stop not in SUCCESSES:
         return found
-    if options.maxeval == math.inf and not found.is_linear and _has_trend(found, _STRONG):
+    is_small = unknowns.free.size <= _FEW_PARAMETERS  # Real spectra leave a trend, and searching them takes long.
+    if is_small and options.maxeval == math.inf and not found.is_linear and _has_trend(found, _STRONG):
         anew = problem._replace(unknowns=unknowns._replace(unstarted=tuple(unknowns.free.tolist())))
         try:
             other = _searched(anew, curves, None)
@@ -172,7 +174,7 @@ def chosen_solution(problem_with: Callable[[int], Problem], curves: Curves, coun
     if criteria and not problem.unknowns.relations:
         state, width = growth.best[count], growth.width
         places = np.arange(count * width).reshape(count, width)
-        found = _finished(problem, curves, starts.as_start(problem, places, state), growth)
+        found = _finished(problem, curves, starts.as_start(problem, places, state), growth, count)
     else:
         found = _searched(problem, curves, None)
     found.criteria = {number: value - criteria[count] for number, value in criteria.items()}

@@ -21,6 +21,7 @@ _TRIALS, _MORE_TRIALS = 25, 60  # Of a descent, and further ones for each parame
 _REWARD = 5.0  # Added to the odds of a kind that gave about the value that the best fit has,
 _FELT = 10.0  # if doubling that value would move the curve by so many residuals.
 TREND = 3.0  # In standard deviations, a correlation of neighbouring residuals that shows something unexplained.
+CLEAR_TREND = 5.0  # One that real data seldom leave under a right model.
 # In variances of one point: what a fit to noise may explain, and what a convincing fit must.
 _NOISE, _SIGNAL = 25.0, 100.0
 _MOST_FRESH = 12  # More values than this are never all right in one draw.

@@ -34,7 +34,6 @@ _EVALUATIONS, _CALLS = 300_000, 9_000  # For exploring, with a traced model and 
 _SOLUTIONS = 60_000  # The same for a differential equation.
 _WORK = 5e9  # A large trace gets fewer: about so many operations, which take seconds.
 _LAST_CALLS = 500  # About as many are left for the last descent of such a model.
-_CLEAR = 5.0  # In standard deviations, a pattern that real data seldom leave under a right model.
 _OFTEN = 3  # A minimum that has been reached so often is probably the best, whatever pattern it leaves.
 _FIRST_SHARE = 0.4  # Of that, what is spent before positive values are tried alone.
 _EXPLORING = 0.8  # The share of a `maxeval` that it may use.
@@ -201,7 +200,7 @@ def _explore_signs(s: Search, whole: bool) -> None:
     if was_cut and s.members and not exploring.is_convincing(s):
         exploring.explore(s)
     if s.members and (s.is_late or s.evaluations >= s.allowance):
-        s.is_unfinished = exploring.trend(s) > _CLEAR and s.reached < _OFTEN
+        s.is_unfinished = exploring.trend(s) > exploring.CLEAR_TREND and s.reached < _OFTEN
 
 
 @inner

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ class State(NamedTuple):
     terms: Array  # A row for each.
     residuals: Any = None  # Weighted.
     triangle: Any = None  # Of the Jacobian, whose columns are the others and then the terms.
-    effects: Any = None  # For each term, how much it counts at each point.
+    effects: Any = None  # For each term, how much it counts at each point,
+    extents: Any = None  # and over how many points its nonlinear parameters act.
 
 
 class Family(contextlib.ExitStack):
@@ -61,6 +63,23 @@ class Family(contextlib.ExitStack):
         self.is_shape = self.linear  # and the rest, but for phases.
         self.descents = self.evaluations = 0
         self._workers: dict[tuple[int, int], tuple[Worker, Any]] = {}
+
+    @contextlib.contextmanager
+    def near(self, shape: Array | None, factor: float) -> Iterator[None]:
+        """Meanwhile every term's shape stays within a factor of this one."""
+        before, first = (self.lower.copy(), self.upper.copy()), self.places[0]
+        if shape is not None:
+            held = self.is_shape & (shape != 0)
+            limits = np.clip(np.sort([shape / factor, shape * factor], axis=0), self.lower[first], self.upper[first])
+            self.lower[first[held]], self.upper[first[held]] = limits[:, held]
+        self._dismiss()
+        yield
+        self.lower, self.upper = before
+        self._dismiss()
+
+    def _dismiss(self) -> None:
+        self.close()
+        self._workers.clear()
 
     def _untraced(self, varied: list[int], others: Array, known: Array, new: int) -> Any:
         """The model of `terms`, whose known terms are computed once."""
@@ -101,8 +120,7 @@ class Family(contextlib.ExitStack):
             worker.turn_to(problem, self.curves, evaluator)
         else:
             if len(self._workers) > _MOST_WORKERS or worker:
-                self.close()
-                self._workers.clear()
+                self._dismiss()
             self._workers[key] = (worker := self.enter_context(Worker(problem, self.curves, evaluator))), built
         worker.load(0, 1)
         worker.run(loop.LOAD)
@@ -152,4 +170,8 @@ class Family(contextlib.ExitStack):
         slopes = (s.jacobian if s.differenced else s.cells[: s.n])[len(moving) :, : s.m]
         squares = np.nan_to_num(slopes * s.w[: s.m]) ** 2
         shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
-        return found._replace(effects=shares.reshape(*terms.shape, -1).mean(axis=1))
+        shares, points = shares.reshape(*terms.shape, -1), np.arange(s.m)
+        local = shares[:, ~self.linear].sum(axis=1) / max(np.sum(~self.linear), 1)
+        return found._replace(
+            effects=shares.mean(axis=1), extents=np.sqrt(abs(local @ points**2 - (local @ points) ** 2))
+        )

@@ -6,8 +6,8 @@ the best fit of its size is taken further in the same way. So the sum may grow p
 which trades a wrong term for a right one.
 
 A term whose shape is far from the others' is also tried with theirs. Terms of an intricate shape can be wrong in ways
-that all this does not mend. If a pattern is left, the sum is therefore grown again: first with the typical shape for
-every new term, and then with care, by longer searches and new ones for old terms.
+that all this does not mend. If a pattern is left, the sum is therefore grown again: first with every term held near
+the typical shape; then with care, by longer searches and new ones for old terms; and last near the new typical shape.
 """
 
 import math
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.search.exploring import TREND
+from immopt.fitting.search.exploring import CLEAR_TREND, TREND
 from immopt.fitting.sums.family import Family, State
 
 _FIRST_SEARCH, _SEARCH, _CAREFUL_SEARCH = (
@@ -26,19 +26,29 @@ _FIRST_SEARCH, _SEARCH, _CAREFUL_SEARCH = (
     600,
     1500,
 )  # Evaluations in the search for the first term, and for others.
+_EQUAL = 0.01  # Rough fits whose costs differ by less than this share are the same.
 _SAME = 0.2  # Effects that differ by less than this share are those of the same terms.
 _LOCAL_TRIALS, _TRIALS = 12, 25  # Of a descent in two terms, and in all.
+_CERTAIN = 5.0  # A parameter of so many standard errors is well determined.
 _SPLITS = 2  # Terms that are tried for a split, and for dropping.
 _APART = 0.35  # Each half of a split term moves as far as changes it by this share.
 _BETTER = 0.5  # In variances of one point, the gain that makes a fit worth taking further.
 _UNLIKE = 3.0  # A shape parameter that is so many times the typical one, or that share of it, is odd.
+_SCATTERS = 5.0  # So is one that is so many median deviations from it.
 _BEYOND = 3  # Terms beyond the wanted number that are tried in any case, while a pattern is left.
-_STEPS = 8  # For each wanted term, the most fits that are taken further.
+_BRIEF_STEPS, _STEPS = 2, 8  # For each wanted term, the most fits that are taken further: at first, and in all.
 
 
 def has_pattern(residuals: Array, limit: float = TREND) -> bool:
     """Whether neighbours are more alike than noise would be, by so many standard deviations."""
     return bool(residuals[1:] @ residuals[:-1] * math.sqrt(residuals.size) > limit * (residuals @ residuals))
+
+
+def _scaled_covariance(state: State) -> tuple[Array, Array]:
+    """The lengths of the Jacobian's columns, and the covariance for columns of length one."""
+    lengths = np.linalg.norm(state.triangle, axis=0) + 1e-300
+    scaled = np.nan_to_num(state.triangle / lengths)
+    return lengths, np.linalg.inv(scaled.T @ scaled + 1e-10 * np.eye(lengths.size))
 
 
 class Growth:
@@ -49,6 +59,7 @@ class Growth:
         self.none = np.empty((0, self.width))
         self.best: dict[int, State] = {}
         self.waiting: set[int] = set()  # The sizes whose best fit has not been taken further.
+        self.repeated: dict[int, float] = {}  # The costs that another growth has reached too.
         self.steps, self.is_careful, self.shape = 0, is_careful, shape
         self.doubted: dict[int, list[Array]] = {1: [], 2: []}  # The effects of the terms that have been searched anew.
 
@@ -117,22 +128,34 @@ class Growth:
     def _conform(self, state: State) -> None:
         typical = np.median(state.terms, axis=0) if self.shape is None else self.shape
         ratios = state.terms / typical
-        odd = ~((1 / _UNLIKE < ratios) & (ratios < _UNLIKE)) & self.family.is_shape
+        scatter = np.median(abs(np.log(abs(ratios))), axis=0)
+        limit = np.minimum(np.exp(_SCATTERS * scatter), _UNLIKE) if len(ratios) > 5 else _UNLIKE
+        odd = ~((1 / limit <= ratios) & (ratios <= limit)) & self.family.is_shape
         if odd.any():
             self._offer(State(0.0, state.others, np.where(odd, typical, state.terms)))
 
+    def typical(self, counts: range) -> Array:
+        """The median of the terms that are both well determined and compact.
+
+        Most terms can be wrong: broad ones that cancel, spikes in the noise, or doublets of two distant peaks.
+        """
+        state = self.best[self.wanted(counts)]
+        lengths, cov = _scaled_covariance(state)
+        errors = (np.sqrt(abs(cov.diagonal())) / lengths)[state.others.size :].reshape(state.terms.shape)
+        certainty = np.nan_to_num(abs(state.terms) / errors)[:, self.family.is_shape].min(axis=1, initial=np.inf)
+        certain = certainty >= min(np.median(certainty), _CERTAIN * state.cost / math.sqrt(state.residuals.size))
+        compact = certain & ~(state.extents > _UNLIKE * state.extents[certain].min())
+        return np.quantile(state.terms[compact], 0.5, axis=0, method="lower")
+
     def _losses(self, state: State) -> Array:
         """For each term, by how much the sum of squares would rise without it, if the model were linear."""
-        lengths, linear = np.linalg.norm(state.triangle, axis=0) + 1e-300, self.family.linear
-        if not linear.any():
+        if not (linear := self.family.linear).any():
             return np.zeros(len(state.terms))
-        scaled = state.triangle / lengths
-        cov = np.linalg.inv(scaled.T @ scaled + 1e-10 * np.eye(lengths.size))
+        lengths, cov = _scaled_covariance(state)
         places = state.others.size + np.arange(state.terms.size).reshape(state.terms.shape)
         sizes = state.terms * linear * lengths[places]
-        return np.einsum(
-            "ij,ij->i", sizes, np.linalg.solve(cov[places[:, :, None], places[:, None]], sizes[..., None])[..., 0]
-        )
+        blocks = cov[places[:, :, None], places[:, None]]
+        return np.einsum("ij,ijk,ik->i", sizes, np.linalg.pinv(blocks, hermitian=True), sizes)
 
     def _shrink(self, state: State) -> None:
         """A term's share goes to the one that is most like it, since the two may have been cancelling."""
@@ -157,6 +180,12 @@ class Growth:
             return False
         return has_pattern(self.best[wanted].residuals) or min(self.best, key=self.bic) > wanted
 
+    def is_unfinished(self, count: int) -> bool:
+        """Whether a clear pattern is left, in a fit that no second growth has found too."""
+        state = self.best[count]
+        is_repeated = math.isclose(self.repeated.get(count, 0.0), state.cost, rel_tol=_EQUAL)
+        return not is_repeated and state.cost > 1e-8 * self.best[1].cost and has_pattern(state.residuals, CLEAR_TREND)
+
     def overlaps(self, counts: range) -> bool:
         """Whether two of the wanted terms act on nearly the same points, and so may stand for one."""
         roots = np.sqrt(self.best[self.wanted(counts)].effects) if self.wanted(counts) in self.best else self.none
@@ -170,13 +199,17 @@ class Growth:
 
     def take_over(self, others: dict[int, State]) -> None:
         for count, state in others.items():
+            if count in self.best and math.isclose(state.cost, self.best[count].cost, rel_tol=_EQUAL):
+                self.repeated[count] = state.cost
             if count not in self.best or state.cost < self.best[count].cost:
                 self.best[count] = state
                 self.waiting.add(count)
 
-    def run(self, counts: range, evaluations: float, deadline: float = math.inf) -> dict[int, Any]:
+    def run(
+        self, counts: range, evaluations: float, deadline: float = math.inf, is_brief: bool = False
+    ) -> dict[int, Any]:
         """The best fits, by their number of terms."""
-        family = self.family
+        family, most = self.family, (_BRIEF_STEPS if is_brief else _STEPS) * (counts[-1] + _BEYOND)
         if not self.best:
             self._offer(
                 family.searched(
@@ -187,8 +220,8 @@ class Growth:
             ceiling = min(self._ceiling(counts), (self.best[1].residuals.size - len(family.others)) // self.width)
             if not (due := [count for count in self.waiting if count <= ceiling]):
                 break
-            count = min(due) if self.steps < _STEPS * (counts[-1] + _BEYOND) else max(due)
-            if self.steps >= _STEPS * (counts[-1] + _BEYOND) and counts[0] in self.best:
+            count = min(due) if self.steps < most else max(due)
+            if self.steps >= most and counts[0] in self.best:
                 break
             state, self.steps = self.best[count], self.steps + 1
             self.waiting.remove(count)

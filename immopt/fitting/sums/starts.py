@@ -13,7 +13,9 @@ from immopt.fitting.sums.family import Family, State
 from immopt.fitting.sums.growth import Growth
 from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.setup import Evaluator
+from immopt.fitting.workers.worker import blas_limit
 
+_NEAR = 2.0  # When a sum is grown with the typical shape, each term stays within this factor of it.
 _PATIENCE = 25.0  # Seconds after which a sum is not grown again, unless `maxeval` says how long that may go on.
 
 
@@ -22,15 +24,21 @@ def grown(problem: Problem, curves: Curves, evaluator: Evaluator, counts: range,
     deadline = perf_counter() + _PATIENCE if problem.options.maxeval == math.inf else math.inf
     bar = Progress(counts[-1], shows, unit="term")
     try:
-        with Family(problem, curves, evaluator) as family, np.errstate(all="ignore"):
+        with (
+            Family(problem, curves, evaluator) as family,
+            blas_limit(family.places.shape[1] * counts[-1]),
+            np.errstate(all="ignore"),
+        ):
             growth = Growth(family, lambda count: bar.show(min(count, counts[-1])))
-            growth.run(counts, budget := problem.options.maxeval / 2)
-            for is_careful in (False, True):
+            growth.run(counts, budget := problem.options.maxeval / 2, is_brief=True)
+            for is_careful in (False, True, False):
                 if not (growth.is_doubtful(counts) or (len(counts) > 1 and growth.overlaps(counts))):
                     break
-                shape = None if is_careful else np.median(growth.best[growth.wanted(counts)].terms, axis=0)
+                shape = None if is_careful else growth.typical(counts)
                 again = Growth(family, growth.show, is_careful, shape)
-                growth.take_over(again.run(counts, budget, deadline))
+                with family.near(shape, _NEAR):
+                    again.run(counts, budget, deadline, not is_careful)
+                growth.take_over(again.best)
                 growth.run(counts, budget, deadline)
     finally:
         bar.close()

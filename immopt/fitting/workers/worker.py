@@ -1,5 +1,6 @@
 """One thread's engine: it loads curves into a state, runs it, and answers the engine's requests."""
 
+import contextlib
 from collections.abc import Callable, Generator
 from time import perf_counter
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from immopt.base.calls import SLICE, interruption
+from immopt.base.threads import one_blas_thread
 from immopt.compiler.jit import Array, RoutinePointer, pointer_address
 from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import numeric_rows
@@ -16,10 +18,21 @@ from immopt.fitting.workers import loop, priors, setup, sigma
 from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
 from immopt.fitting.workers.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
+from immopt.linalg import lapack
 from immopt.models.machine.standalone import fill
 
 _SOLUTIONS = 40  # Of a differential equation, before Python sees to Ctrl-C. Some take far longer than others.
 _REQUEST = Batch.slots["request"]
+_UNLIMITED = contextlib.nullcontext()
+
+
+def blas_limit(n: int) -> contextlib.AbstractContextManager[None]:
+    """For a fit of n parameters. BLAS's threads gain nothing on its small blocks, and on a busy machine they wait for
+    each other so long that the fit takes thirty times the time."""
+    if n + 1 < lapack.LARGE:
+        return _UNLIMITED
+    lapack.load()
+    return one_blas_thread()
 
 
 class Worker(Caller):
@@ -106,7 +119,8 @@ class Worker(Caller):
         self.call(loop.ADVANCE)
 
     def call(self, compiled: Any) -> None:
-        compiled(self.s)
+        with blas_limit(self.problem.unknowns.free.size):
+            compiled(self.s)
         if self.s.halt == state.ABORTED:
             raise self.failure or RuntimeError("immopt's engine failed; the cause is printed above")
 
