@@ -1,4 +1,4 @@
-"""One result of every kind that a user can store. `python tests/kinds.py FILE` pickles them."""
+"""One result of every kind that a user can store. `PYTHONPATH=benchmarks python tests/kinds.py FILE` pickles them."""
 
 import pickle
 import sys
@@ -51,7 +51,7 @@ def results():
 
 
 def newer_results():
-    """The kinds that came with version 2."""
+    """The kinds that came with versions 2 and 3."""
     t, y = immopt.load("decay").T
     line, curve = immopt.fit(Formula("a*exp(-k*t)"), t, y), immopt.fit(decay, t, y)
     return {
@@ -63,6 +63,11 @@ def newer_results():
         "profile": curve.profile("k"),
         "linfit": immopt.linfit(np.vander(t, 3), y),
         "periodogram": immopt.cumulative_periodogram(curve.residuals),
+        "fit, binomial": immopt.fit(decay, t, np.round(10 * y), [0.5, 1, 0], noise="binomial", trials=100),
+        "fit, following": immopt.fit(decay, t, y, sigma=np.sqrt),
+        "fit, related": immopt.fit(decay, t, y, bounds={"c": (None, "a")}, priors={"k": (1.5, 0.1)}),
+        "fit, terms": immopt.fit(immopt.terms("a*exp(-k*t)", range(1, 3)), t, y),
+        "inverse": curve.inverse(2.0),
     }
 
 

@@ -160,3 +160,24 @@ def test_imports_run_one_way():
 
 def test_importing_loads_nothing_heavy():
     assert python("-c", "import sys, immopt; print({'numba', 'scipy', 'matplotlib'} & set(sys.modules))") == "set()\n"
+
+
+def remainder(*, a):
+    return 1 - a / 10
+
+
+def half(k):
+    return k / 2
+
+
+def test_relations_are_stored_without_the_code_of_this_python():
+    t, y = immopt.load("decay").T
+    for model, keywords in (
+        (decay, {"bounds": {"c": (None, "a")}}),
+        (decay, {"fixed": {"c": remainder}, "bounds": {"c": (-1, 0)}}),
+        (immopt.terms(decay, 1), {"fixed": {"c": half}}),
+    ):
+        result = immopt.fit(model, t, y, **keywords)
+        stored = pickle.dumps(result)
+        assert result.untraced is None and b"cloudpickle" not in stored
+        assert pickle.loads(stored).predict([1, 2]) == pytest.approx(result.predict([1, 2]))

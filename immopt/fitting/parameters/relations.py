@@ -6,6 +6,7 @@ minus u; and one with both is the share u of the way between them. This is plain
 it is traced with it.
 """
 
+import functools
 import graphlib
 import inspect
 import math
@@ -23,6 +24,21 @@ Rule = tuple[Callable[..., Any], tuple[int, ...]]  # A function, and the places 
 Step = tuple[int, Rule | None, tuple[Any, ...], tuple[Any, ...]]
 
 
+# Rules are stored with a result. These three have names so that any version of Python can read them.
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def _by_name(function: Any, names: tuple[str, ...], *values: Any) -> Any:
+    return function(**{name: values[k] for k, name in enumerate(names)})
+
+
+def _inverted(function: Any, place: int, value: float, slope: float, *rest: Any) -> Any:
+    return (value - function(*rest[:place], 0.0, *rest[place:])) / slope
+
+
 def rule(given: Any, names: list[str], what: str) -> Rule:
     """From a parameter's name, or a function that takes parameters by name."""
     listed = {} if isinstance(given, str) else inspect.signature(given).parameters
@@ -32,10 +48,10 @@ def rule(given: Any, names: list[str], what: str) -> Rule:
             raise ValueError(f"{what} takes {name!r}, but the model's parameters are {', '.join(names)}")
     places = tuple(map(names.index, taken))
     if isinstance(given, str):
-        return (lambda value: value), places
+        return _itself, places
     if list(listed)[: len(taken)] == taken and all(p.kind != p.KEYWORD_ONLY for p in listed.values()):
         return given, places
-    return (lambda *values: given(**{name: values[k] for k, name in enumerate(taken)})), places
+    return functools.partial(_by_name, given, tuple(taken)), places
 
 
 def _limit(limits: tuple[Any, ...], p: list[Any], tightest: Any) -> Any:
@@ -164,7 +180,7 @@ def _solved_for(tie: Rule, place: int, slope: float, value: float) -> Rule:
     """The value of one argument at which the tie has this value, as a function of the others."""
     function = tie[0]
     others = tie[1][:place] + tie[1][place + 1 :]
-    return (lambda *rest: (value - function(*rest[:place], 0.0, *rest[place:])) / slope), others
+    return functools.partial(_inverted, function, place, value, slope), others
 
 
 def relations(

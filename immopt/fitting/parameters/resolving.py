@@ -250,10 +250,7 @@ def _for_each_term(said: Said, model: Terms) -> Said:
             return value
         names = list(inspect.signature(value).parameters)
         function, places = rule(value, [*names, *model.names], "a tie")
-
-        def renamed(*values: Any) -> Any:
-            return function(*values)
-
+        renamed = functools.partial(function)
         taken = [inspect.Parameter(numbered(names[j], k), inspect.Parameter.POSITIONAL_ONLY) for j in places]
         renamed.__signature__ = inspect.Signature(taken)  # type: ignore[attr-defined]
         return renamed
