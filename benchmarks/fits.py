@@ -1,17 +1,15 @@
-"""`fit` and `fit_many` beside their peers, for every kind of fit; and `load` beside NumPy's reader.
+"""`fit` and `fit_many` beside their peers, for every kind of fit.
 
-usage: python benchmarks/fits.py [typical] [kinds] [long] [peaks] [shapes] [cold] [files]
+usage: python benchmarks/fits.py [typical] [kinds] [long] [peaks] [shapes] [cold]
 
 With no argument it runs all parts, which takes a few minutes. It needs the extra `benchmark`.
 """
 
 import inspect
 import sys
-import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -76,8 +74,8 @@ def _pairs(case: Case) -> dict[str, tuple[Any, ...]]:
             lambda: immopt.marquardt(compiled, x0, opts, t, y),
             lambda: least_squares(r, x0, J, method="lm"),
         ),
-        "`fit`, formula | `curve_fit`": (lambda: immopt.fit(model, t, y, p0), lambda: curve_fit(model, t, y, p0)),
-        "`fit`, not a formula | `curve_fit`": (
+        "`fit`, traced | `curve_fit`": (lambda: immopt.fit(model, t, y, p0), lambda: curve_fit(model, t, y, p0)),
+        "`fit`, not traced | `curve_fit`": (
             lambda: immopt.fit(hidden, t, y, p0).evaluations,
             lambda: curve_fit(hidden, t, y, p0),
             lambda: hidden(t, *p0),
@@ -138,7 +136,7 @@ def kinds() -> None:
         def peer(x: Any = x, y: Any = y) -> Any:
             return odr_fit(lambda x, b: decay(x, *b), x, y, p0, weight_x=0.03**-2, weight_y=0.03**-2).beta
 
-        for label, model in (("formula", decay), ("not a formula", opaque(decay))):
+        for label, model in (("traced", decay), ("not traced", opaque(decay))):
 
             def ours(model: Any = model, x: Any = x, y: Any = y) -> Any:
                 return immopt.fit(model, x, y, p0, 0.03, sigma_t=0.03)
@@ -184,7 +182,7 @@ def long() -> None:
     result = immopt.fit(model, t, y, p0)
     _agree(result.params, curve_fit(model, t, y, p0)[0], result.stderr)
     _row(
-        "`fit`, formula, m = 10⁶",
+        "`fit`, traced, m = 10⁶",
         "`curve_fit`",
         lambda: immopt.fit(model, t, y, p0),
         lambda: curve_fit(model, t, y, p0),
@@ -267,17 +265,8 @@ def cold() -> None:
         print(f"| `fit`, {label} | {shown(seconds)} | {seconds / theirs:.2g}× as long as `curve_fit` |")
 
 
-def files() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "plain.csv")
-        np.savetxt(path, np.random.default_rng(0).normal(size=(10**6, 3)), "%.7g", ",", header="a,b,c", comments="")
-        calls = lambda: immopt.load(path), lambda: np.loadtxt(path, delimiter=",", skiprows=1)
-        _row("`load`, 10⁶ × 3", "`numpy.loadtxt`", *calls)
-        print(f"Its memory is {_peak_memory(calls[0]) / _peak_memory(calls[1]):.1f}× the peer's")
-
-
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (typical, kinds, long, peaks, shapes, cold, files)}
+    PARTS = {part.__name__: part for part in (typical, kinds, long, peaks, shapes, cold)}
     if set(sys.argv[1:]) - PARTS.keys():
         raise SystemExit(__doc__)
     warnings.simplefilter("ignore")

@@ -130,7 +130,7 @@ def compare(model: Any, t: Any, p0: Any, scatter: float) -> None:
 
     @numba.njit
     def branching(t: Any, *parameters: Any) -> Any:
-        if parameters[0] > 1e300:  # A model that may raise is no formula.
+        if parameters[0] > 1e300:  # A model that may raise is not traced.
             raise ValueError
         return compiled(t, *parameters)
 
@@ -179,8 +179,8 @@ def grow(count: int) -> None:
 def main() -> None:
     print(f"{versions()}, {THREADS} threads\n")
     print(
-        "| Model, parameters × points | Fits a second | Over a `curve_fit` loop | The same, not a formula "
-        "| Over MINPACK | The same, `@njit`, not a formula | With `jac` |\n" + "|---" * 7 + "|"
+        "| Model, parameters × points | Fits a second | Over a `curve_fit` loop | The same, not traced "
+        "| Over MINPACK | The same, `@njit`, not traced | With `jac` |\n" + "|---" * 7 + "|"
     )
     for case in CASES:
         compare(*case)

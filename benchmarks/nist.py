@@ -107,8 +107,8 @@ def _lmfit(run: Run) -> tuple[Any, Any]:
 FITTERS: dict[str, Callable[[Run], tuple[Any, Any]]] = {
     "`fit`, defaults": lambda run: _ours(run, run.model),
     "`fit`, `tol=0`": lambda run: _ours(run, run.model, tol=0),
-    "`fit`, defaults, model not a formula": lambda run: _ours(run, opaque(run.model)),
-    "`fit`, `tol=0`, model not a formula": lambda run: _ours(run, opaque(run.model), tol=0),
+    "`fit`, defaults, model not traced": lambda run: _ours(run, opaque(run.model)),
+    "`fit`, `tol=0`, model not traced": lambda run: _ours(run, opaque(run.model), tol=0),
     "`curve_fit`, defaults": _curve_fit,
     "lmfit, defaults": _lmfit,
 }

@@ -22,7 +22,8 @@ ROWS: list[tuple[str, str, Callable[[], w.Pair]]] = [
     ("`marquardt`, m = 40, n = 4", LM, partial(w.small, "marquardt", w.both, "lm")),
     ("the same", "`leastsq`", partial(w.small, "marquardt", w.both, "leastsq")),
     ("the same, `@njit`", LM, partial(w.small, "marquardt", w.both_compiled, "lm")),
-    ("100 of the same, in a compiled loop", LM, partial(w.in_a_loop, 100)),
+    ("the same, with `differentiate`", "`marquardt` with a NumPy Jacobian", w.differentiated),
+    ("100 with `@njit`, in a compiled loop", LM, partial(w.in_a_loop, 100)),
     ("`marquardt`, `@njit`, m = 10⁶, n = 4", "`leastsq`", partial(w.tall, 10**6)),
     ("`marquardt`, m = 5,000, n = 500", "`least_squares`", partial(w.dense, 5000, 500)),
     ("`ucminf`, n = 5", BFGS, partial(w.bfgs, w.chain, np.zeros(5))),
@@ -33,7 +34,7 @@ ROWS: list[tuple[str, str, Callable[[], w.Pair]]] = [
     ("`linhuber`, 10⁵ × 10", HUBER, partial(w.linear_huber, 10**5)),
     ("`fit`, m = 40, n = 4", "lmfit's `Model.fit`", partial(w.fitting, "lmfit", True)),
     ("the same", "`curve_fit`", partial(w.fitting, "curve_fit", True)),
-    ("the same, model not a formula", "lmfit's `Model.fit`", partial(w.fitting, "lmfit", False)),
+    ("the same, model not traced", "lmfit's `Model.fit`", partial(w.fitting, "lmfit", False)),
     ("the same", "`curve_fit`", partial(w.fitting, "curve_fit", False)),
     ("`smarquardt`, m = 40, n = 4", f"{LM}, differences", w.secant),
     (

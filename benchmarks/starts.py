@@ -1,6 +1,6 @@
-"""Fits without a start, and the verdict on fits from poor ones.
+"""Fits without a start, and the outcome of fits from poor ones.
 
-usage: python benchmarks/starts.py [single] [batch] [verdict] [--seed N] [--nist FOLDER]
+usage: python benchmarks/starts.py [single] [batch] [poor] [--seed N] [--nist FOLDER]
 
 With no part named it runs all three, which takes about ten minutes.
 """
@@ -39,7 +39,7 @@ def _evolved(case: Case) -> Any:
 
 SEARCHES: dict[str, Callable[[Case], Any]] = {
     "`fit`": lambda case: immopt.fit(case.model, case.t, case.y).params,
-    "`fit`, model not a formula": lambda case: immopt.fit(opaque(case.model), case.t, case.y).params,
+    "`fit`, model not traced": lambda case: immopt.fit(opaque(case.model), case.t, case.y).params,
     "`curve_fit`": lambda case: curve_fit(case.model, case.t, case.y)[0],
     "`differential_evolution`": _evolved,
 }
@@ -114,7 +114,7 @@ def batch(options: argparse.Namespace) -> None:
     )
 
 
-def verdict(options: argparse.Namespace) -> None:
+def poor(options: argparse.Namespace) -> None:
     """A success is false if SciPy can go downhill from it, or if away from the best fit it has lost a parameter."""
     problems = list(poor_starts(cases(EVERYDAY | FURTHER, options.seed, 4), options.seed))
     print(
@@ -123,9 +123,9 @@ def verdict(options: argparse.Namespace) -> None:
         + "|"
     )
     for label, wrap, search in (
-        ("formula", None, None),
+        ("traced", None, None),
         ("`search=False`", None, False),
-        ("not a formula", opaque, None),
+        ("not traced", opaque, None),
     ):
         counts = [0] * 5
         for case, p0 in problems:
@@ -145,7 +145,7 @@ def verdict(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (single, batch, verdict)}
+    parts = {part.__name__: part for part in (single, batch, poor)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--seed", type=int, default=0)

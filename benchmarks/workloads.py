@@ -58,6 +58,12 @@ def both(x: Any, t: Any, y: Any) -> Any:
     return x[0] * a + x[2] * b - y, np.column_stack((a, -x[0] * t * a, b, -x[2] * t * b))
 
 
+def differentiated() -> Pair:
+    t, y, x0 = Decay.of(40)
+    automatic = immopt.differentiate(residuals)
+    return lambda: _x(immopt.marquardt(automatic, x0, [], t, y)), lambda: _x(immopt.marquardt(both, x0, [], t, y))
+
+
 @numba.njit
 def both_compiled(x: Any, t: Any, y: Any) -> Any:
     r, J = np.empty(t.size), np.empty((t.size, 4))
@@ -252,7 +258,7 @@ def exponentials() -> Pair:
     return ours, _leastsq(residuals, jacobian, p.x0, p.t, p.y)
 
 
-def fitting(peer: str, formula: bool) -> Pair:
+def fitting(peer: str, traced: bool) -> Pair:
     import lmfit
 
     def model(t: Any, a: Any, k: Any, b: Any, q: Any) -> Any:
@@ -260,7 +266,7 @@ def fitting(peer: str, formula: bool) -> Pair:
 
     p, wrapped = Decay.of(40), lmfit.Model(model)
     given, start = (
-        model if formula else opaque(model),
+        model if traced else opaque(model),
         wrapped.make_params(a=2, k=3, b=2, q=1),
     )
     calls = optimize.curve_fit(model, p.t, p.y, p.x0, full_output=True)[2]["nfev"]
