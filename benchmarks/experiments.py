@@ -95,7 +95,7 @@ def rates(seed: int) -> None:
                 print(f"missed {system.__name__}: {given().message}; {free.message}", file=sys.stderr)
     started, searched, ratios, times = np.array(rows, float).T
     print("| Rate equations | Solved | Time |\n|---|---|---|")
-    speed = f"{np.exp(np.log(ratios).mean()):.0f}× `curve_fit`'s speed ({ratios.min():.0f} to {ratios.max():.0f}×)"
+    speed = f"{np.exp(np.log(ratios).mean()):.0f}× `curve_fit`'s speed ({ratios.min():.2g} to {ratios.max():.0f}×)"
     print(f"| from a start 10% off | {started.sum():.0f} of {len(rows)} | {speed} |")
     spread = f"median {shown(np.median(times))}, longest {shown(times.max())}"
     print(f"| with no start | {searched.sum():.0f} of {len(rows)} | {spread} |")

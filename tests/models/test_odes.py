@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.integrate
 from scipy.integrate import solve_ivp
 from support import opaque
 
@@ -185,3 +186,16 @@ def test_all_that_follows_a_fit_with_no_start():
 def test_a_prediction_keeps_the_start_of_the_data():
     result = fit(lambda t, a, k: odeint(lambda y, t: -k * y, [a], t)[:, 0], T, 3 * np.exp(-0.2 * T))
     assert result.predict([0, 20]) == pytest.approx(3 * np.exp([0, -4]), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, k: solve_ivp(lambda t, y: -k * y, (0, t[-1]), [1], t_eval=t, rtol=1e-8).y[0],
+        lambda t, k: scipy.integrate.odeint(lambda y, t: -k * y, [1], np.r_[0, t])[1:, 0],
+    ],
+)
+def test_a_model_on_scipys_solvers_is_pointed_to_ours(model):
+    y = np.exp(-0.3 * T) + 0.01 * np.sin(9 * T)
+    assert "immopt.odeint" in repr(fit(model, T, y, [0.3]))
+    assert "immopt.odeint" not in repr(fit(opaque(lambda t, k: np.exp(-k * t)), T, y, [0.3]))

@@ -15,6 +15,7 @@ from immopt.fitting.results import bands, bootstrap, derived, inverse, profiles,
 from immopt.fitting.results.quantiles import small_sample_term
 from immopt.fitting.results.related import with_infinities
 from immopt.fitting.results.solution import Solution
+from immopt.models.tracing.purity import SLOW_SOLVER
 from immopt.stored import version1, version2
 from immopt.stored.records import Record, stored
 
@@ -332,7 +333,8 @@ class FitResult(Record):
     def _remarks(self) -> list[str]:
         """Further lines of the report."""
         criteria = self._solution.criteria
-        return self._solution.noise.remarks(self._solution) + ([report.choice(criteria)] if criteria else [])
+        remarks = self._solution.noise.remarks(self._solution) + ([report.choice(criteria)] if criteria else [])
+        return remarks + [f"The model is slow: {SLOW_SOLVER}"] * (self.untraced == SLOW_SOLVER)
 
     def __repr__(self) -> str:
         return report.text(self)

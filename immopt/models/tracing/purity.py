@@ -30,6 +30,7 @@ _EFFECTS = {
 _WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data", "trace"}  # Of an array or a symbol.
 IMMUTABLE = (float, int, complex, str, np.number, np.bool_, np.ufunc, np.dtype, range, type(None))
 _DEEPEST = 14
+SLOW_SOLVER = "it calls one of SciPy's ODE solvers; with immopt.odeint it would run compiled, many times faster"
 # By the id of the value, for the trace that is being recorded.
 STAND_INS: contextvars.ContextVar[dict[int, tuple[Any, Any]]] = contextvars.ContextVar("stand_ins")
 
@@ -171,6 +172,8 @@ def traceable(model: Any, depth: int = 0) -> Any:
     function = model.py_func if is_compiled(model) else model
     if type(function) is not types.FunctionType:
         return _stand_in(model, depth + 1)
+    if function.__name__ in ("odeint", "solve_ivp") and str(function.__module__).startswith("scipy."):
+        raise Untraceable(SLOW_SOLVER)
     names = inspected(function.__code__)
     if isinstance(names, str):
         raise Untraceable(f"{'it' if depth == 0 else function.__name__} {names}")
