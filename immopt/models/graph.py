@@ -148,7 +148,7 @@ class Graph:
         adjoints, derivatives = {result: self.number(1)}, [zero] * n
         for k in range(result, -1, -1):
             kind, *operands = self.nodes[k]
-            if k not in adjoints or not varies[k] or kind in (op.LESS, op.LESS_EQUAL, op.SIGN, op.SEARCH):
+            if k not in adjoints or not varies[k] or kind in (op.LESS, op.LESS_EQUAL, op.SIGN, op.FLOOR, op.SEARCH):
                 continue
             if kind == PARAMETER or kind in MAPS:
                 for j, slope in [(operands[0], self.number(1))] if kind == PARAMETER else self._mapped(k, n):

@@ -199,3 +199,18 @@ def test_a_model_on_scipys_solvers_is_pointed_to_ours(model):
     y = np.exp(-0.3 * T) + 0.01 * np.sin(9 * T)
     assert "immopt.odeint" in repr(fit(model, T, y, [0.3]))
     assert "immopt.odeint" not in repr(fit(opaque(lambda t, k: np.exp(-k * t)), T, y, [0.3]))
+
+
+@pytest.mark.parametrize("period, width", [(3, 0.5), (24, 0.05), (0.7, 0.3)])
+def test_no_pulse_of_a_repeated_infusion_is_stepped_over(period, width):
+    def model(t, rate, k, width):
+        return odeint(lambda y, t: [(rate if (t - 0.25) % period < width else 0) - k * y[0]], [0], t, t0=0)[:, 0]
+
+    t, k = np.linspace(0.6, 10, 23) * period, 0.6 / period
+    ages = t[:, None] - 0.25 - period * np.arange(10)
+    exact = 4 / k * (np.exp(-k * np.maximum(ages - width, 0)) - np.exp(-k * np.maximum(ages, 0))).sum(axis=1)
+    assert model(t, 4, k, width) == pytest.approx(exact, rel=1e-5)
+    result = fit(model, t, exact, [4.2, 1.1 * k, width], fixed="width")
+    assert result.untraced is None and result.params == pytest.approx([4, k, width], rel=1e-5)
+    result = fit(model, t, exact, [4, k, 0.9 * width], fixed="rate")
+    assert result.untraced is None and result.params == pytest.approx([4, k, width], rel=1e-5)

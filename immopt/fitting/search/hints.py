@@ -16,7 +16,7 @@ from immopt.models.graph import PARAMETER, ROW, STATE, TABLE, Graph, needed_by
 from immopt.models.machine import instructions as op
 from immopt.models.machine.program import Program
 
-_SUMS = (op.ADD, op.SUB, op.LESS, op.LESS_EQUAL, op.WHERE, op.HYPOT, op.ATAN2)
+_SUMS = (op.ADD, op.SUB, op.LESS, op.LESS_EQUAL, op.WHERE, op.HYPOT, op.ATAN2, op.FLOOR)
 _MOVING = -1  # Among the parameters that a node depends on, it stands for the variables of a differential equation.
 _Y, _CONSTANT = -2, -1  # The last places of a form.
 
@@ -80,7 +80,12 @@ class _Analysis:
             tiny = any(form is not None and not form[:-1].any() and form[-1] < -18 for form in (a, b))
             self._equate([] if tiny else self.firm, a, b)
         for mine, other in ((j, k), (k, j)):
-            if other in self.axes and len(self.uses[mine]) == 1 and not self.wide[mine] and kind != op.HYPOT:
+            if (
+                other in self.axes
+                and len(self.uses[mine]) == 1
+                and not self.wide[mine]
+                and kind not in (op.HYPOT, op.FLOOR)
+            ):
                 self.positions.setdefault(min(self.uses[mine]), (other, -1.0 if kind == op.ADD else 1.0))
             ratio, top, *bottom = self.nodes[mine]
             if kind == op.SUB and ratio == op.DIV and top in self.axes and not (self.uses[other] or self.wide[other]):
@@ -94,7 +99,7 @@ class _Analysis:
             return self._of_arrays(kind, operands, zero)
         if kind in _SUMS:
             form = self._sum(kind, operands)
-            return zero if kind in (op.LESS, op.LESS_EQUAL, op.ATAN2) or form is None else form
+            return zero if kind in (op.LESS, op.LESS_EQUAL, op.ATAN2, op.FLOOR) or form is None else form
         a, b = (zero if form is None else form for form in map(self._form, (operands * 2)[:2]))
         if kind in (op.MUL, op.DIV):
             return a + b if kind == op.MUL else a - b

@@ -37,6 +37,8 @@ def of_numbers(op: int, x: float, y: float, address: float) -> float:
         return np.cos(x)
     if op == instructions.SIGN:
         return 1.0 if x >= 0.0 else -1.0  # Not 0 at 0, so that a parameter can leave the kink of abs.
+    if op == instructions.FLOOR:
+        return x // y  # Not floor(x / y), which differs for 1.0 // 0.1.
     if op == instructions.ATAN2:
         return math.atan2(x, y)
     if op == instructions.TAN:

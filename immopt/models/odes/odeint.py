@@ -59,7 +59,7 @@ def _prepared(func: Any, args: Any, tfirst: bool, problem: _Problem) -> tuple[In
     maps.CURRENT.set(trace := Trace(2, 0, False, True))
     try:
         rates = _of_y_and_t(purity.traceable(func), [purity.read_only(value) for value in args], tfirst)
-        solve = system.record(trace, rates, problem.y0, trace.number(0), *problem[3:])
+        solve = system.record(trace, rates, problem.y0, trace.number(0), problem.t, *problem[3:])
         values = [problem.t, *(np.asarray(trace.value(k)).reshape(-1) for k in trace.nodes[solve][3:])]
     except Exception as error:
         absorb(error)
@@ -142,7 +142,7 @@ def odeint(
     Parameters
     ----------
     func : callable
-        Returns the rates. They may be stiff, branch on t, or interpolate an input with `np.interp`.
+        Returns the rates. They may be stiff, branch on t or on t % period, or interpolate an input with `np.interp`.
     y0 : array_like
         The variables at the time t0.
     t : array_like
@@ -202,7 +202,7 @@ def _traced(
     args = [maps.block(value) if type(value) is np.ndarray and value.dtype == float else value for value in args]
     settings = t[0] if t0 is None else t0, list(jumps), *as_known([rtol, atol])
     return system.solution(
-        trace, system.record(trace, _of_y_and_t(func, args, tfirst), y0, node_of(trace, t), *settings)
+        trace, system.record(trace, _of_y_and_t(func, args, tfirst), y0, node_of(trace, t), t, *settings)
     )
 
 

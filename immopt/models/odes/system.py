@@ -16,10 +16,11 @@ from immopt.models.graph import NUMBER, PARAMETER, STATE, SYSTEM, WINDOW, Graph,
 from immopt.models.machine import instructions as op
 from immopt.models.machine.program import Equation
 from immopt.models.odes.state import Integrator
-from immopt.models.tracing.blocks import Block, codes_of, gathered, node_of, of_node
+from immopt.models.tracing.blocks import Block, as_known, codes_of, gathered, is_known, node_of, of_node
 from immopt.models.tracing.symbols import Symbol, Untraceable
 
 DEFAULT_RTOL = 1e-7
+_MOST_PERIODS = 300  # Of rates that repeat. Each adds switches to the trace.
 
 
 class Code(NamedTuple):
@@ -116,31 +117,52 @@ class _Rates:
             trace.nodes[k][0] < 0 or bool(self.uses[k]) or trace.length(k) > 1 or trace.nodes[k][0] >= op.TAKE
         )
 
-    def _line(self, k: int) -> Any:
-        """(a, b) if the node is a·t + b, and otherwise None."""
+    def _line(self, k: int, wholes: dict[int, int]) -> Any:
+        """(a, b) if the node is a·t + b, and otherwise None. `wholes` has values for nodes that round down."""
         kind, *operands = self.trace.nodes[k]
-        if k not in self.moving or k == self.variables[0]:
-            return (1.0, 0.0) if k in self.moving else (0.0, self.trace.value(k))
-        if kind not in (op.ADD, op.SUB, op.NEG, op.MUL, op.DIV) or None in (lines := [self._line(j) for j in operands]):
+        if k in wholes or k not in self.moving or k == self.variables[0]:
+            return (1.0, 0.0) if k == self.variables[0] else (0.0, wholes[k] if k in wholes else self.trace.value(k))
+        if kind not in (op.ADD, op.SUB, op.NEG, op.MUL, op.DIV):
+            return None
+        if None in (lines := [self._line(j, wholes) for j in operands]):
             return None
         (a, b), (c, d) = lines[0], lines[-1]
         if kind in (op.ADD, op.SUB, op.NEG):
             return (a + c, b + d) if kind == op.ADD else (a - c, b - d) if kind == op.SUB else (-a, -b)
-        if operands[1] not in self.moving:
+        if operands[1] not in self.moving or operands[1] in wholes and kind == op.MUL:
             return (a * d, b * d) if kind == op.MUL else (a / d, b / d)
-        return (b * c, b * d) if kind == op.MUL and operands[0] not in self.moving else None
+        return (b * c, b * d) if kind == op.MUL and (operands[0] not in self.moving or operands[0] in wholes) else None
 
-    def breaks(self) -> tuple[list[int], list[int], bool]:
+    def _periods(self, k: int, span: Any) -> list[dict[int, int]]:
+        """The values that a rounding under this node takes within the span of times, as in t % 24."""
+        nodes = self.trace.nodes
+        floors = [j for j in needed_by(nodes, [k], self._is_given) if nodes[j][0] == op.FLOOR and j in self.moving]
+        if not floors:
+            return [{}]
+        line, period = (self._line(j, {}) for j in nodes[floors[0]][1:])
+        if floors[1:] or None in (span, line, period) or not is_known([*line, *period]) or period[0]:
+            raise Untraceable("its rates repeat, or are rounded, at times that are not known beforehand")
+        first, last = sorted(int((line[0] * time + line[1]) // period[1]) for time in span)
+        if last - first > _MOST_PERIODS:
+            raise Untraceable(f"its rates repeat more than {_MOST_PERIODS} times")
+        return [{floors[0]: whole} for whole in range(first, last + 1)]
+
+    def breaks(self, span: Any) -> tuple[list[int], list[int], bool]:
         """The times at which the rates switch; arrays of those at which they bend; and whether that is all."""
         switches: dict[int, None] = {}
         stops: dict[int, None] = {}
         trace, is_smooth = self.trace, True
         for k in self.steps:
             kind, *operands = trace.nodes[k]
-            if kind in (op.LESS, op.LESS_EQUAL, op.SEARCH) and k in self.moving and operands[0] != operands[1]:
-                one, other = map(self._line, operands)
+            if kind not in (op.LESS, op.LESS_EQUAL, op.SEARCH, op.FLOOR) or k not in self.moving:
+                continue
+            for wholes in self._periods(k, span) if operands[1:] != operands[:1] else ():
+                one, other = (self._line(j, wholes) for j in operands)
+                other = (0.0, wholes[k] * other[1]) if kind == op.FLOOR else other
                 if one is None or other is None:
                     is_smooth = is_smooth and (kind == op.SEARCH or k in trace.kinks)
+                elif is_known([one[0], other[0]]) and one[0] == other[0]:
+                    continue  # They never cross.
                 elif kind == op.SEARCH:
                     knots = of_node(trace, operands[0]) if type(one[1]) is Symbol else one[1]
                     stops[node_of(trace, (knots - other[1]) / other[0])] = None
@@ -156,12 +178,13 @@ def _positions(trace: Any, values: Any, count: int | None = None) -> list[int]:
 
 
 def record(
-    trace: Any, call: Callable[[Any, Any], Any], y0: Any, times: int, t0: Any, jumps: Any, rtol: Any, atol: Any
+    trace: Any, call: Callable[[Any, Any], Any], y0: Any, times: int, t: Any, t0: Any, jumps: Any, rtol: Any, atol: Any
 ) -> int:
-    """Add the node of a solution. `call(y, t)` gives the rates, and `times` is a node."""
+    """Add the node of a solution. `call(y, t)` gives the rates, and `times` is the node of t."""
     start = _positions(trace, y0)
     n, rates = len(start), _Rates(trace, call, len(start))
-    switches, stops, is_smooth = rates.breaks()
+    known = np.append(*as_known([t, t0])) if is_known([t, t0]) else None
+    switches, stops, is_smooth = rates.breaks(None if known is None else (np.nanmin(known), np.nanmax(known)))
     given = [
         *_positions(trace, [t0, DEFAULT_RTOL if rtol is None else np.min(rtol)]),
         *_positions(trace, -1 if atol is None else atol, n),

@@ -122,7 +122,7 @@ def _convolve(a: Any, b: Any, mode: str = "full", method: str = "") -> Any:
 
 _MOVING = """reshape ravel transpose flip flipud fliplr roll tile repeat squeeze atleast_1d atleast_2d broadcast_to take
 moveaxis swapaxes expand_dims diag pad delete fftshift ifftshift"""
-_LINEAR = "gradient simpson convolve1d correlate1d uniform_filter1d savgol_filter"
+_LINEAR = "gradient simpson convolve1d correlate correlate1d uniform_filter1d savgol_filter"
 # The functions of whole arrays, in NumPy or SciPy. Each name has what makes a rule of the library's own function.
 _OF_ARRAYS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_MOVING.split(), lambda plain: maps.moving(plain, 0)),
@@ -133,8 +133,8 @@ _OF_ARRAYS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("trapezoid", "trapz"), _same(maps.trapezoid)),
     **dict.fromkeys(("irfft", "ifft"), spectra.inverse),
     **dict.fromkeys(("rfftfreq", "fftfreq", "next_fast_len", "toeplitz"), lambda plain: plain),
-    **{name: _same(getattr(maps, name)) for name in "diff outer interp linspace cumulative_trapezoid".split()},
-    **{name: _same(METHODS[name.removeprefix("a")]) for name in "sum mean cumsum dot min max amin amax".split()},
+    **{name: _same(getattr(maps, name)) for name in "diff norm outer interp linspace cumulative_trapezoid".split()},
+    **{name: _same(METHODS[name.removeprefix("a")]) for name in "sum prod mean cumsum dot min max amin amax".split()},
     "append": lambda plain: maps.moving(plain, 0, 1),
     "insert": lambda plain: maps.moving(plain, 0, 2),
     "lfilter": lambda plain: maps.linear(plain, 2),
@@ -143,7 +143,16 @@ _OF_ARRAYS: dict[str, Callable[..., Any]] = {
     "fft": _same(spectra.forward(False)),
 }
 _MAKERS = ("builtins", "numpy", "functools", "uarray")  # Of the classes of those functions. Others might run any code.
-_MODULES = ("numpy", "numpy.fft", "scipy.fft", "scipy.signal", "scipy.integrate", "scipy.ndimage", "scipy.linalg")
+_MODULES = (
+    "numpy",
+    "numpy.fft",
+    "numpy.linalg",
+    "scipy.fft",
+    "scipy.signal",
+    "scipy.integrate",
+    "scipy.ndimage",
+    "scipy.linalg",
+)
 
 
 def _of_arrays(value: Any) -> Any:

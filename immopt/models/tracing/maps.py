@@ -168,6 +168,16 @@ def extreme(choose: Any) -> Callable[..., Any]:
     return lambda a, axis=None: along(of_vector, a, axis)
 
 
+def product(a: Any, axis: Any = None) -> Any:
+    a = block(a)
+    factors = a.ravel() if axis is None else Block(a.trace, np.moveaxis(a.codes, axis, 0))
+    return +functools.reduce(operator.mul, factors)
+
+
+def norm(x: Any, *, axis: Any = None) -> Any:
+    return np.sqrt(total(abs(block(x)) ** 2, axis))
+
+
 def cumsum(a: Any, axis: Any = None) -> Any:
     def of_vector(x: Block) -> Any:
         if x.trace.in_rates:
@@ -287,5 +297,12 @@ def linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any
 
 
 METHODS.update(
-    sum=total, mean=mean, cumsum=cumsum, dot=matmul, matmul=matmul, min=extreme(np.minimum), max=extreme(np.maximum)
+    sum=total,
+    prod=product,
+    mean=mean,
+    cumsum=cumsum,
+    dot=matmul,
+    matmul=matmul,
+    min=extreme(np.minimum),
+    max=extreme(np.maximum),
 )

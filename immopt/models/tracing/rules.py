@@ -149,7 +149,7 @@ RULES.update({name: _operation(kind) for name, kind in {
     "exp": op.EXP, "expm1": op.EXPM1, "log": op.LOG, "log1p": op.LOG1P, "sqrt": op.SQRT,
     "sin": op.SIN, "cos": op.COS, "tan": op.TAN, "sinh": op.SINH, "cosh": op.COSH, "tanh": op.TANH,
     "arcsin": op.ASIN, "arccos": op.ACOS, "arctan": op.ATAN, "arctan2": op.ATAN2, "arcsinh": op.ASINH,
-    "absolute": op.ABS, "fabs": op.ABS, "erf": op.ERF, "erfc": op.ERFC,
+    "absolute": op.ABS, "fabs": op.ABS, "erf": op.ERF, "erfc": op.ERFC, "floor_divide": op.FLOOR,
 }.items()})
 # fmt: on
 RULES.update({name: functools.partial(foreign, op.CALL_ONE, name) for name in special.OF_ONE})
@@ -193,6 +193,9 @@ RULES.update(
     sign=lambda a: _where(a < 0, -1.0, _where(a > 0, 1.0, 0 * a)),
     copysign=lambda a, b: _where(b < 0, -abs(a), abs(a)),
     heaviside=lambda a, at_zero: _where(a < 0, 0.0, _where(a > 0, 1.0, at_zero + 0 * a)),
+    floor=lambda a: a // 1.0,
+    ceil=lambda a: -(-a // 1.0),
+    remainder=lambda a, b: a - b * (a // b),
     sinc=_sinc,
     voigt_profile=_voigt_profile,
     betaln=_log_beta,

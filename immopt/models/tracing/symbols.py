@@ -101,6 +101,8 @@ class Traced:
     __sub__, __rsub__, __isub__ = _binary("subtract")
     __mul__, __rmul__, __imul__ = _binary("multiply")
     __truediv__, __rtruediv__, __itruediv__ = _binary("divide")
+    __floordiv__, __rfloordiv__, __ifloordiv__ = _binary("floor_divide")
+    __mod__, __rmod__, __imod__ = _binary("remainder")
     __pow__, __rpow__, __ipow__ = _binary("power")
     __matmul__, __rmatmul__, _ = _binary("matmul")
     __and__, __rand__, __iand__ = _binary("bitwise_and")
