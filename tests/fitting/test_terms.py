@@ -172,3 +172,11 @@ def test_a_sum_that_is_left_unfinished_says_so():
     case = next(case for case in sums.cases(41) if case.name == "doublet/8")
     with pytest.warns(ImmoptWarning, match="may have missed the best fit"):
         fit(terms(case.term, case.count, sums.level), case.t, case.y, maxeval=20_000)
+
+
+@pytest.mark.parametrize("scatter, sigma", [(0.0, None), (0.02, np.abs)], ids=["no noise", "relative noise"])
+def test_the_number_of_terms_is_chosen_under_other_noise(scatter, sigma):
+    t = np.linspace(0, 20, 300)
+    clean = 1 + sums.gauss(t[:, None], np.array([3, 2, 5]), np.array([5, 9, 14]), 0.5).sum(axis=1)
+    y = clean * np.random.default_rng(1).normal(1, scatter, t.size)
+    assert len(fit(terms(sums.gauss, range(1, 7), sums.level), t, y, sigma=sigma).components()) == 3

@@ -160,14 +160,22 @@ def best_solution(problem: Problem, curves: Curves, callback: Any) -> Solution:
 
 
 def chosen_solution(problem_with: Callable[[int], Problem], curves: Curves, counts: range) -> Solution:
-    """Of a sum with the number of terms that has the lowest BIC."""
+    """Of a sum with the number of terms that has the lowest BIC. If a fit finds its own weights, it is chosen again
+    with those."""
+    found = _chosen(problem_with, curves, curves, counts)
+    if curves.sigma is None and not curves.whitening and found.sigma is not None and found.sigma_t is None:
+        return _chosen(problem_with, curves, found.curves(), counts)
+    return found
+
+
+def _chosen(problem_with: Callable[[int], Problem], curves: Curves, weighted: Curves, counts: range) -> Solution:
     from immopt.fitting.sums import starts
 
     pair = _without_relations(problem_with(2))
-    evaluator = Job(pair, curves).evaluator
+    evaluator = Job(pair, weighted).evaluator
     if pair.options.search is False or not like_terms(pair, evaluator):
         raise ValueError("choosing the number of terms needs a search, and terms that are alike in what is fixed")
-    growth = starts.grown(pair, curves, evaluator, counts)
+    growth = starts.grown(pair, weighted, evaluator, counts)
     criteria = {count: growth.bic(count) for count in sorted(growth.best) if count in counts}
     count = min(criteria, key=criteria.__getitem__, default=counts[0])
     problem = problem_with(count)

@@ -61,7 +61,7 @@ class Family(contextlib.ExitStack):
         self.linear = np.zeros(first.size, bool)  # Among a term's parameters. The first search finds them.
         self.key = 0  # The one among those by which terms are put in order,
         self.is_shape = self.linear  # and the rest, but for phases.
-        self.descents = self.evaluations = 0
+        self.descents = self.evaluations = self.points = 0
         self._workers: dict[tuple[int, int], tuple[Worker, Any]] = {}
 
     @contextlib.contextmanager
@@ -124,7 +124,7 @@ class Family(contextlib.ExitStack):
             self._workers[key] = (worker := self.enter_context(Worker(problem, self.curves, evaluator))), built
         worker.load(0, 1)
         worker.run(loop.LOAD)
-        worker.s.forgiving = True
+        worker.s.forgiving, self.points = True, worker.s.points
         return worker, moving
 
     def _state(self, worker: Worker, cost: float, x: Array, others: Array, known: Array, moving: list[int]) -> State:

@@ -65,7 +65,7 @@ class Growth:
 
     def bic(self, count: int) -> float:
         state = self.best[count]
-        points, squares = np.count_nonzero(state.residuals) or 1, state.cost**2
+        points, squares = self.family.points, state.cost**2
         if not self.family.noise.absolute:  # Data without noise have that of a rough descent.
             squares = max(squares, 1e-20 * self.best[1].cost ** 2, 1e-300)
         misfit = self.family.noise.criterion(squares, points, float)
@@ -217,7 +217,7 @@ class Growth:
                 )
             )
         while self.best and family.evaluations < evaluations and perf_counter() < deadline:
-            ceiling = min(self._ceiling(counts), (self.best[1].residuals.size - len(family.others)) // self.width)
+            ceiling = min(self._ceiling(counts), (family.points - len(family.others)) // self.width)
             if not (due := [count for count in self.waiting if count <= ceiling]):
                 break
             count = min(due) if self.steps < most else max(due)
