@@ -115,7 +115,8 @@ def test_recompiled_functions_are_used(monkeypatch):
     for gain in (1.0, 2.0):
         monkeypatch.setitem(globals(), "GAIN", gain)
         model.recompile(), residual.recompile()
-        assert fit_many(model, T, curves, [1, 0.3])["a"] == pytest.approx(6 / gain)
+        found = fit_many(model, T, curves, [1, 0.3], bounds={"k": (0, None)})  # Sorted, -k gives the same curves.
+        assert found["a"] == pytest.approx(6 / gain)
         assert marquardt(residual, [0.0]).x == pytest.approx(gain, rel=1e-3)
 
 
