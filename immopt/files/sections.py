@@ -287,9 +287,10 @@ def named(rows: list[Row], wanted: range, dialect: Dialect) -> Section:
     """The lines that the user has named. All are data, but for a first one of names. Those above may give names too."""
     inside = [row for row in rows if row.line in wanted and row.kinds]
     if not any(row.values for row in inside):
-        raise ValueError(
-            f"lines={wanted.start, min(wanted.stop - 1, rows[-1].line if rows else 0)}: those lines hold no numbers"
-        )
+        last = rows[-1].line if rows else 0
+        if wanted.start > last:
+            raise ValueError(f"the lines that were asked for begin at {wanted.start}, but the file ends at line {last}")
+        raise ValueError(f"lines={wanted.start, min(wanted.stop - 1, last)}: those lines hold no numbers")
     first = next(k for k, row in enumerate(inside) if row.values)
     numeric, width, first_column = _usual([row for row in inside if row.values])
     above = [row for row in rows if row.line < inside[first].line][-ABOVE:]

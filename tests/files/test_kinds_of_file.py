@@ -173,3 +173,9 @@ def test_ranges_replicates_and_what_was_used(capsys):
     assert main(["fit", "--y", "a", file, "p + q*t", "--y", "b", "--json"]) == 0
     assert np.shape(json.loads(capsys.readouterr().out)["confidence_intervals"]["q"]) == (2, 2)
     assert main(["fit", file, "p + q*t", "--strat", "p=1"]) == 2 and "did you mean --start?" in capsys.readouterr().err
+
+
+def test_lines_beyond_the_end_of_the_file(tmp_path):
+    (path := tmp_path / "short.csv").write_text("t,y\n1,2\n3,4\n")
+    with pytest.raises(ValueError, match="begin at 90, but the file ends at line 3"):
+        read(path, lines=(90, 100))
