@@ -175,7 +175,7 @@ def _with_replicates(words: list[str]) -> list[str]:
         for action in commands._group_actions[0].choices["fit"]._actions
         if action.nargs == 0
         for flag in action.option_strings
-    }  # type: ignore[index, union-attr]
+    }
     loose = [
         k
         for k in range(1, len(words))

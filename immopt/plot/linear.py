@@ -6,7 +6,7 @@ import numpy as np
 
 from immopt.base.inputs import finite_vector
 from immopt.fitting.results.linear_fit import LinearFit
-from immopt.plot.style import DATA, dots, next_colour, panels
+from immopt.plot.style import DATA, dots, finish_residuals, next_colour, panels
 
 
 def linear_fit(result: LinearFit, t: Any, level: float, ax: Any) -> Any:
@@ -25,7 +25,6 @@ def linear_fit(result: LinearFit, t: Any, level: float, ax: Any) -> Any:
     top.legend()
     if bottom:
         dots(bottom, t, result.residuals)
-        bottom.axhline(0, color=colour)
         top.set(ylabel="b")
-        bottom.set(xlabel="t", ylabel="residual")
+        finish_residuals(bottom, "t", "residual")
     return top.figure

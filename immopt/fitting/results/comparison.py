@@ -72,6 +72,11 @@ def _of_fit(result: FitResult) -> _Totals:
     return _Totals(result.rss, result.dof, result.aicc, noise.absolute, result.success, _data(noise, curves, y))
 
 
+def _aicc(rss: float, points: int, dof: int, known: bool) -> float:
+    misfit = Noise(known).criterion(rss, points, float)
+    return float(misfit + 2 * (points - dof) + small_sample_term(points, dof, known))
+
+
 def _of_batch(result: BatchResult) -> _Totals:
     result, source = result._computed(), result._source
     used, known = ~np.isnan(result.rss), result._options[0]
@@ -83,18 +88,15 @@ def _of_batch(result: BatchResult) -> _Totals:
         kinds.refuse(source.problem.noise, {"compare of batches": True})
         data = _data(source.problem.noise, source.curves, result._total) | data
     rss, dof = float(np.nansum(result.rss)), dof if result.pooled_dof is None else result.pooled_dof
-    aicc = Noise(known).criterion(rss, points, float) + 2 * (points - dof) + small_sample_term(points, dof, known)
-    return _Totals(rss, dof, float(aicc), known, bool(result.success[used].all()), data)
+    return _Totals(rss, dof, _aicc(rss, points, dof, known), known, bool(result.success[used].all()), data)
 
 
 def _of_linear(result: LinearFit) -> _Totals:
     if result.rss is None:
         raise ValueError("compare needs linear fits in the norm 2")
     (_, b, sigma), known, dof = result.data(), result.absolute_sigma, result.dof
-    aicc = (
-        Noise(known).criterion(result.rss, b.size, float) + 2 * (b.size - dof) + small_sample_term(b.size, dof, known)
-    )
-    return _Totals(result.rss, dof, float(aicc), known, True, {"y": b, "sigma": sigma, "absolute_sigma": known})
+    data = {"y": b, "sigma": sigma, "absolute_sigma": known}
+    return _Totals(result.rss, dof, _aicc(result.rss, b.size, dof, known), known, True, data)
 
 
 def _same(a: Any, b: Any) -> bool:

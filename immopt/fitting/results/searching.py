@@ -13,7 +13,7 @@ from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.results.solving import solve
-from immopt.fitting.search.exploring import CLEAR_TREND, TREND
+from immopt.fitting.search.exploring import CLEAR_TREND, TREND, has_pattern
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.setup import like_terms
@@ -31,7 +31,7 @@ def _has_trend(solution: Solution, limit: float) -> bool:
         r = solution.noise.standardized(solution)
     if not (type(t) is np.ndarray and t.shape == r.shape and r.size > 3 and t[0] < t[1] < t[2] < t[-1]):
         r = solution.in_order(r)
-    if not r[1:].dot(r[:-1]) * math.sqrt(r.size) > limit * r.dot(r):
+    if not has_pattern(r, limit):
         return False
     return bool(
         np.linalg.norm(solution.residuals) > 1e-6 * np.linalg.norm(solution.readings)

@@ -7,7 +7,7 @@ goes on for longer the less convincing its best fit is.
 
 import math
 
-from immopt.compiler.jit import inner
+from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import copy, dot
 from immopt.fitting.engine.convergence import descend_from, forget_steps, trial_factor
 from immopt.fitting.engine.descent import scatter
@@ -26,6 +26,11 @@ CLEAR_TREND = 5.0  # One that real data seldom leave under a right model.
 _NOISE, _SIGNAL = 25.0, 100.0
 _MOST_FRESH = 12  # More values than this are never all right in one draw.
 _LOST_CAUSE = 12  # Attempts without one finite candidate, after which there will be none.
+
+
+def has_pattern(residuals: Array, limit: float = TREND) -> bool:
+    """Whether neighbours are more alike than noise would be, by so many standard deviations."""
+    return bool(residuals[1:].dot(residuals[:-1]) * math.sqrt(residuals.size) > limit * residuals.dot(residuals))
 
 
 @inner

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.search.exploring import CLEAR_TREND, TREND
+from immopt.fitting.search.exploring import CLEAR_TREND, has_pattern
 from immopt.fitting.sums.family import Family, State
 
 _FIRST_SEARCH, _SEARCH, _CAREFUL_SEARCH = (
@@ -34,14 +34,10 @@ _SPLITS = 2  # Terms that are tried for a split, and for dropping.
 _APART = 0.35  # Each half of a split term moves as far as changes it by this share.
 _BETTER = 0.5  # In variances of one point, the gain that makes a fit worth taking further.
 _UNLIKE = 3.0  # A shape parameter that is so many times the typical one, or that share of it, is odd.
-_SCATTERS = 5.0  # So is one that is so many median deviations from it.
+_SCATTERS = 5.0  # So is one that is so many median deviations from it,
+_ENOUGH = 6  # if there are so many terms to measure that deviation by.
 _BEYOND = 3  # Terms beyond the wanted number that are tried in any case, while a pattern is left.
 _BRIEF_STEPS, _STEPS = 2, 8  # For each wanted term, the most fits that are taken further: at first, and in all.
-
-
-def has_pattern(residuals: Array, limit: float = TREND) -> bool:
-    """Whether neighbours are more alike than noise would be, by so many standard deviations."""
-    return bool(residuals[1:] @ residuals[:-1] * math.sqrt(residuals.size) > limit * (residuals @ residuals))
 
 
 def _scaled_covariance(state: State) -> tuple[Array, Array]:
@@ -129,7 +125,7 @@ class Growth:
         typical = np.median(state.terms, axis=0) if self.shape is None else self.shape
         ratios = state.terms / typical
         scatter = np.median(abs(np.log(abs(ratios))), axis=0)
-        limit = np.minimum(np.exp(_SCATTERS * scatter), _UNLIKE) if len(ratios) > 5 else _UNLIKE
+        limit = np.minimum(np.exp(_SCATTERS * scatter), _UNLIKE) if len(ratios) >= _ENOUGH else _UNLIKE
         odd = ~((1 / limit <= ratios) & (ratios <= limit)) & self.family.is_shape
         if odd.any():
             self._offer(State(0.0, state.others, np.where(odd, typical, state.terms)))
@@ -174,9 +170,13 @@ class Growth:
     def wanted(self, counts: range) -> int:
         return min((k for k in self.best if k in counts), key=self.bic, default=counts[0])
 
+    def _leaves_nothing(self, count: int) -> bool:
+        """Whether the residuals are only rounding, whose patterns mean nothing."""
+        return self.best[count].cost < 1e-8 * self.best[1].cost
+
     def is_doubtful(self, counts: range) -> bool:
         """Whether a pattern is left, or more terms would pay."""
-        if (wanted := self.wanted(counts)) not in self.best or self.best[wanted].cost < 1e-8 * self.best[1].cost:
+        if (wanted := self.wanted(counts)) not in self.best or self._leaves_nothing(wanted):
             return False
         return has_pattern(self.best[wanted].residuals) or min(self.best, key=self.bic) > wanted
 
@@ -184,7 +184,7 @@ class Growth:
         """Whether a clear pattern is left, in a fit that no second growth has found too."""
         state = self.best[count]
         is_repeated = math.isclose(self.repeated.get(count, 0.0), state.cost, rel_tol=_EQUAL)
-        return not is_repeated and state.cost > 1e-8 * self.best[1].cost and has_pattern(state.residuals, CLEAR_TREND)
+        return not is_repeated and not self._leaves_nothing(count) and has_pattern(state.residuals, CLEAR_TREND)
 
     def overlaps(self, counts: range) -> bool:
         """Whether two of the wanted terms act on nearly the same points, and so may stand for one."""
@@ -205,10 +205,8 @@ class Growth:
                 self.best[count] = state
                 self.waiting.add(count)
 
-    def run(
-        self, counts: range, evaluations: float, deadline: float = math.inf, is_brief: bool = False
-    ) -> dict[int, Any]:
-        """The best fits, by their number of terms."""
+    def run(self, counts: range, evaluations: float, deadline: float = math.inf, is_brief: bool = False) -> None:
+        """Improve `best`, the best fit of each number of terms."""
         family, most = self.family, (_BRIEF_STEPS if is_brief else _STEPS) * (counts[-1] + _BEYOND)
         if not self.best:
             self._offer(
@@ -236,4 +234,3 @@ class Growth:
             if count < ceiling:
                 self._grow(state)
             self.show(max(self.best))
-        return self.best

@@ -28,7 +28,7 @@ _UNLIMITED = contextlib.nullcontext()
 
 def blas_limit(n: int) -> contextlib.AbstractContextManager[None]:
     """For a fit of n parameters. BLAS's threads gain nothing on its small blocks, and on a busy machine they wait for
-    each other so long that the fit takes thirty times the time."""
+    each other so long that the fit can take over ten times as long."""
     if n + 1 < lapack.LARGE:
         return _UNLIMITED
     lapack.load()

@@ -120,8 +120,12 @@ class _Rates:
     def _line(self, k: int, wholes: dict[int, int]) -> Any:
         """(a, b) if the node is a·t + b, and otherwise None. `wholes` has values for nodes that round down."""
         kind, *operands = self.trace.nodes[k]
-        if k in wholes or k not in self.moving or k == self.variables[0]:
-            return (1.0, 0.0) if k == self.variables[0] else (0.0, wholes[k] if k in wholes else self.trace.value(k))
+        if k == self.variables[0]:
+            return 1.0, 0.0
+        if k in wholes:
+            return 0.0, wholes[k]
+        if k not in self.moving:
+            return 0.0, self.trace.value(k)
         if kind not in (op.ADD, op.SUB, op.NEG, op.MUL, op.DIV):
             return None
         if None in (lines := [self._line(j, wholes) for j in operands]):

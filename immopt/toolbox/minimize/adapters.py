@@ -47,18 +47,22 @@ def _result(x: Array, info: Any, gradient: Array, **more: Any) -> Any:
 def _minimize(solver: Any, functions: list[Any], x0: Any, args: Any, nargout: int, *given: Any) -> Any:
     """Run the solver on the separate functions, and find the gradient at its x without another call."""
     gradients, (fun, jac, *hess) = {}, functions
-    supplied = differentiate(jac or fun)
+    lacks_hessian = hess == [None]
+    if jac is None:
+        supplied = differentiate(fun).for_one_run(3 if lacks_hessian else 2)
+    elif lacks_hessian:
+        supplied = differentiate(jac).for_one_run(2)
 
     def combined(x: Array) -> tuple[Any, ...]:
         if jac is None:
-            values = supplied(x, *args, nargout=2 + (hess == [None]))
-            values = (float(np.squeeze(values[0])), np.ravel(values[1]), *values[2:])
-        elif hess == [None]:
-            g, H = supplied(x, *args)
-            values = fun(x.copy(), *args), g, 0.5 * (np.atleast_2d(H) + np.atleast_2d(H).T)
+            f, g, *H = supplied(x, *args)
+            values = float(np.squeeze(f)), np.ravel(g), *H
+        elif lacks_hessian:
+            g, slopes = supplied(x, *args)
+            values = fun(x.copy(), *args), g, 0.5 * (np.atleast_2d(slopes) + np.atleast_2d(slopes).T)
         else:
             values = fun(x.copy(), *args), jac(x.copy(), *args)
-        if hess and hess[0] is not None:
+        if hess and not lacks_hessian:
             values = (*values, hess[0](x.copy(), *args))
         gradients[x.tobytes()] = np.array(values[1])
         return values
