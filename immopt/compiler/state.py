@@ -77,13 +77,13 @@ class _Plan(NamedTuple):
 
 def _scalar_property(slot: int, kind: type) -> property:
     def read(self: "State") -> Any:
-        return kind(self.block.item(slot))
+        return kind(self.scalars[slot])
 
     def read_float(self: "State") -> Any:
         return self.block[slot]  # A NumPy float divides by zero as compiled code does.
 
     def write(self: "State", value: float) -> None:
-        self.block[slot] = value
+        self.scalars[slot] = value
 
     return property(read_float if kind is float else read, write)
 
@@ -146,6 +146,7 @@ class State:
         else:
             self.block = np.zeros(length)
         self.block[: header.size] = header
+        self.scalars: Any = self.block.data  # The same memory. Python reaches single numbers faster through it.
 
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:

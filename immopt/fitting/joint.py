@@ -76,7 +76,7 @@ def combined(models: Any, said: dict[str, Any], jac: Any, nan_policy: Any) -> Jo
         check_one_count(model, "a list of models")
     own = [parameters_of(positional(model))[0] for model in models]
     if not all(own):
-        raise ValueError(f"model {own.index([])} must name its parameters, since the models are joined by those names")
+        raise ValueError(f"model {own.index(())} must name its parameters, since the models are joined by those names")
     names, count = list(dict.fromkeys(name for found in own for name in found)), len(models)
     given = _for_each(said["y"], "y", count)
     ts, ys = [fresh(predictors(t)) for t in _for_each(said["t"], "t", count)], [numbers(y, "y") for y in given]

@@ -7,6 +7,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from immopt.base.inputs import FLOAT, real_matrix
 from immopt.compiler.jit import Array
@@ -41,9 +42,11 @@ class Problem(NamedTuple):
     details: bool = False  # Whether each curve's triangle and covariance are wanted.
 
     @classmethod
-    def of(cls, given: Any, unknowns: Unknowns, noise: Noise, options: Options, *y: Any) -> "Problem":
+    def of(
+        cls, given: Any, unknowns: Unknowns, noise: Noise, options: Options, y_unit: Any = None, y_shape: Any = ()
+    ) -> "Problem":
         model = unknowns.relations.around(positional(given)) if unknowns.relations else positional(given)
-        return cls(given, model, unknowns, noise, options, *y)
+        return cls(given, model, unknowns, noise, options, y_unit, y_shape)
 
     @property
     def keeps_details(self) -> bool:
@@ -108,14 +111,14 @@ class Problem(NamedTuple):
         except Exception as error:
             self._explain(error, t, parameters)
             raise
-        if type(values) is np.ndarray and values.shape == (points,) and values.dtype.kind in "fc":
+        if type(values) is ndarray and values.shape == (points,) and values.dtype.kind in "fc":
             return values
         return self._converted(values, t, points)
 
     def writer(self, t: Any, parameters: Array, row: Array, convert: Callable[[Any], Any]) -> Callable[..., None]:
         """A function that puts the values at the present `parameters` into `row`. It is called so often that every
         step counts. `convert` gets those that are not float64."""
-        model, shape, ndarray = for_arrays(self.model, t, parameters), row.shape, np.ndarray
+        model, shape = for_arrays(self.model, t, parameters), row.shape
         copy = t.copy if type(t) is ndarray else functools.partial(fresh, t)
 
         def write(*unused: Any) -> None:

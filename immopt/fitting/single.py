@@ -1,5 +1,6 @@
 """`fit`: one model, one data set, and an answer with error bars."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from immopt.fitting.inputs import options, shapes
 from immopt.fitting.inputs.arrays import is_table, unit_of
 from immopt.fitting.model import Problem
 from immopt.fitting.noise import kinds
+from immopt.fitting.noise.normal import Noise
 from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.parameters.signatures import positional
 from immopt.fitting.results.fit_result import FitResult
@@ -20,6 +22,15 @@ from immopt.fitting.results.joint_result import JointResult
 from immopt.fitting.results.searching import best_solution, chosen_solution
 from immopt.models.formula import as_model
 from immopt.models.terms import Terms
+
+
+def _problem(model: Any, wishes: Said, noise: Noise, settings: options.Options, y: Any) -> Problem:
+    unknowns = resolve(positional(model), wishes, settings.search is not False, False, noise.absolute)
+    return Problem.of(model, unknowns, noise, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
+
+
+def _with_count(model: Terms, wishes: Said, noise: Noise, settings: options.Options, y: Any, count: int) -> Problem:
+    return _problem(model.with_count(count), wishes, noise, settings, y)
 
 
 def fit(
@@ -107,7 +118,7 @@ def fit(
     1.514 ± 0.055
     """
     said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials, "t": t, "y": y}
-    if isinstance(model := as_model(model), list | tuple):
+    if isinstance(model := as_model(model), (list, tuple)):
         model = joint.combined(list(map(as_model, model)), said, jac, nan_policy)
         t, y = said["t"], said["y"]
     check_callable("fit", model)
@@ -115,18 +126,14 @@ def fit(
     kind = kinds.choose(said, absolute_sigma)
     y, sigma = kind.arranged(said, t, y)
     curves = shapes.one(t, y, sigma, sigma_t, nan_policy)
-    said_of_parameters, shape = Said(p0, bounds, fixed, priors), y.shape if type(y) is np.ndarray else np.shape(y)
-
-    def problem_of(model: Any) -> Problem:
-        known = resolve(positional(model), said_of_parameters, search is not False, False, kind.absolute)
-        return Problem.of(model, known, kind, settings, unit_of(y), shape)
-
+    wishes = Said(p0, bounds, fixed, priors)
     with np.errstate(all="ignore"):
         if type(model) is Terms and isinstance(model.count, range):
-            solution = chosen_solution(lambda count: problem_of(model.with_count(count)), curves, model.count)
+            with_count = functools.partial(_with_count, model, wishes, kind, settings, y)
+            solution = chosen_solution(with_count, curves, model.count)
         else:
-            problem = problem_of(model)
-            is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != shape
+            problem = _problem(model, wishes, kind, settings, y)
+            is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != problem.y_shape
             if is_level and (size := problem.values(curves.shared_t, problem.unknowns.constants).size) > 1:
                 curves = shapes.one(t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy)
             try:

@@ -4,17 +4,18 @@ import copy
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 
 from immopt.base.inputs import FLOAT, BadValue, ComplexValue, real_array
 
 
 def unit_of(value: Any) -> Any:
     """The unit of a quantity from astropy or pint, or None."""
-    if type(value) is np.ndarray:
+    if type(value) is ndarray:
         return None
     if hasattr(value, "magnitude"):
         return getattr(value, "units", None)
-    return getattr(value, "unit", None) if isinstance(value, np.ndarray) else None
+    return getattr(value, "unit", None) if isinstance(value, ndarray) else None
 
 
 def in_unit(value: Any, unit: Any, name: str, other: str) -> Any:
@@ -49,7 +50,7 @@ def bare(value: Any) -> Any:
 
 def are_plain(t: Any, y: Any) -> bool:
     """Whether these are float64 vectors of one length, with no mask or unit."""
-    return type(t) is type(y) is np.ndarray and t.dtype is y.dtype is FLOAT and t.shape == y.shape == (y.size or -1,)
+    return type(t) is type(y) is ndarray and t.dtype is y.dtype is FLOAT and t.shape == y.shape == (y.size or -1,)
 
 
 def is_lazy(value: Any) -> bool:
@@ -62,7 +63,7 @@ def is_table(t: Any) -> bool:
 
 def _with_mask(value: Any) -> Any:
     """Any masked array, or sequence of them, as NumPy's. Anything else as it is."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value, ndarray):
         if hasattr(value, "unmasked") and hasattr(value, "mask"):  # Astropy's.
             return np.ma.array(np.asarray(value.unmasked), mask=value.mask)
         return value
@@ -75,7 +76,7 @@ def _with_mask(value: Any) -> Any:
 
 def numbers(value: Any, name: str) -> Any:
     """`value` as a float64 or complex128 array, which is a masked one if any entry is masked."""
-    if type(value) is np.ndarray and value.dtype is FLOAT:
+    if type(value) is ndarray and value.dtype is FLOAT:
         return value
     value = _with_mask(bare(value))
     if np.ma.isMaskedArray(value):
@@ -90,7 +91,7 @@ def numbers(value: Any, name: str) -> Any:
 def as_stored(value: Any, name: str) -> Any:
     """A large array as it is, whatever its dtype, and anything else converted."""
     value = _with_mask(bare(value))
-    if not (isinstance(value, np.ndarray) or is_lazy(value)) or value.dtype.kind == "O":
+    if not (isinstance(value, ndarray) or is_lazy(value)) or value.dtype.kind == "O":
         return numbers(value, name)
     if value.dtype.kind not in "fiubc":
         raise ValueError(f"{name} is not numeric: its dtype is {value.dtype}")
@@ -99,7 +100,7 @@ def as_stored(value: Any, name: str) -> Any:
 
 def predictors(t: Any) -> Any:
     """t as an array of numbers, unless it is something that only the model understands, such as a table or dates."""
-    if type(t) is np.ndarray and t.dtype is FLOAT:
+    if type(t) is ndarray and t.dtype is FLOAT:
         return t
     if is_table(t) or not (isinstance(t, list | tuple | range | int | float) or hasattr(t, "__array__")):
         return t
@@ -109,14 +110,14 @@ def predictors(t: Any) -> Any:
         return t
 
 
-def squares(a: Any) -> float:
-    """Σ|a|². A long array stays away from BLAS, whose threads would go on spinning while the fit needs the cores."""
-    return np.vdot(a, a).real if a.size < 5000 else np.einsum("i,i", a.reshape(-1), a.reshape(-1).conj()).real
+def has_nan(a: Any) -> bool:
+    """For an array of floats. NaN counts as the greatest, and `argmax` needs no second array."""
+    return a.size > 0 and (greatest := a.item(a.argmax())) != greatest
 
 
 def fresh(t: Any) -> Any:
     """t for a model to use, and perhaps to overwrite."""
-    return t.copy() if type(t) is np.ndarray else copy.copy(t)
+    return t.copy() if type(t) is ndarray else copy.copy(t)
 
 
 def point_axis(t: Any, m: int) -> int | None:
@@ -129,7 +130,7 @@ def point_axis(t: Any, m: int) -> int | None:
 
 def at_points(t: Any, chosen: Any) -> Any:
     """t at the points that a mask chooses."""
-    return t.compress(chosen, point_axis(t, chosen.size)) if type(t) is np.ndarray else t[chosen]
+    return t.compress(chosen, point_axis(t, chosen.size)) if type(t) is ndarray else t[chosen]
 
 
 def by_point(flags: Any, m: int, axis: int) -> Any:
@@ -143,7 +144,7 @@ def numeric_rows(t: Any, m: int) -> list[Any]:
         parts = list(t.values())
     elif is_table(t):
         parts = [t[name] for name in (t.columns if hasattr(t, "columns") else t.dtype.names)]
-    elif type(t) is np.ndarray and t.ndim > 1 and (axis := point_axis(t, m)) is not None:
+    elif type(t) is ndarray and t.ndim > 1 and (axis := point_axis(t, m)) is not None:
         parts = list(np.moveaxis(t, axis, -1).reshape(-1, m))
     else:
         parts = list(t) if isinstance(t, tuple) else [t]

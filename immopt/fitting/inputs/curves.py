@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from immopt.base.inputs import FLOAT, real_array
 from immopt.compiler.jit import Array
-from immopt.fitting.inputs.arrays import at_points, by_point, is_lazy, point_axis, squares
+from immopt.fitting.inputs.arrays import at_points, by_point, has_nan, is_lazy, point_axis
 from immopt.fitting.inputs.whitening import Whitening, cholesky_factor
 
 _OMIT = "; pass nan_policy='omit' to leave such points out"
@@ -35,10 +36,8 @@ def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
 
 def rows(array: Any, shape: tuple[int, ...], first: int, last: int) -> Any:
     """Curves `first` to `last` of an array that broadcasts to this shape, in double precision, NaN if masked."""
-    if type(array) is np.ndarray and array.shape == shape and len(shape) == 1 and array.dtype is FLOAT:
-        return array[None]
-    if type(array) is np.ndarray and array.size == 1 and len(shape) == 1 and array.dtype is FLOAT:
-        return array.reshape(1, 1).repeat(shape[0], 1)
+    if type(array) is ndarray and array.dtype is FLOAT and len(shape) == 1:
+        return array[None] if array.shape == shape else array.reshape(1, 1).repeat(shape[0], 1)
     if np.ma.isMaskedArray(array):
         return np.where(rows(array.mask, shape, first, last), np.nan, rows(array.data, shape, first, last))
     array = np.broadcast_to(array, shape)
@@ -53,11 +52,11 @@ def rows(array: Any, shape: tuple[int, ...], first: int, last: int) -> Any:
 class Curves:
     Y: Any  # The last axis runs over the points.
     sigma: Any = None  # An array that broadcasts to Y.
-    shared_t: Any = None  # t if it is the same for all curves;
-    own_t: tuple[Any, ...] = ()  # or else the predictors, each of which broadcasts to Y,
+    shared_t: Any = None  # t if it is the same for all curves.
+    nan_policy: str | None = None
+    own_t: tuple[Any, ...] = ()  # Or else the predictors, each of which broadcasts to Y,
     several: bool = False  # and whether the model takes them in rows.
     sigma_t: tuple[Any, ...] = ()  # One for each of `own_t`.
-    nan_policy: str | None = None
     whitening: Whitening | None = None
     covariance: Array | None = None  # Of the points that are there for the model.
     columns: Any = None  # A mask of the points that are there for the model, if not all are.
@@ -65,9 +64,9 @@ class Curves:
 
     def __post_init__(self) -> None:
         shape = self.Y.shape
-        self.count = math.prod(shape[:-1])
+        self.count = math.prod(shape[:-1]) if len(shape) > 1 else 1
         self.points = shape[-1] if self.columns is None else int(self.columns.sum())
-        self.parts = 2 if self.Y.dtype.kind == "c" else 1  # The real numbers in a point.
+        self.parts = 1 if self.Y.dtype is FLOAT or self.Y.dtype.kind != "c" else 2  # The real numbers in a point.
 
     @classmethod
     def of(cls, Y: Any, sigma: Any, covariance: Array | None, nan_policy: Any, **t: Any) -> "Curves":
@@ -84,11 +83,11 @@ class Curves:
 
     def _find_gaps(self) -> None:
         t, m = self.shared_t, self.Y.shape[-1]
-        if type(t) is np.ndarray and (t.dtype.kind not in "fc" or not math.isnan(squares(t))):
+        if type(t) is ndarray and (t.dtype.kind not in "fc" or not has_nan(t)):
             return
         masked = np.ma.getmaskarray(t) if np.ma.isMaskedArray(t) and t.dtype.names is None else None
         t = self.shared_t = t if masked is None else t.filled(np.nan)
-        numeric = type(t) is np.ndarray and t.dtype.kind in "fc"
+        numeric = type(t) is ndarray and t.dtype.kind in "fc"
         missing = np.isnan(t) if numeric else t.isna() if hasattr(t, "isna") else None
         if missing is None or (axis := point_axis(t, m)) is None:
             return
@@ -123,6 +122,11 @@ class Curves:
         chunk = rows(array, self.Y.shape, first, last)
         return chunk if self.columns is None else chunk[:, self.columns]
 
+    def first(self, array: Any) -> Any:
+        """A copy of the first curve's row."""
+        is_row = type(array) is ndarray and array.dtype is FLOAT and array.shape == (self.points,)
+        return array.copy() if is_row else self.rows(array, 0, 1)[0].copy()
+
     def side_by_side(self, arrays: tuple[Any, ...], first: int, last: int) -> Array:
         """An array for each predictor, with an axis over curves, one over predictors and one over points."""
         together = np.empty((last - first, len(arrays), self.points))
@@ -132,14 +136,14 @@ class Curves:
 
     @property
     def masks(self) -> list[Any]:
-        if type(self.Y) is np.ndarray and self.sigma is None and not self.own_t:
-            return []
         arrays = (self.Y, self.sigma, *self.own_t, *self.sigma_t)
-        return [a.mask for a in arrays if a is not None and type(a) is not np.ndarray and np.ma.isMaskedArray(a)]
+        return [a.mask for a in arrays if a is not None and type(a) is not ndarray and np.ma.isMaskedArray(a)]
 
     def chunk(self, first: int, last: int) -> tuple[Any, Array | None, Array | None]:
         """Y, sigma and the curves' own predictors. sigma is infinite where a point is left out, and may be None."""
         Y = self.rows(self.Y, first, last)
+        if self.sigma is self.gaps is self.whitening is None and not self.own_t and type(self.Y) is ndarray:
+            return Y, None, None
         sigma = None if self.sigma is None else self.rows(self.sigma, first, last)
         if self.gaps is not None:
             Y = np.where(self.gaps, np.nan, Y)

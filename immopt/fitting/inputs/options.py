@@ -15,7 +15,12 @@ class Options(NamedTuple):
     search: bool | None = None
 
 
+_DEFAULTS = Options()
+
+
 def checked(name: str, jac: Any, tol: Any, maxeval: Any, search: Any) -> Options:
+    if jac is maxeval is search is None and type(tol) is float and tol == _DEFAULTS.tol:
+        return _DEFAULTS
     if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's "find it yourself".
         jac = None
     if jac is not None:

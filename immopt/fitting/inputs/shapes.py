@@ -1,6 +1,5 @@
 """From the shapes in which users give one curve, or many, to `Curves`."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,13 @@ from immopt.base.inputs import real_array
 from immopt.fitting.inputs.arrays import (
     are_plain,
     as_stored,
+    has_nan,
     in_unit,
     is_lazy,
     is_table,
     numbers,
     point_axis,
     predictors,
-    squares,
     unit_of,
 )
 from immopt.fitting.inputs.curves import Curves, fits
@@ -60,8 +59,8 @@ def _sigma_of_one(sigma: Any, shape: tuple[int, ...], m: int) -> tuple[Any, Any]
 
 def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bool = True) -> Curves:
     """A single curve. A y of several dimensions is flattened, and with it the same trailing axes of t."""
-    if sigma is sigma_t is nan_policy is None and are_plain(t, y) and not math.isnan(squares(t)):
-        return Curves(y, None, t, nan_policy="raise")  # The usual call, for which the rest changes nothing.
+    if sigma is sigma_t is nan_policy is None and are_plain(t, y) and not has_nan(t):
+        return Curves(y, None, t, "raise")  # The usual call, for which the rest changes nothing.
     covariance = None
     sigma = None if sigma is None else in_unit(sigma, _squared(unit_of(y), sigma, y), "sigma", "y")
     sigma_t = None if sigma_t is None else in_unit(sigma_t, unit_of(t), "sigma_t", "t")

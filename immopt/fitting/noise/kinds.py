@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from immopt.fitting.noise.binomial import Binomial
 from immopt.fitting.noise.distances import Distances
 from immopt.fitting.noise.each import Each
@@ -20,6 +22,7 @@ KINDS: dict[str, Any] = {
     "huber": Huber,
 }
 _NAMES = tuple(dict.fromkeys(kind.name for kind in (Noise, *KINDS.values())))
+_NUMBERS = frozenset({type(None), float, np.ndarray})
 _PLAIN = Noise(False), Noise(True)
 
 
@@ -33,6 +36,9 @@ def refuse(noise: Noise, present: dict[str, Any]) -> None:
 def choose(keywords: dict[str, Any], absolute: Any) -> Noise:
     """From the keywords noise, sigma, sigma_t, huber and trials; and for a single fit, t and y."""
     noise, keywords["absolute"] = keywords["noise"], bool(absolute)
+    unsaid = keywords["sigma_t"] is keywords["huber"] is keywords["trials"] is None
+    if unsaid and noise is Noise.name and type(keywords["sigma"]) in _NUMBERS:  # No kind need be asked.
+        return _PLAIN[keywords["absolute"]]
     if not (noise is None or (isinstance(noise, str) and noise in _NAMES)):
         raise ValueError(f"noise must be {' or '.join(map(repr, _NAMES))}, not {noise!r}")
     asked = [found for kind in KINDS.values() if (found := kind.asked(keywords))]

@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
-from immopt.base.inputs import is_empty, real_array, real_scalar, real_vector
+from immopt.base.inputs import FLOAT, is_empty, real_array, real_scalar, real_vector
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, Indices
 from immopt.fitting.inputs.arrays import unit_of
@@ -18,6 +19,8 @@ from immopt.fitting.parameters.relations import needs, relations, rule
 from immopt.fitting.parameters.signatures import parameters_of
 from immopt.fitting.parameters.unknowns import Unknowns
 from immopt.models.terms import Terms
+
+_SEQUENCES, _NUMBERS = (list, tuple), frozenset({float, int, np.float64})
 
 
 def _check_names(what: str, given: Any, names: Any) -> None:
@@ -145,7 +148,8 @@ def _starts(
     model: Any, said: Said, values: dict[str, Any], searching: bool, many: bool
 ) -> tuple[list[str], Array, list[str], list[str]]:
     """The names and the start; those that have none; and those that keep the model's default."""
-    (names, trailing, rest), p0, held = parameters_of(model), said.p0, _listed(said.fixed)
+    (signature, trailing, rest), p0, held = parameters_of(model), said.p0, _listed(said.fixed)
+    names = list(signature)
     defaults = dict(zip(reversed(names), reversed(trailing), strict=False)) if trailing else {}
     if type(p0) is not list and hasattr(p0, "to_dict") and hasattr(p0, "keys"):  # From pandas, perhaps with names.
         p0 = dict(p0) if all(isinstance(label, str) for label in p0.keys()) else p0
@@ -275,15 +279,23 @@ def _for_each_term(said: Said, model: Terms) -> Said:
     return Said(*map(expanded, said._fields, said))
 
 
+def plain_start(p0: Any) -> Array | None:
+    """A copy of p0 if it is a vector of finite numbers, as it usually is."""
+    if type(p0) is not ndarray and not (type(p0) in _SEQUENCES and _NUMBERS.issuperset(map(type, p0))):
+        return None
+    start = np.array(p0)
+    if start.dtype is not FLOAT and start.dtype.kind == "i":
+        start = start.astype(FLOAT)
+    return start if start.dtype is FLOAT and start.ndim == 1 and math.isfinite(sum(start.tolist())) else None
+
+
 def resolve(model: Any, said: Said, searching: bool = True, many: bool = False, absolute: bool = False) -> Unknowns:
     """Check and combine what the user said about the parameters. With `many`, values may differ by curve."""
     p0, bounds, fixed, priors, shared = said = _for_each_term(said, model) if type(model) is Terms else said
-    if bounds is fixed is priors is None and not many and type(p0) in (list, tuple, np.ndarray):
-        names, trailing, rest = parameters_of(model)
-        if not is_empty(p0) and (type(p0) is np.ndarray or not any(value is None for value in p0)):
-            names, start = _from_vector(p0, names, len(names) - len(trailing), rest, many)
-            if math.isfinite(sum(start.tolist())):  # The usual call, for which all that follows changes nothing.
-                return Unknowns(tuple(names), start, *_unconstrained(len(names)))
+    if bounds is fixed is priors is None and not many and (given := plain_start(p0)) is not None:
+        signature = parameters_of(model)[0]
+        if 0 < given.size == len(signature):  # All that follows would change nothing.
+            return Unknowns(signature, given, *_unconstrained(given.size))
     values = dict(fixed) if isinstance(fixed, Mapping) else {}
     ties = {name: value for name, value in values.items() if callable(value)}
     names, start, unstarted, defaults = _starts(model, said, values | dict.fromkeys(ties, 1.0), searching, many)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-import types
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 
@@ -30,20 +30,27 @@ def positional(model: Any) -> Any:
     return _ByName(model, [p.name for p in left[1:]], inspect.Signature(left))
 
 
-def parameters_of(model: Any) -> tuple[list[str], list[Any], str | None]:
+@functools.lru_cache(maxsize=256)
+def _names_in(code: CodeType, skipped: int) -> tuple[tuple[str, ...], str | None]:
+    has_rest = code.co_flags & inspect.CO_VARARGS
+    rest = code.co_varnames[code.co_argcount + code.co_kwonlyargcount] if has_rest else None
+    return code.co_varnames[skipped : code.co_argcount], rest
+
+
+def parameters_of(model: Any) -> tuple[tuple[str, ...], tuple[Any, ...], str | None]:
     """The names after t, the defaults of the last of them, and the name of *args if there is one."""
-    function = getattr(model, "py_func", model)
-    plain, bound = (function.__func__, 1) if type(function) is types.MethodType else (function, 0)
-    if type(plain) is types.FunctionType and plain.__dict__.keys() == {"__wrapped__"}:
+    function = plain = model if type(model) is FunctionType else getattr(model, "py_func", model)
+    if is_bound := type(function) is MethodType:
+        plain = function.__func__
+    if type(plain) is FunctionType and plain.__dict__ and plain.__dict__.keys() == {"__wrapped__"}:
         plain = plain.__wrapped__  # type: ignore[attr-defined]
-    if type(plain) is types.FunctionType and not plain.__dict__:  # `inspect` costs as much as a fit.
-        code = plain.__code__
-        rest = code.co_varnames[code.co_argcount + code.co_kwonlyargcount] if code.co_flags & 4 else None
-        return list(code.co_varnames[1 + bound : code.co_argcount]), list(plain.__defaults__ or ()), rest
+    if type(plain) is FunctionType and not plain.__dict__:  # `inspect` costs as much as a fit.
+        names, rest = _names_in(plain.__code__, 1 + is_bound)
+        return names, plain.__defaults__ or (), rest
     try:
         listed = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return [], [], "p"
+        return (), (), "p"
     named = [p for p in listed if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
     rest = next((p.name for p in listed if p.kind == p.VAR_POSITIONAL), None)
-    return [p.name for p in named], [p.default for p in named if p.default is not p.empty], rest
+    return tuple(p.name for p in named), tuple(p.default for p in named if p.default is not p.empty), rest

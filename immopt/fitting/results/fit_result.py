@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import copy
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
@@ -355,7 +354,7 @@ class FitResult(Record):
         return copied
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FitResult":
-        copied = memo[id(self)] = type(self)(dataclasses.replace(self._solution))
+        copied = memo[id(self)] = type(self)(Solution())
         vars(copied._solution).update(copy.deepcopy(vars(self._solution), memo))
         copied.__setstate__(copy.deepcopy(self._added(), memo))
         return copied

@@ -1,6 +1,5 @@
 """What `fit` returns for a list of models."""
 
-import dataclasses
 import itertools
 import math
 from typing import Any
@@ -46,8 +45,7 @@ class JointResult(FitResult):
             problem = setup._replace(noise=noise, y_shape=shapes[k])
             if with_models:
                 problem = problem.of(setup.given.parts[k], setup.unknowns, noise, setup.options, None, shapes[k])
-            part = dataclasses.replace(
-                whole,
+            part = whole.replaced(
                 setup=problem,
                 t=ts[k],
                 y=whole.y[own],

@@ -130,7 +130,7 @@ def grows_first(problem: Problem, curves: Curves) -> bool:
 
 
 def _searched(problem: Problem, curves: Curves, callback: Any) -> Solution:
-    if callback is None and grows_first(problem, curves):
+    if problem.unknowns.unstarted and callback is None and grows_first(problem, curves):
         found = _by_growing(problem, curves)
         if found is None or (_is_doubtful(found) and problem.unknowns.free.size <= _FEW_PARAMETERS):
             return _better(found, solve(problem, curves))

@@ -1,6 +1,5 @@
 """A finished fit as plain data, from which everything else is learnt, and which is what is stored."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -21,8 +20,9 @@ from immopt.fitting.results.quantiles import quantile
 _UNSEEN, _ROUNDING = 0.1, 1e-6
 
 
-@dataclasses.dataclass(eq=False, repr=False)
 class Solution:
+    """`solving` fills one in, a group of fields at a time."""
+
     setup: Problem  # A stored one lacks its functions, which `problem` loads.
 
     # The data, at all the points that the model sees.
@@ -67,6 +67,12 @@ class Solution:
     pooled_dof: int | None = None
     sets: Any = None  # Of a joint fit: each set's t, and the shape of its y.
     whole: "Solution | None" = None  # The joint fit of which this is one set. Refits are made of that.
+
+    def replaced(self, **fields: Any) -> "Solution":
+        """A copy, with other values in these fields."""
+        copy = Solution()
+        vars(copy).update(vars(self), **fields)
+        return copy
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -193,7 +199,8 @@ class Solution:
         return shapes.one(self.t, y, self.sigma, self.sigma_t, None, converted=False)
 
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"setup": self.setup.stored(), "whole": self.whole and self.whole.stored()}
+        fields = {name: getattr(self, name) for name in Solution.__annotations__}
+        return fields | {"setup": self.setup.stored(), "whole": self.whole and self.whole.stored()}
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "Solution":
@@ -201,4 +208,4 @@ class Solution:
             "setup": Problem.restored(fields["setup"]),
             "whole": fields.get("whole") and cls.restored(fields["whole"]),
         }
-        return cls(**fields)
+        return cls().replaced(**fields)

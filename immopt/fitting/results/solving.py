@@ -1,11 +1,11 @@
 """Fitting one checked curve, and taking its solution out of the engine."""
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
 from immopt.fitting.inputs.arrays import fresh
 from immopt.fitting.inputs.curves import Curves
@@ -13,7 +13,6 @@ from immopt.fitting.model import Problem
 from immopt.fitting.results import related
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
-from immopt.fitting.workers.loop import SUMMARY
 from immopt.fitting.workers.progress import Progress, wants_to_stop
 from immopt.fitting.workers.tiles import Long
 from immopt.fitting.workers.worker import Worker
@@ -48,25 +47,31 @@ def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Except
     return ValueError(f"the model's derivatives, or its weighted residuals, are not finite at the start ({shown})")
 
 
-def _residuals(worker: Worker, y: Any, sigma: Any) -> tuple[Any, Array, Any]:
-    """Which points were fitted; and for those, the weighted residuals and the plain ones."""
+def _take_data(solution: Solution, worker: Worker) -> None:
+    """With the points that were fitted, and their residuals."""
     s, curves = worker.s, worker.curves
-    if isinstance(worker, Long):
+    solution.t = fresh(curves.first_t())
+    solution.y = y = curves.first(curves.Y)
+    solution.sigma = sigma = None if curves.sigma is None else curves.first(curves.sigma)
+    if type(worker) is Long:
         residuals = np.subtract(y, worker.values, out=worker.values)
-        weighted = residuals.copy() if sigma is None else residuals / sigma
-        if s.points == y.size:
-            return np.ones(y.size, bool), weighted, residuals
-        kept = np.isfinite(weighted) & (True if sigma is None else np.isfinite(sigma))
-        return kept, weighted[kept], residuals[kept]
-    m = s.m
-    counted = slice(m) if s.points == m else np.flatnonzero(s.w)
-    weighted = -s.r[counted]
-    residuals = s.y[counted] - s.values[counted]
-    return (
-        s.w[: curves.points].astype(bool),
-        weighted,
-        curves.whitening.undo(residuals) if curves.whitening else residuals,
-    )
+        weighted, kept = residuals.copy() if sigma is None else residuals / sigma, np.ones(y.size, bool)
+        if s.points < y.size:
+            kept = np.isfinite(weighted) & (True if sigma is None else np.isfinite(sigma))
+            weighted, residuals = weighted[kept], residuals[kept]
+    elif s.points == worker.real_numbers:
+        kept, weighted, residuals = worker.everywhere.copy(), -worker.r, worker.y - worker.values
+    else:
+        counted = worker.w != 0
+        kept, weighted, residuals = counted[: curves.points], -worker.r[counted], (worker.y - worker.values)[counted]
+    solution.kept = solution.used = kept
+    solution.weighted_residuals = weighted
+    solution.residuals = curves.whitening.undo(residuals) if curves.whitening else residuals
+    if curves.covariance is not None:
+        solution.sigma = curves.covariance.copy()
+    if curves.columns is not None:
+        solution.used = curves.columns.copy()
+        solution.used[curves.columns] = kept
 
 
 def _lost(s: Any) -> dict[int, str]:
@@ -85,50 +90,31 @@ def _lost(s: Any) -> dict[int, str]:
     return {int(k): "it grows without limit" if 0.1 < growth[k] < np.inf else unclear for k in chosen}
 
 
-def _solution(job: Job, worker: Worker) -> Solution:
-    s, problem, curves = worker.s, job.problem, job.curves
-    unknowns, out, rank = problem.unknowns, s.out[0], s.rank
-    n = unknowns.free.size
-    rss, dof, stop, evaluations, iterations, reached, is_ambiguous, _ = out[2 * n : 2 * n + len(SUMMARY)].tolist()
-    if not s.started or stop == state.RAISED:
-        raise _why_not_started(problem, curves, worker)
-    y = curves.rows(curves.Y, 0, 1)[0].copy()
-    sigma = None if curves.sigma is None else curves.rows(curves.sigma, 0, 1)[0].copy()
-    kept, weighted, residuals = _residuals(worker, y, sigma)
-    stderr, root = np.zeros(len(unknowns.names)), s.root.copy()
-    stderr[unknowns.free] = out[n : 2 * n]
-    solution = Solution(
-        setup=problem,
-        t=fresh(curves.first_t()),
-        y=y,
-        sigma=sigma if curves.covariance is None else curves.covariance.copy(),
-        kept=kept,
-        used=kept,
-        params=worker.all_parameters(s.x),
-        stderr=stderr,
-        root=root[:, :rank],
-        null=root[:, rank:],
-        residuals=residuals,
-        weighted_residuals=weighted,
-        rss=rss,
-        dof=int(dof),
-        stop=int(stop),
-        iterations=int(iterations),
-        evaluations=int(evaluations),
-        derivatives="formula" if job.untraced is None else "differences" if problem.options.jac is None else "jac",
-        untraced=job.untraced,
-        starts=s.tried,
-        reached=int(reached),
-        rival=unknowns.public(worker.all_parameters(s.rival)) if is_ambiguous else None,
-        overruns=worker.overruns,
-        is_unfinished=s.is_unfinished,
-        is_linear=job.evaluator.program is not None and len(job.evaluator.program.linear) == n,
-    )
-    if curves.columns is not None:
-        solution.used = curves.columns.copy()
-        solution.used[curves.columns] = kept
-    if solution.stop == state.RAN_OFF:
+def _take_answer(solution: Solution, worker: Worker) -> None:
+    s, unknowns = worker.s, worker.problem.unknowns
+    n, rank = unknowns.free.size, s.rank
+    rss, dof, stop, evaluations, iterations, reached, is_ambiguous, _ = worker.summary.tolist()
+    solution.params, solution.stderr = worker.all_parameters(s.x), worker.among_all(worker.stderr, 0.0)
+    root = s.root.copy()
+    solution.root, solution.null = root if rank == n else root[:, :rank], root[:, rank:]
+    solution.rss, solution.dof, solution.stop = rss, int(dof), int(stop)
+    solution.iterations, solution.evaluations, solution.overruns = int(iterations), int(evaluations), worker.overruns
+    solution.starts, solution.reached, solution.is_unfinished = s.tried, int(reached), s.is_unfinished
+    solution.rival = unknowns.public(worker.all_parameters(s.rival)) if is_ambiguous else None
+    if stop == state.RAN_OFF:
         solution.lost = {int(unknowns.free[k]): fate for k, fate in _lost(s).items()}
+
+
+def _solution(job: Job, worker: Worker) -> Solution:
+    s, problem, program = worker.s, job.problem, job.evaluator.program
+    if not s.started or s.stop == state.RAISED:
+        raise _why_not_started(problem, job.curves, worker)
+    solution, unknowns = Solution(), problem.unknowns
+    solution.setup, solution.untraced = problem, job.untraced
+    solution.derivatives = "formula" if program else "differences" if problem.options.jac is None else "jac"
+    solution.is_linear = program is not None and len(program.linear) == unknowns.free.size
+    _take_data(solution, worker)
+    _take_answer(solution, worker)
     if unknowns.priors:
         solution.setup = problem._replace(
             unknowns=unknowns._replace(priors=unknowns.priors._replace(scale=float(s.prior_scale)))
@@ -139,37 +125,31 @@ def _solution(job: Job, worker: Worker) -> Solution:
             float(s.deviation),
         )
     if unknowns.relations:
-        solution.inner = solution.params
-        found = related.published(unknowns, solution.inner[None], stderr[None], root[None], np.array([rank]))
+        solution.inner = inner = solution.params
+        found = related.published(unknowns, inner[None], solution.stderr[None], s.root[None], np.array([s.rank]))
         solution.params, solution.stderr, solution.slopes = (array[0] for array in found)
     problem.noise.complete(solution, s)
     return solution
 
 
-class _Onlooker:
-    """Passes each iteration to a callback, and counts the calls of a slow fit on a bar."""
+def _count_calls(worker: Worker) -> None:
+    worker.bar = worker.bar or Progress(None, None, unit="call")
+    worker.bar.show(worker.s.evaluations)
 
-    def __init__(self, callback: Any) -> None:
-        self.callback = callback
-        self.bar: Progress | None = None
 
-    def _attend(self, worker: Worker) -> None:
-        s = worker.s
-        self.bar = self.bar or Progress(None, None, unit="call")
-        self.bar.show(s.evaluations)
+def _show_calls(worker: Worker) -> None:
+    """A slow fit gets a bar."""
+    worker.attend = _count_calls
 
-    def configure(self, worker: Worker) -> None:
-        worker.attend = self._attend
-        if self.callback is not None:
-            worker.s.watch, worker.watch = True, lambda parameters: wants_to_stop(self.callback, parameters)
+
+def _pass_iterations(callback: Any, worker: Worker) -> None:
+    _show_calls(worker)
+    worker.s.watch, worker.watch = True, functools.partial(wants_to_stop, callback)
 
 
 def solve(problem: Problem, curves: Curves, callback: Any = None, configure: Any = None) -> Solution:
+    """`callback` gets the parameters after each iteration, and `configure` each new worker."""
     problem.check_against(curves)
-    job, onlooker = Job(problem, curves, True), _Onlooker(callback)
-    job.configure = configure or onlooker.configure
-    try:
-        return job.solve_one(_solution)
-    finally:
-        if onlooker.bar:
-            onlooker.bar.close()
+    job = Job(problem, curves, True)
+    job.configure = configure or (_show_calls if callback is None else functools.partial(_pass_iterations, callback))
+    return job.solve_one(_solution)

@@ -11,6 +11,7 @@ import operator
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 
 from immopt.base.inputs import FLOAT
 from immopt.fitting.inputs.curves import Curves
@@ -23,7 +24,6 @@ from immopt.models.tracing.recording import Call, record
 from immopt.models.tracing.symbols import Untraceable
 
 _MOST_ENTRIES = 160
-_MOST_BYTES = 2**20  # In the state of a worker that is kept.
 _USES = 30  # Of a refusal, before tracing is tried again.
 _CACHE: dict[Any, Any] = {}
 
@@ -32,6 +32,12 @@ def _keep(key: Any, value: Any) -> None:
     if len(_CACHE) >= _MOST_ENTRIES:
         _CACHE.clear()
     _CACHE[key] = value
+
+
+def _call(problem: Problem, curves: Curves) -> Call:
+    unknowns, own = problem.unknowns, len(curves.own_t)
+    t = curves.t_from if own else curves.shared_t
+    return Call(t, unknowns.constants.tolist(), unknowns.free.tolist(), curves.points, own, curves.parts == 2)
 
 
 def _recorded(model: Any, call: Call, key: Any) -> Evaluator | str:
@@ -49,18 +55,18 @@ def trace(problem: Problem, curves: Curves) -> Evaluator | str:
     """How to run the model traced, or else the reason that it is not."""
     if problem.options.jac is not None or curves.whitening and curves.is_correlated:
         return "it comes with jac" if problem.options.jac is not None else "sigma is a covariance matrix"
-    model, t, points, own = problem.model, curves.shared_t, curves.points, len(curves.own_t)
-    constants, free = problem.unknowns.constants.tolist(), problem.unknowns.free.tolist()
-    call = Call(curves.t_from if own else t, constants, free, points, own, curves.parts == 2)
-    if not (own or type(t) is np.ndarray):
-        return _recorded(model, call, None)
-    fixed = () if len(free) == len(constants) else tuple(c for j, c in enumerate(constants) if j not in free)
-    form = tuple(free), fixed, points, curves.parts, (own, curves.several) if own else (t.shape, t.dtype)
+    model, unknowns, t, own = problem.model, problem.unknowns, curves.shared_t, len(curves.own_t)
+    if not (own or type(t) is ndarray):
+        return _recorded(model, _call(problem, curves), None)
+    free = unknowns.free
+    fixed = () if free.size == len(unknowns.names) else tuple(np.delete(unknowns.constants, free).tolist())
+    form = free.tobytes(), fixed, curves.points, curves.parts, (own, curves.several) if own else (t.shape, t.dtype)
     outline, numbers = fingerprint.of(model)
     for_any_t = numbers is not None and (outline, numbers, form)
-    may_open = not own and curves.parts == 1 and t.shape == (points,) and t.dtype is FLOAT
+    may_open = not own and curves.parts == 1 and t.dtype is FLOAT and t.shape == (curves.points,)
     if may_open and (found := _CACHE.get(for_any_t)):
-        return Evaluator(found.program, found.scalars, [t, *found.rows], None, found.confirmed)
+        program, scalars, rows, _, confirmed = found
+        return Evaluator(program, scalars, [t, *rows], None, confirmed)
     small = not own and t.size <= MOST_NUMBERS and not t.dtype.hasobject
     for_this_t = for_any_t if own else for_any_t and small and (for_any_t, t.tobytes())
     if found := _CACHE.get(for_this_t):
@@ -68,6 +74,7 @@ def trace(problem: Problem, curves: Curves) -> Evaluator | str:
     if (refusal := _CACHE.get((outline, form))) and next(refusal[1]) < _USES:
         return refusal[0]
     _CACHE.pop((outline, form), None)
+    call = _call(problem, curves)
     if may_open and for_any_t and for_any_t not in _CACHE:
         found = _recorded(model, call._replace(t=operator.itemgetter(0), open_rows=1, with_blocks=False), for_any_t)
         if not isinstance(found, str):
@@ -78,31 +85,19 @@ def trace(problem: Problem, curves: Curves) -> Evaluator | str:
     return traced
 
 
-class Loan:
-    """An open worker for one curve, in a `with` block. Nobody else has it meanwhile."""
+def idle_workers(problem: Problem, curves: Curves, evaluator: Evaluator) -> list[Worker] | None:
+    """Where a worker for this one curve waits between fits, or None if it must not be kept.
 
-    def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
-        program, noise = evaluator.program, problem.noise
-        tolerances = tuple(evaluator.scalars) if program and program.equations else ()
-        self._key = problem.options.jac is None and not hasattr(noise, "function") and (
-            id(program), tolerances, curves.points, curves.parts, curves.nan_policy, len(curves.own_t),
-            type(noise), noise.absolute, problem.options, problem.unknowns.shape(),
-        )  # fmt: skip
-        if idle := _CACHE.pop(self._key, None):
-            self._worker, self._new = idle
-            self._worker.s.block[:] = self._new
-            self._worker.turn_to(problem, curves, evaluator)
-        else:
-            self._worker = Worker(problem, curves, evaluator).__enter__()
-            block = self._worker.s.block
-            self._new = block.copy() if self._key and block.nbytes <= _MOST_BYTES else None
-
-    def __enter__(self) -> Worker:
-        return self._worker
-
-    def __exit__(self, kind: Any, *exception: Any) -> None:
-        if self._new is None or kind is not None:
-            self._worker.__exit__()
-        else:
-            self._worker.forget()
-            _keep(self._key, (self._worker, self._new))
+    Whoever takes one from the list has it alone.
+    """
+    program, noise, options = evaluator.program, problem.noise, problem.options
+    if options.jac is not None or hasattr(noise, "function"):
+        return None
+    tolerances = tuple(evaluator.scalars) if program and program.equations else ()
+    key = (
+        id(program), tolerances, curves.points, curves.parts, curves.nan_policy, len(curves.own_t),
+        type(noise), noise.absolute, options, problem.unknowns.shape(),
+    )  # fmt: skip
+    if not (entry := _CACHE.get(key)):
+        _keep(key, entry := ([], program))  # The program must outlive the key, which holds its identity.
+    return entry[0]

@@ -61,11 +61,6 @@ class Caller:
         values = functools.partial(self.problem.values, t, parameters, count)
         return self._watchdog.call(values) if self._watchdog else values()
 
-    def _dismiss_watchdog(self) -> None:
-        if self._watchdog:
-            self._watchdog.close()
-            self._watchdog = None
-
     def _forgive(self, error: Exception) -> int:
         """The model has failed at one point. A wrong shape there, as from a solver that gave up, makes it undefined."""
         s = self.s

@@ -13,7 +13,6 @@ import numpy as np
 from immopt.base.calls import absorb
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
-from immopt.fitting.inputs.arrays import squares
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
 from immopt.fitting.workers import loop
@@ -23,13 +22,14 @@ from immopt.fitting.workers.worker import Worker
 
 _RELATIVE = 1e-10  # The difference that rounding explains,
 _ROUNDINGS = 100  # and beside it, so many of the fit's numerical errors.
+_SHORT = 5000  # A longer product would wake BLAS's threads, which go on spinning while the fit needs the cores.
 _SAMPLED = 2**13  # Points of a long curve that stand for all.
 
 
 def agrees(ours: Array, theirs: Array, weights: Any = None, rounding: float = 0.0) -> bool:
     """Whether the machine's values are the model's own, to rounding. `weights` may be 0 where a point is left out."""
     gap, size = (ours - theirs, ours) if weights is None else (weights * (ours - theirs), weights * ours)
-    if squares(gap) < _RELATIVE**2 * squares(size) < math.inf:
+    if gap.size < _SHORT and gap.dot(gap) < _RELATIVE**2 * size.dot(size) < math.inf:
         return True
     counted = True if weights is None else weights != 0
     finite = np.isfinite(theirs) & counted
@@ -54,18 +54,18 @@ def _own_values(worker: Worker, x: Array, t: Array) -> Any:
 
 def _holds(worker: Worker, own_values: Any = _own_values, nearby: bool = True) -> bool:
     """On the curve that the worker has just run with `confirming`."""
-    s = worker.s
-    m = s.m
-    weights, rounding = s.w[:m], s.rounding
-    theirs = own_values(worker, s.x, s.fitted_t if worker.curves.sigma_t else s.t)
-    if theirs is None or not agrees(s.values[:m], theirs, weights, rounding):
+    s, curves = worker.s, worker.curves
+    is_weighted = curves.sigma is not None or worker.problem.noise.routine or s.points < worker.real_numbers
+    weights = worker.w if is_weighted else None
+    theirs = own_values(worker, s.x, s.fitted_t if curves.sigma_t else s.t)
+    if theirs is None or not agrees(worker.values, theirs, weights, s.rounding):
         return False
     if not nearby:
         return True
-    ours, theirs = s.cells[s.n, :m], own_values(worker, s.xnew, s.t)
+    ours, theirs = s.cells[s.n, : s.m], own_values(worker, s.xnew, s.t)
     if theirs is None:  # Just outside its domain a model may raise, where the machine gives NaN.
-        return not np.isfinite(ours[weights != 0]).all()
-    return agrees(ours, theirs, weights, rounding)
+        return not np.isfinite(ours[worker.w != 0]).all()
+    return agrees(ours, theirs, weights, s.rounding)
 
 
 def holds_at(
@@ -89,7 +89,7 @@ def holds_at(
             elif s.stop == state.BAD_MODEL:  # The model must not be finite where the machine is not.
                 worker.run(loop.EVALUATE)
                 theirs = own_values(worker, x, s.t)
-                if theirs is None or not agrees(s.values[: s.m], theirs, s.w[: s.m]):
+                if theirs is None or not agrees(worker.values, theirs, worker.w):
                     return False
     return True
 
@@ -124,7 +124,7 @@ def stands(worker: Worker) -> bool:
     s, unknowns, confirmed = worker.s, worker.problem.unknowns, worker.evaluator.confirmed
     if s.started:
         nearby = not (confirmed and s.stop == state.CONVERGED and s.rank == unknowns.free.size)
-        holds = _holds_on_a_sample(worker) if isinstance(worker, Long) else _holds(worker, nearby=nearby)
+        holds = _holds_on_a_sample(worker) if type(worker) is Long else _holds(worker, nearby=nearby)
         if holds and confirmed == [] and s.stop > 0:
             confirmed.append(True)
         return holds

@@ -16,6 +16,7 @@ from immopt.models.pointwise import for_arrays
 T = TypeVar("T")
 
 FEW = 32  # Up to so many curves are each searched as thoroughly as a single one.
+_MOST_KEPT = 2**20  # Bytes in the state of a worker that is kept for the next fit.
 UNCONFIRMED = "its trace does not give the model's own values"
 
 
@@ -70,15 +71,40 @@ class Job:
             return self._equipped(tiles.Long(self.problem, self.curves, self.evaluator, cores()))
         return self._equipped(Worker(self.problem, self.curves, self.evaluator, size, self.thorough))
 
+    def _borrowed(self, idle: list[Worker] | None) -> Worker:
+        """An open worker for a single curve."""
+        try:
+            worker = idle.pop() if idle else None
+        except IndexError:  # Another thread was quicker.
+            worker = None
+        if worker:
+            worker.reuse(self.problem, self.curves, self.evaluator)
+            return worker
+        worker = Worker(self.problem, self.curves, self.evaluator).__enter__()
+        if idle is not None and worker.s.block.nbytes <= _MOST_KEPT:
+            worker.blank = worker.s.block.copy().data
+        return worker
+
     def solve_one(self, harvest: Callable[["Job", Worker], T]) -> T:
         """Fit a single curve, and return what `harvest` makes of the finished worker."""
         while True:
-            long = self._is_long()
-            with self.worker(1, True) if long else cache.Loan(self.problem, self.curves, self.evaluator) as worker:
-                self._equipped(worker).load(0, 1)
+            long = self.curves.points >= tiles.LONG and self._is_long()
+            idle = None if long else cache.idle_workers(self.problem, self.curves, self.evaluator)
+            worker = self.worker(1, True).__enter__() if long else self._equipped(self._borrowed(idle))
+            try:
+                worker.load(0, 1)
                 trusted = self.untraced or confirmation.is_settled(self.evaluator)
                 worker.s.confirming = not (trusted or long)
                 worker.run()
-                if trusted or confirmation.stands(worker):
-                    return harvest(self, worker)
+                found = harvest(self, worker) if trusted or confirmation.stands(worker) else None
+            except BaseException:
+                worker.__exit__()
+                raise
+            if idle is not None and not idle and worker.blank:
+                worker.forget()
+                idle.append(worker)
+            else:
+                worker.__exit__()
+            if found is not None:
+                return found
             self.drop_trace()

@@ -17,6 +17,7 @@ from immopt.fitting.model import Problem
 from immopt.fitting.workers import loop, priors, setup, sigma
 from immopt.fitting.workers.calls import Caller
 from immopt.fitting.workers.loop import Batch
+from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
 from immopt.linalg import lapack
 from immopt.models.machine.standalone import fill
@@ -42,6 +43,8 @@ class Worker(Caller):
     watch: Callable[[Array], bool] | None = None  # Called after each iteration. True ends the fit.
     delegate: Callable[["Worker"], None] | None = None  # Serves the search on a sample of the points.
     sample: Callable[["Worker"], Any] | None = None  # Makes that, if the curve is long.
+    blank: memoryview | None = None  # The state as it was made, if the worker is to be reused.
+    bar: Progress | None = None  # It is closed with the worker.
     failure: BaseException | None = None  # What ends the run.
     first = 0  # The curve that the chunk begins with.
     state_class: type[Batch] = Batch
@@ -50,30 +53,49 @@ class Worker(Caller):
         self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True
     ) -> None:
         self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
-        self.s = setup.new_state(self.state_class, problem, curves, evaluator, size, thorough)
+        self.s = s = setup.new_state(self.state_class, problem, curves, evaluator, size, thorough)
+        n, m = s.n, s.m
+        # Of the last curve and the first row of results, without the padding. Slicing anew would slow a small fit.
+        self.y, self.w, self.values, self.r = s.y[:m], s.w[:m], s.values[:m], s.r[:m]
+        self.stderr, self.summary = s.out[0, n : 2 * n], s.out[0, 2 * n : 2 * n + len(loop.SUMMARY)]
+        self.real_numbers, self.everywhere, self._is_large = m, np.ones(curves.points, bool), n + 1 >= lapack.LARGE
+        self._are_all_free = problem.unknowns.free.tolist() == list(range(s.parameters.size))
         self.turn_to(problem, curves, evaluator)
 
     def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
         """Take the start and the inputs of a problem that has the state's shape."""
-        self.problem, self.curves, self.evaluator, self._attended = problem, curves, evaluator, perf_counter()
-        s, (program, scalars, rows, adapter, _) = self.s, evaluator
-        self._work, self._began = s.work, self._attended
-        s.parameters[:] = constants = problem.unknowns.constants
-        s.starts[:] = constants[problem.unknowns.free]
+        self.problem, self.curves, self.evaluator = problem, curves, evaluator
+        s, unknowns, (program, scalars, rows, adapter, _) = self.s, problem.unknowns, evaluator
+        self._began = self._attended = perf_counter()
+        self._work = s.work
+        s.parameters[...] = constants = unknowns.constants
+        s.starts[...] = constants if self._are_all_free else constants[unknowns.free]
         if program:
-            fill(s.cells, 2 * problem.unknowns.free.size + 1, scalars, rows, len(curves.own_t))
+            fill(s.cells, 2 * unknowns.free.size + 1, scalars, rows, len(curves.own_t))
         elif adapter and not curves.own_t:
             s.T[0] = curves.shared_t.reshape(-1)
-        if problem.unknowns.priors:
-            priors.install(s, problem.unknowns)
+        if unknowns.priors:
+            priors.install(s, unknowns)
         problem.noise.install(self)
 
+    def reuse(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
+        """Nothing of the last fit remains, so the result is the same to the bit as a new worker's."""
+        self.s.scalars[:] = self.blank
+        self.turn_to(problem, curves, evaluator)
+
     def forget(self) -> None:
-        """Let go of the user's model and data. The program stays, since its identity is part of the state's shape."""
-        self.evaluator, self._shaped, self.overruns = Evaluator(self.evaluator.program), False, 0
-        self.attend = self.watch = self.delegate = self.error = self._evaluate = None
-        del self.problem, self.curves
-        self._dismiss_watchdog()
+        """Let go of the user's model and data."""
+        self.problem = self.curves = self.evaluator = None  # type: ignore[assignment]
+        self.attend = self.watch = self.delegate = self.error = None
+        self._shaped, self.overruns = False, 0
+        self._end_calls()
+
+    def _end_calls(self) -> None:
+        if self._watchdog:
+            self._watchdog.close()
+        if self.bar:
+            self.bar.close()
+        self._evaluate = self._watchdog = self.bar = None
 
     def __enter__(self) -> Any:
         self._answers = self._answer()
@@ -88,8 +110,7 @@ class Worker(Caller):
     def __exit__(self, *exception: Any) -> None:
         self._answers.close()
         del self._answers, self._pointer
-        self._evaluate = None
-        self._dismiss_watchdog()
+        self._end_calls()
 
     def load(self, first: int, last: int) -> Any:
         """Put a chunk into the state. Returns its Y and sigma."""
@@ -119,20 +140,29 @@ class Worker(Caller):
         self.call(loop.ADVANCE)
 
     def call(self, compiled: Any) -> None:
-        with blas_limit(self.problem.unknowns.free.size):
+        if self._is_large:
+            with blas_limit(self.s.n):
+                compiled(self.s)
+        else:
             compiled(self.s)
         if self.s.halt == state.ABORTED:
             raise self.failure or RuntimeError("immopt's engine failed; the cause is printed above")
 
+    def among_all(self, values: Array, others: Any) -> Array:
+        """A vector over all parameters, with these values for the free ones."""
+        if self._are_all_free:
+            return values.copy()
+        whole = np.full(self.s.parameters.size, others)
+        whole[self.problem.unknowns.free] = values
+        return whole
+
     def all_parameters(self, x: Array) -> Array:
-        values = self.s.parameters.copy()
-        values[self.problem.unknowns.free] = x
-        return values
+        return self.among_all(x, self.s.parameters)
 
     def _answer(self) -> Generator[int, Any, None]:
         """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
         s, done, jacobian, slot = self.s, state.DONE, float(state.JACOBIAN), _REQUEST
-        block, answer = s.block.data, done
+        block, answer = s.scalars, done
         try:
             while True:
                 yield answer

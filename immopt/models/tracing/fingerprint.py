@@ -8,8 +8,9 @@ import builtins
 import enum
 import functools
 import itertools
+import math
 import types
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,11 +27,6 @@ _SETTINGS = frozenset({bool, str, type(None), np.ufunc})
 _IMPLIED = ("__call__", "__signature__", "__wrapped__")  # Attributes that count without being mentioned.
 
 
-class Fingerprint(NamedTuple):
-    outline: tuple[Any, ...]  # The code, and the constants, settings and kinds of things that it reaches.
-    numbers: tuple[Any, ...] | None  # Those in arrays, lists, dicts and objects. None if not all could be taken.
-
-
 @functools.lru_cache(maxsize=256)
 def _mentioned(code: types.CodeType) -> tuple[str, ...]:
     inner = (_mentioned(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
@@ -42,12 +38,16 @@ def _is_packaged(module: Any) -> bool:
 
 
 def _referred(function: Any) -> list[Any]:
-    """A function with an effect is not traced, whatever it refers to."""
+    """Nothing for a library's function, nor for one with an effect, which is not traced whatever it refers to."""
+    closure, scope = function.__closure__ or (), function.__globals__
+    if (not closure and _is_packaged(function.__module__)) or library.has_counterpart(function):
+        return []
     if type(names := inspected(function.__code__)) is not tuple:
         return []
-    scope = function.__globals__
-    values = [scope[name] if name in scope else getattr(builtins, name, None) for name in names]
-    for cell in function.__closure__ or ():
+    values = []
+    for name in names:
+        values.append(scope[name] if name in scope else getattr(builtins, name, None))
+    for cell in closure:
         try:
             values.append(cell.cell_contents)
         except ValueError:
@@ -70,37 +70,13 @@ def _attribute(holder: Any, spaces: list[Any], name: str) -> list[Any]:
     return found
 
 
-class _Walk:
-    __slots__ = ("codes", "exact", "holders", "most", "numbers", "outline", "seen", "values")
+class _Contents:
+    """Looks into arrays, containers and objects. It adds to the `outline`, and to the `values` that are to be seen."""
 
-    def __init__(self, model: Any, most: float) -> None:
-        self.values, self.exact, self.most = [model], True, most
-        self.outline: list[Any] = []
+    def __init__(self, values: list[Any], outline: list[Any], most: float) -> None:
+        self.values, self.outline, self.exact, self.most = values, outline, True, most
         self.numbers: list[Any] = []
-        self.codes: list[types.CodeType] = []
         self.holders: list[tuple[Any, list[Any], set[str]]] = []  # With their namespaces and the names looked up.
-        self.seen: dict[int, int] = {}
-
-    def visit(self, value: Any) -> None:
-        kind, outline = type(value), self.outline
-        if kind in _NUMBERS:
-            outline += kind, value
-        elif value is np or kind in _SETTINGS:
-            outline.append(value)
-        elif (first := self.seen.setdefault(id(value), len(outline))) < len(outline):
-            outline.append((first,))
-        elif kind is types.FunctionType:
-            outline.append(value.__code__)
-            self.codes.append(value.__code__)
-            if (value.__closure__ or not _is_packaged(value.__module__)) and library.counterpart(value) is None:
-                self.values += _referred(value)
-        elif kind is np.ndarray:
-            outline += kind, value.dtype, value.shape
-            self.exact = self.exact and value.size <= self.most and not value.dtype.hasobject
-            self.numbers.append(self.exact and value.tobytes())
-        else:
-            outline.append(kind)
-            self._open(value, kind)
 
     def _take(self, entries: Any) -> None:
         """What can be changed in place. Its numbers are kept apart."""
@@ -109,8 +85,12 @@ class _Walk:
             self.numbers.append((kind, entry) if kind in _NUMBERS else None)
             self.values += () if kind in _NUMBERS else (entry,)
 
-    def _open(self, value: Any, kind: Any) -> None:
-        if kind in (list, dict, tuple) and len(value) > _LONGEST:
+    def open(self, value: Any, kind: Any) -> None:
+        if kind is np.ndarray:
+            self.outline += value.dtype, value.shape
+            self.exact = self.exact and value.size <= self.most and not value.dtype.hasobject
+            self.numbers.append(self.exact and value.tobytes())
+        elif kind in (list, dict, tuple) and len(value) > _LONGEST:
             self.exact = False
         elif kind is tuple or (isinstance(value, tuple) and hasattr(kind, "_make")):
             self.outline.append(len(value))
@@ -146,7 +126,8 @@ class _Walk:
             self.holders.append((value, own + [vars(base) for base in classes[:-1]], set()))
 
     def read_attributes(self) -> None:
-        names = dict.fromkeys(itertools.chain(_IMPLIED, *map(_mentioned, self.codes)))
+        codes = (entry for entry in self.outline if type(entry) is types.CodeType)
+        names = dict.fromkeys(itertools.chain(_IMPLIED, *map(_mentioned, codes)))
         for number, (holder, spaces, done) in enumerate(self.holders):
             for name in names:
                 if name not in done and (found := _attribute(holder, spaces, name)):
@@ -159,12 +140,29 @@ def _has_plain_attributes(kind: Any) -> bool:
     return not isinstance(kind.__getattribute__, types.FunctionType)
 
 
-def of(model: Any, any_size: bool = False) -> Fingerprint:
-    walk, count = _Walk(model, np.inf if any_size else MOST_NUMBERS), 0
-    values = walk.values
-    while count < len(values) and count < _MOST_VALUES:
-        walk.visit(values[count])
-        count += 1
-        if walk.holders and count == len(values):
-            walk.read_attributes()
-    return Fingerprint(tuple(walk.outline), tuple(walk.numbers) if walk.exact and count == len(values) else None)
+def of(model: Any, any_size: bool = False) -> tuple[tuple[Any, ...], tuple[Any, ...] | None]:
+    """The outline: the code, and the constants, settings and kinds of things that it reaches. And the numbers in
+    arrays, lists, dicts and objects, or None if not all of those could be taken."""
+    values, contents = [model], None
+    outline: list[Any] = []
+    seen: dict[int, int] = {}
+    for count, value in enumerate(values, 1):  # The list grows meanwhile.
+        kind = type(value)
+        if count > _MOST_VALUES:
+            return tuple(outline), None
+        if value is np or kind in _SETTINGS:
+            outline.append(value)
+        elif kind in _NUMBERS:
+            outline += kind, value
+        elif (first := seen.setdefault(id(value), count)) < count:
+            outline.append((first,))
+        elif kind is types.FunctionType:
+            outline.append(value.__code__)
+            values += _referred(value)
+        else:
+            outline.append(kind)
+            contents = contents or _Contents(values, outline, math.inf if any_size else MOST_NUMBERS)
+            contents.open(value, kind)
+        if contents and contents.holders and count == len(values):
+            contents.read_attributes()
+    return tuple(outline), () if not contents else tuple(contents.numbers) if contents.exact else None

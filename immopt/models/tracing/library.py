@@ -191,6 +191,10 @@ _COUNTERPARTS: dict[int, Any] = {
 }
 
 
+def has_counterpart(function: types.FunctionType) -> bool:
+    return id(function) in _COUNTERPARTS or (function.__name__ in _OF_ARRAYS and _of_arrays(function) is not None)
+
+
 def counterpart(value: Any) -> Any:
     """What a traced model calls in place of this, or None if it is not listed here."""
     found = _COUNTERPARTS.get(id(value)) or _of_arrays(value)
