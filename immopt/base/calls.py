@@ -26,24 +26,24 @@ def is_compiled(fun: Any) -> bool:
     return hasattr(type(fun), "inspect_llvm")
 
 
-def _machine_code(functions: tuple[Any, ...]) -> list[Any]:
-    """The first compilation of each. Numba's `recompile` replaces it."""
-    return [next(iter(getattr(function, "overloads", {}).values()), None) for function in functions]
+def _machine_code(function: Any) -> Any:
+    """Its first compilation, or None. Numba's `recompile` replaces it.
+
+    The overloads are an `OrderedDict`, whose own `values` would hash every signature, and that is slow.
+    """
+    return next(iter(dict.values(function.overloads)), None) if hasattr(function, "overloads") else None
 
 
 def wrapper_of(functions: tuple[Any, ...], make: Callable[..., T], *settings: Any) -> T:
     """`make(*functions, *settings)`, which compiles these @njit functions in. It is kept for as long as their code."""
-    key = make, functions, settings
+    key, code = (make, functions, settings), list(map(_machine_code, functions))
     if kept := _WRAPPERS.get(key):
-        for before, now in zip(kept[1], code := _machine_code(functions), strict=True):
-            if before is not now and before is not None:
-                break
-        else:
+        if kept[1] == code or all(before is now or before is None for before, now in zip(kept[1], code, strict=True)):
             kept[1] = code
             return kept[0]
     wrapper = make(*functions, *settings)
     with _LOCK:
-        _WRAPPERS[key] = [wrapper, _machine_code(functions)]
+        _WRAPPERS[key] = [wrapper, list(map(_machine_code, functions))]
         if len(_WRAPPERS) > _KEPT:
             _WRAPPERS.popitem(last=False)
     return wrapper

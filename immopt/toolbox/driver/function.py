@@ -52,7 +52,7 @@ def takes_nargout(fun: Any) -> bool:
 def bind(solver: str, fun: Any, count: int) -> Callable[..., Any]:
     """`fun` for one run of a solver, told the number of outputs if it wants to know."""
     check_callable(solver, fun)
-    if hasattr(type(fun), "for_one_run"):  # It comes from `differentiate`.
+    if "for_one_run" in vars(type(fun)):  # It comes from `differentiate`.
         return fun.for_one_run(count)
     return functools.partial(fun, nargout=count) if takes_nargout(fun) else fun
 

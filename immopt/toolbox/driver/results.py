@@ -87,7 +87,7 @@ def check_nargout(name: str, nargout: Any, most: int) -> None:
 
 
 def _entry(index: int, whole: bool) -> property:
-    return property(lambda self: int(self[index]) if whole else float(self[index]))
+    return property(lambda self: int(self.item(index)) if whole else float(self.item(index)))
 
 
 class Info(np.ndarray):
