@@ -222,7 +222,7 @@ class Fit(Errors, Differences, Descent, Box, Prior, Loss, Model, Points, Trust):
             columns=instructions.COLUMNS,
             links=LINKS,
             padded=padded,
-            scratch=max(sizes["n"], 5, 3 * sizes["uncertain"]),
+            scratch=max(sizes["n"], 5, 4 * sizes["uncertain"]),
         )
         sizes["wide"] = (sizes["n"] // WIDTH + 1) * WIDTH
         super().derive(sizes)

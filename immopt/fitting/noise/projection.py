@@ -22,7 +22,7 @@ from immopt.fitting.engine.state import ACCEPT, DONE, FORGET, MEASURE, PREPARE, 
 from immopt.linalg.vectors import norm
 
 _MOST_STEPS, _HALVINGS = 60, 10
-_SETTLED = 1e-6  # Of the cost. After a step that gains no more, the next would gain about the square of it.
+_SETTLED = 1e-6  # Of a point's mean cost. After a step that gains no more, the next would gain about its square.
 _LEAST_CURVATURE = 0.1  # Of that without the model's bend. Less would make the step too long, or uphill.
 _SOFTNESS = 0.03  # ρ, as a share of Σg².
 _BENT = 0.5  # A curve that leaves its tangent by this share of a point's distance may have a nearer branch,
@@ -31,7 +31,7 @@ _ROUNDS, _TRIALS = 8, 100.0  # Of descending again, after points have gone to a 
 
 # The rows of `notes`: v; the weights for a search; the values; λ and ρ; each point's cost and its share of the step;
 _VARIANCE, _PLAIN, _VALUES, _MULTIPLIER, _SOFT, _COST, _SHARE, _REACH, _LAST, _NEAREST, ROWS = range(11)
-_SLOPE, _BEND, _STEP = range(3)  # and three rows of `scratch` for each predictor, in units of its σ.
+_SHIFT, _SLOPE, _BEND, _STEP, _EACH = range(5)  # and the rows of `scratch` for each predictor, in units of its σ.
 
 
 @inner
@@ -88,7 +88,7 @@ def _prepare(s: Fit) -> None:
 def _differentiate(s: Fit, k: int) -> None:
     """The slope and the bend of the model in predictor k, by central differences, or one-sided at an edge."""
     t, f, values, centre, spread = s.t[k], s.notes[_VALUES], s.cells[s.n], s.change, s.spread[k]
-    slope, bend, nudges = s.scratch[_SLOPE + 3 * k], s.scratch[_BEND + 3 * k], s.nudges[k]
+    slope, bend, nudges = s.scratch[_SLOPE + _EACH * k], s.scratch[_BEND + _EACH * k], s.nudges[k]
     factor, points = (s.precision / EPS) ** (1.0 / 3.0), range(0, t.size, WIDTH)
     copy(t, centre)
     for i in points:
@@ -108,10 +108,20 @@ def _differentiate(s: Fit, k: int) -> None:
 
 
 @inner
-def _shift(s: Fit, k: int, i: int) -> Any:
-    """δ/σ"""
+def _in_sigmas(s: Fit, k: int, i: int, length: Any) -> Any:
     spread = load(s.spread[k], i)
-    return where(spread == 0.0, 0.0, (load(s.t[k], i) - load(s.given_t[k], i)) / spread)
+    return where(spread == 0.0, 0.0, length / spread)
+
+
+@inner
+def _note_shift(s: Fit, k: int, i: int) -> None:
+    """u comes from t as it is rounded, since that is what the model sees."""
+    store(s.scratch[_SHIFT + _EACH * k], i, _in_sigmas(s, k, i, load(s.t[k], i) - load(s.given_t[k], i)))
+
+
+@inner
+def _shift(s: Fit, k: int, i: int) -> Any:
+    return load(s.scratch[_SHIFT + _EACH * k], i)
 
 
 @inner
@@ -137,49 +147,54 @@ def _linearized(s: Fit, i: int) -> tuple[Any, Any]:
     """The residuals and the variances of the problem that remains."""
     error, variance = load(s.notes[_VALUES], i) - load(s.y, i), load(s.notes[_VARIANCE], i)
     for k in range(s.t.shape[0]):
-        slope = load(s.scratch[_SLOPE + 3 * k], i)
+        slope = load(s.scratch[_SLOPE + _EACH * k], i)
         error, variance = error - slope * _shift(s, k, i), fma(slope, slope, variance)
     return error, variance
 
 
 @inner
 def _newton(s: Fit) -> tuple[float, float]:
-    """Put each point's step, λ, ρ and cost into their rows. Returns the steps' squared length, and the sum of costs."""
-    rows, notes, lengths, sums = s.scratch, s.notes, zeros(), zeros()
+    """Put each point's step, λ, ρ and cost into their rows. Returns the steps' size, and the sum of the costs.
+
+    The size is the norm of the squared steps. In their sum, one point that is far from its solution could hide.
+    """
+    rows, notes, sizes, sums = s.scratch, s.notes, zeros(), zeros()
     for i in range(0, s.w.size, WIDTH):
         v, (error, variance) = load(notes[_VARIANCE], i), _linearized(s, i)
         guess, along, square = error / variance, load(notes[_VALUES], i) - load(s.y, i), v
-        for second in range(2):
-            for k in range(s.t.shape[0]):
-                g, diagonal = load(rows[_SLOPE + 3 * k], i), fma(guess, load(rows[_BEND + 3 * k], i), 1.0)
-                inverse = 1.0 / where(diagonal > _LEAST_CURVATURE, diagonal, _LEAST_CURVATURE)
-                if second:
-                    step = _finite_or(-(_shift(s, k, i) + g * along / square) * inverse, zeros())
-                    store(rows[_STEP + 3 * k], i, step)
-                    lengths = fma(step, step, lengths)
-                else:
-                    square, along = square + g * g * inverse, along - g * _shift(s, k, i) * inverse
-        store(notes[_MULTIPLIER], i, along / square)
+        for k in range(s.t.shape[0]):
+            g, diagonal = load(rows[_SLOPE + _EACH * k], i), fma(guess, load(rows[_BEND + _EACH * k], i), 1.0)
+            inverse = 1.0 / where(diagonal > _LEAST_CURVATURE, diagonal, _LEAST_CURVATURE)
+            square, along = square + g * g * inverse, along - g * _shift(s, k, i) * inverse
+            store(rows[_STEP + _EACH * k], i, inverse)
+        multiplier = along / square
+        for k in range(s.t.shape[0]):
+            gradient = fma(multiplier, load(rows[_SLOPE + _EACH * k], i), _shift(s, k, i))
+            step = _finite_or(-gradient * load(rows[_STEP + _EACH * k], i), zeros())
+            store(rows[_STEP + _EACH * k], i, step)
+            sizes = fma(step * step, step * step, sizes)
+        store(notes[_MULTIPLIER], i, multiplier)
         store(notes[_SOFT], i, _SOFTNESS * (variance - v))
         store(notes[_SHARE], i, 1.0)
         store(notes[_COST], i, _costs(s, notes[_VALUES], i))
         sums = sums + _finite_or(abs(load(notes[_COST], i)), zeros())
-    return total(lengths), total(sums)
+    return math.sqrt(total(sizes)), total(sums)
 
 
 @inner
 def _move(s: Fit, i: int, share: Any) -> None:
     """Go so much of the step, and let the slopes follow."""
     for k in range(s.t.shape[0]):
-        step, slope = share * load(s.scratch[_STEP + 3 * k], i), s.scratch[_SLOPE + 3 * k]
+        step, slope = share * load(s.scratch[_STEP + _EACH * k], i), s.scratch[_SLOPE + _EACH * k]
         store(s.t[k], i, fma(step, load(s.spread[k], i), load(s.t[k], i)))
-        store(slope, i, fma(step, load(s.scratch[_BEND + 3 * k], i), load(slope, i)))
+        store(slope, i, fma(step, load(s.scratch[_BEND + _EACH * k], i), load(slope, i)))
+        _note_shift(s, k, i)
 
 
 @inner
 def _step(s: Fit, slack: float) -> float:
-    """Move every point by its step, halved for as long as its cost would rise. Returns the squared length of that."""
-    shares, points, lengths = s.notes[_SHARE], range(0, s.w.size, WIDTH), zeros()
+    """Move every point by its step, halved for as long as its cost would rise. Returns the size of that."""
+    shares, points, sizes = s.notes[_SHARE], range(0, s.w.size, WIDTH), zeros()
     for i in points:
         _move(s, i, load(shares, i))
     for left in range(_HALVINGS, -1, -1):
@@ -198,9 +213,9 @@ def _step(s: Fit, slack: float) -> float:
     copy(s.cells[s.n], s.notes[_VALUES])
     for k in range(s.t.shape[0]):
         for i in points:
-            step = load(shares, i) * load(s.scratch[_STEP + 3 * k], i)
-            lengths = fma(step, step, lengths)
-    return total(lengths)
+            step = load(shares, i) * load(s.scratch[_STEP + _EACH * k], i)
+            sizes = fma(step * step, step * step, sizes)
+    return math.sqrt(total(sizes))
 
 
 @inner
@@ -216,8 +231,9 @@ def _reduce(s: Fit, slack: float) -> None:
         solved = short * short <= variance * (1e-4 * abs(cost) + slack)
         size = sqrt(where(solved, abs(cost), error * error / v + _squared_shifts(s, i)))
         store(s.rnew, i, where(unused, 0.0, where(linear < 0.0, -size, size)))
-        store(s.weights, i, where(unused, 0.0, 1.0 / sqrt(variance)))
-        store(s.pull, i, where(unused, 0.0, linear / sqrt(variance)))
+        weight = 1.0 / sqrt(variance)
+        store(s.weights, i, where(unused, 0.0, weight))
+        store(s.pull, i, where(unused, 0.0, linear * weight))
     s.cost = norm(s.rnew)
 
 
@@ -226,18 +242,20 @@ def _project(s: Fit) -> None:
     """Take each point from where it is to the nearest place of its branch of the curve."""
     _evaluate(s)
     copy(s.cells[s.n], s.notes[_VALUES])
-    s.cost, slack = residuals.misfit(s), 0.0
+    s.cost, sums = residuals.misfit(s), zeros()
     if s.cost < math.inf:
         for k in range(s.t.shape[0]):
-            for i in range(s.m):
-                slack += (s.t[k, i] / s.spread[k, i]) ** 2 if s.spread[k, i] else 0.0
-        slack, squares = (10.0 * s.precision) ** 2 * (slack + s.size**2), 0.0
+            for i in range(0, s.w.size, WIDTH):
+                _note_shift(s, k, i)
+                place = _in_sigmas(s, k, i, load(s.t[k], i))
+                sums = fma(place, place, sums)
+        slack, squares = (10.0 * s.precision) ** 2 * (total(sums) + s.size**2), 0.0  # For the rounding of t and y.
         for _ in range(_MOST_STEPS):
             for k in range(s.t.shape[0]):
                 _differentiate(s, k)
             promised, squares = _newton(s)
             moved = _step(s, 1e-10 * squares + slack)
-            if min(promised, 1e4 * moved) <= _SETTLED * squares / s.points + slack or s.halt:
+            if min(promised, 1e4 * moved) <= _SETTLED * squares / math.sqrt(s.points) + slack or s.halt:
                 break
         _reduce(s, _SETTLED * squares + 1e2 * slack)
 
@@ -257,7 +275,7 @@ def _is_bent(s: Fit, k: int) -> bool:
     for side in (-1.0, 1.0):
         _place(s, k, side)
         for i in range(0, s.w.size, WIDTH):
-            w, reach, slope = load(s.weights, i), load(s.notes[_REACH], i), load(s.scratch[_SLOPE + 3 * k], i)
+            w, reach, slope = load(s.weights, i), load(s.notes[_REACH], i), load(s.scratch[_SLOPE + _EACH * k], i)
             off = w * (load(s.cells[s.n], i) - load(s.y, i) - side * reach * slope) - load(s.pull, i)
             bent |= some(~(where(w == 0.0, 0.0, abs(off)) <= _BENT * reach + 1e-6 * s.cost))
     return bent

@@ -26,10 +26,14 @@ _SHORT = 5000  # A longer product would wake BLAS's threads, which go on spinnin
 _SAMPLED = 2**13  # Points of a long curve that stand for all.
 
 
+def _squares(a: Array) -> Any:
+    return a.dot(a) if a.size < _SHORT else np.einsum("i,i", a, a)
+
+
 def agrees(ours: Array, theirs: Array, weights: Any = None, rounding: float = 0.0) -> bool:
     """Whether the machine's values are the model's own, to rounding. `weights` may be 0 where a point is left out."""
     gap, size = (ours - theirs, ours) if weights is None else (weights * (ours - theirs), weights * ours)
-    if gap.size < _SHORT and gap.dot(gap) < _RELATIVE**2 * size.dot(size) < math.inf:
+    if _squares(gap) < _RELATIVE**2 * _squares(size) < math.inf:
         return True
     counted = True if weights is None else weights != 0
     finite = np.isfinite(theirs) & counted
