@@ -1,8 +1,8 @@
 """Typing and lowering the commonest expressions of an `@inner` function directly. Only `shortcuts` uses this.
 
-Numba's general rules for an index, a range or a slice emit ten times the instructions that they end up as, and its
-typing of `a + b` asks every template anew each time. The meaning here is Numba's, with one exception: a computed index
-never counts from the end. NUMBA_BOUNDSCHECK=1 refuses a negative one.
+Numba's general rules for an index, a range, a slice or a call emit ten times the instructions that they end up as, and
+its typing of `a + b` asks every template anew each time. The meaning here is Numba's, with one exception: a computed
+index never counts from the end. NUMBA_BOUNDSCHECK=1 refuses a negative one.
 """
 
 import operator
@@ -25,6 +25,7 @@ _INT = ir.IntType(64)
 _NUMBERS = (types.Float, types.Integer, types.Boolean)
 _EXTREMES = {min: operator.lt, max: operator.gt}
 _SIZE, _DATA, _SHAPE, _STRIDES = 2, 4, 5, 6  # Fields of an array.
+_NEXT = types.Pair(types.int64, types.boolean)  # The next number of a range, and whether there is one.
 
 
 def _is_dense(kind: Any) -> bool:
@@ -37,7 +38,7 @@ def _is_extreme(function: Any, args: Any) -> bool:
 
 
 class Typing:
-    """Numba's typing context, with a memory for operators."""
+    """Numba's typing context, with a memory for calls. Type inference asks about each many times."""
 
     _signatures: dict[Any, Any] = {}
 
@@ -51,7 +52,7 @@ class Typing:
         if not keywords and _is_extreme(function, args):  # Numba would compile a function for each.
             kind = self._context.unify_types(*map(types.unliteral, args))
             return signature(kind, *[kind] * len(args))
-        if keywords or getattr(function, "__module__", None) != "_operator":
+        if keywords:
             return self._context.resolve_function_type(function, args, keywords)
         if all(isinstance(kind, _NUMBERS) for kind in args):
             args = tuple(map(types.unliteral, args))
@@ -76,8 +77,23 @@ class _Lower(Lower):
         value = self.context.get_function(op, found)(self.builder, operands)
         return self.context.cast(self.builder, value, found.return_type, result)
 
+    def _call(self, function: Any, expr: Any, found: Any) -> Any:
+        """Of another compiled function. It gets our own place for an exception, so its status is passed on as it is."""
+        to, context, compiled = self.builder, self.context, function.dispatcher.overloads[found.args]
+        context.add_linking_libs([compiled.library])
+        callee = context.declare_function(to.module, compiled.fndesc)
+        values = self.fold_call_args(function, found, expr.args, expr.vararg, expr.kws)
+        output = cgutils.alloca_once(to, callee.args[0].type.pointee)
+        arguments = context.get_arg_packer(found.args).as_arguments(to, values)
+        status = to.call(callee, [output, self.function.args[1], *arguments])
+        with cgutils.if_unlikely(to, cgutils.is_true(to, status)):
+            to.ret(status)
+        return context.get_returned_value(to, found.return_type, to.load(output))
+
     def lower_call(self, result: Any, expr: Any) -> Any:
         function, found = self.typeof(expr.func.name), self.fndesc.calltypes[expr]
+        if isinstance(function, types.Dispatcher) and not isinstance(found.return_type, types.Optional):
+            return self.context.cast(self.builder, self._call(function, expr, found), found.return_type, result)
         if expr.vararg or expr.kws or not _is_extreme(function, found.args):
             return super().lower_call(result, expr)
         kind = found.return_type
@@ -89,8 +105,10 @@ class _Lower(Lower):
 
     def lower_expr(self, result: Any, expr: Any) -> Any:
         op = expr.op
-        if op in ("getattr", "getiter", "iternext"):
+        if op in ("getattr", "getiter", "iternext", "pair_first", "pair_second"):
             kind = self.typeof(expr.value.name)
+            if kind == _NEXT and result == (kind.first_type if op == "pair_first" else kind.second_type):
+                return self.builder.extract_value(self.loadvar(expr.value.name), int(op == "pair_second"))
             if op == "getattr" and _is_dense(kind) and expr.attr in ("size", "shape"):
                 return self.builder.extract_value(
                     self.loadvar(expr.value.name), _SIZE if expr.attr == "size" else _SHAPE

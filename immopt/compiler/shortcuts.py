@@ -21,7 +21,7 @@ from immopt.compiler import lowering
 
 # All that a part needs if it does not allocate. It has no `with`, closure or array expression, and frees nothing.
 _PASSES = {
-    *("TranslateByteCode", "FixupArgs", "IRProcessing", "RewriteSemanticConstants", "DeadBranchPrune"),
+    *("TranslateByteCode", "FixupArgs", "RewriteSemanticConstants", "DeadBranchPrune"),
     *("GenericRewrites", "ReconstructSSA", "NopythonTypeInference", "PreLowerStripPhis"),
     *("NativeLowering", "NoPythonBackend"),
 }
@@ -35,7 +35,7 @@ _EXPECTED = {
     Compiler: "define_pipelines",
     CPUDispatcher: "get_call_template",
     NativeLowering: "lowering_class",
-    Lower: "lower_binop lower_call lower_expr lower_getitem lower_setitem loadvar return_exception",
+    Lower: "fold_call_args lower_binop lower_call lower_expr lower_getitem lower_setitem loadvar return_exception",
 }
 _SET_BY_INIT = {
     Cache: {"_cache_file"},

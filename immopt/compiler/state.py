@@ -24,7 +24,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -249,31 +248,34 @@ def _unbox(kind: Any, state: Any, c: Any) -> Any:
     return NativeValue(data)
 
 
+def _header_entry(builder: Any, block: Any, slot: int) -> Any:
+    load = builder.load(builder.gep(builder.bitcast(block, _INT.as_pointer()), [_INT(slot)]))
+    load.set_metadata("invariant.load", builder.module.add_metadata([]))  # So loops over an array may be vectorized.
+    return load
+
+
 @lower_getattr_generic(_StateType)
 def _get(context: Any, builder: Any, state: _StateType, block: Any, name: str) -> Any:
     slot, kind = state.layout[name]
     if name == "n" and state.sized_by_n:  # As a vector's length it is a constant and an integer already.
-        vector = _get(context, builder, state, block, state.sized_by_n)
-        return builder.extract_value(
-            vector, context.data_model_manager[types.float64[::1]].get_field_position("nitems")
-        )
+        return _header_entry(builder, block, state.layout[state.sized_by_n][0] + 1)
     if not isinstance(kind, types.Array):
         value = aliasing.mark(builder.load(builder.gep(block, [_INT(slot)])), f"slot {slot}")
         return context.cast(builder, value, types.float64, kind)
-    header = builder.bitcast(block, _INT.as_pointer())
-    offset, *shape = (builder.load(builder.gep(header, [_INT(slot + k)])) for k in range(kind.ndim + 1))
-    for load in (offset, *shape):  # Constant, so loops over the array may be vectorized.
-        load.set_metadata("invariant.load", builder.module.add_metadata([]))
+    offset, *shape = (_header_entry(builder, block, slot + k) for k in range(kind.ndim + 1))
+    place = context.data_model_manager[kind].get_field_position
+    fields = [field(None) for field in context.get_value_type(kind).elements]  # Without an owner.
+    fields[place("itemsize")], fields[place("strides")] = _INT(8), ir.Constant.literal_array([_INT(8)] * kind.ndim)
     parts = {
-        "nitems": builder.mul(*shape) if kind.ndim == 2 else shape[0],
-        "itemsize": _INT(8),
-        "data": builder.bitcast(builder.gep(block, [offset]), context.get_data_type(kind.dtype).as_pointer()),
-        "shape": cgutils.pack_array(builder, shape),
-        "strides": cgutils.pack_array(builder, [builder.mul(shape[1], _INT(8)), _INT(8)] if shape[1:] else [_INT(8)]),
+        place("nitems"): builder.mul(*shape) if kind.ndim == 2 else shape[0],
+        place("data"): builder.bitcast(builder.gep(block, [offset]), context.get_data_type(kind.dtype).as_pointer()),
+        **{(place("shape"), axis): length for axis, length in enumerate(shape)},
     }
-    array, model = context.get_constant_null(kind), context.data_model_manager[kind]  # Without an owner.
-    for part, value in parts.items():
-        array = builder.insert_value(array, value, model.get_field_position(part))
+    if kind.ndim == 2:
+        parts[place("strides"), 0] = builder.mul(shape[1], _INT(8))
+    array = ir.Constant.literal_struct(fields)
+    for position, value in parts.items():
+        array = builder.insert_value(array, value, position)
     return array
 
 

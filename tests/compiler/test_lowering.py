@@ -72,3 +72,28 @@ for part in map(inner, (lambda M, k: M[0, k], lambda M, k: M[k][0])):
             print("refused")
 """
     assert python("-c", script, NUMBA_BOUNDSCHECK="1").split() == ["1", "refused"] * 2
+
+
+def test_values_and_exceptions_pass_through_nested_calls():
+    @jit.inner
+    def root(a, shift=0.0):
+        if a < 0:
+            raise ValueError("negative")
+        return math.sqrt(a) + shift, a > 1
+
+    @jit.inner
+    def store(out, a):
+        out[0], large = root(a, shift=1.0)
+        out[1] = root(a)[0] if large else -1.0
+
+    @jit.inner
+    def outer(out, a):
+        store(out, a)
+        out[2] += 1.0
+
+    call, out = numba.njit(lambda out, a: outer(out, a)), np.zeros(3)
+    call(out, 9.0)
+    assert out.tolist() == [4.0, 3.0, 1.0]
+    with pytest.raises(ValueError, match="negative"):
+        call(out, -1.0)
+    assert out.tolist() == [4.0, 3.0, 1.0]

@@ -40,7 +40,7 @@ _MODULUS, _MULTIPLIER = 2**31 - 1, 48271
 def begin(s: Search) -> None:
     s.seed, s.spot_axis, s.may_oscillate = 20260101, -1, False
     for j in range(s.n):
-        s.may_oscillate = s.may_oscillate or s.kind[j] in (HINTED, ANGULAR_FREQUENCY, ANGLE)
+        s.may_oscillate |= s.kind[j] == HINTED or s.kind[j] == ANGULAR_FREQUENCY or s.kind[j] == ANGLE
         for kind in range(KINDS):
             s.odds[j, kind] = _ODDS[kind] if kind != HINTED or s.kind[j] != HINTED else 0.0
 

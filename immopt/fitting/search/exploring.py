@@ -124,7 +124,7 @@ def _reward(s: Search, j: int) -> None:
 def _attempt(s: Search, number: int, trusting: bool) -> None:
     count = open_count(s, trusting)
     fresh = not s.members or count == 1 or (count <= _MOST_FRESH and (number < 2 or number % 3 == 0))
-    copy(s.start if fresh else s.ends[int(s.members * draws.uniform(s, 0.0, 1.0) ** 4)], s.rest)
+    copy(s.start if fresh else s.ends[int(s.members * draws.uniform(s, 0.0, 1.0) ** 4.0)], s.rest)
     size = max(1, min(choose(s, trusting, fresh), _MOST_FRESH) * _GROUPS[(number + number // 6) % len(_GROUPS)])
     if not tournament(s, 2 * size if s.thorough else size - size // 4):
         s.idle += 1
