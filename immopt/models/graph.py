@@ -12,6 +12,7 @@ other nodes are these:
 | (STATE, i), (SYSTEM, system) | a variable of a differential equation, with 0 for its time; and the equation itself |
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -156,8 +157,8 @@ class Graph:
                         term = self.chain(adjoints[k], slope)
                         derivatives[j] = term if derivatives[j] == zero else self.plus(derivatives[j], term)
                 continue
-            for operand, partial in self._sensitivities(k) if kind == op.PART else self._partials(k):
-                term = self.chain(adjoints[k], partial)
+            for operand, *factors in self._sensitivities(k) if kind == op.PART else self._partials(k):
+                term = functools.reduce(self.chain, factors, adjoints[k])
                 adjoints[operand] = self.plus(adjoints[operand], term) if operand in adjoints else term
         self._gradients[result] = derivatives
         return derivatives
@@ -181,10 +182,13 @@ class Graph:
         for operand, column in self.nodes[system][1].columns(times, given).items():
             yield operand, self.add(op.PART, slopes, self.add(WINDOW, first + column, length))
 
-    def _partials(self, k: int) -> Iterator[tuple[int, int]]:
+    def _partials(self, k: int) -> Iterator[tuple[int, ...]]:
+        """Each operand that varies, with the factors of node k's derivative in it."""
         kind, *operands = self.nodes[k]
         for which, operand in enumerate(operands[: 1 if kind == op.CALL_ONE else 2]):
-            if self._uses[operand]:
+            if self._uses[operand] and kind == op.DIV:  # In one factor y/b could underflow, as in log(1/(1 + e⁴⁰⁰)).
+                yield operand, self.reciprocal(operands[1]), self.negative(k) if which else self.number(1)
+            elif self._uses[operand]:
                 yield operand, self.number(1) if kind == op.COPY else self._partial(kind, k, which, operands)
 
     def _partial(self, kind: int, y: int, which: int, operands: list[int]) -> int:
@@ -203,8 +207,6 @@ class Graph:
             return self.number(-1 if which and kind == op.SUB else 1)
         if kind in (op.MUL, op.CHAIN):
             return a if which else b
-        if kind == op.DIV:
-            return self.chain(y, self.negative(self.reciprocal(b))) if which else self.reciprocal(b)
         if kind == op.WHERE:
             return self.add(op.WHERE, self.number(1 - which), self.number(which), operands[2])
         if kind == op.ATAN2:
