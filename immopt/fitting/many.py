@@ -150,6 +150,7 @@ def fit_many(
         with np.errstate(all="ignore"):
             table, pooled = sharing.solve(problem, curves, workers, watcher)
     elif is_lazy(curves.Y):
+        problem = lazy.as_it_is_now(problem, curves)
         table = lazy.table(problem, curves, workers)
     else:
         with np.errstate(all="ignore"):

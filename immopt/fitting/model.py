@@ -63,21 +63,20 @@ class Problem(NamedTuple):
             }
             kinds.refuse(self.noise, present)
 
+    def own_functions(self) -> tuple[Any, ...]:
+        """All that the user wrote, as `with_functions` takes them."""
+        relations = self.unknowns.relations
+        return self.given, self.options.jac, getattr(self.noise, "function", None), relations and relations.steps
+
     def stored(self) -> dict[str, Any]:
         """As plain data. The functions are pickled apart, so that the numbers load even where they cannot."""
         unknowns, options = self.unknowns, self.options
-        own = (
-            self.given,
-            options.jac,
-            getattr(self.noise, "function", None),
-            unknowns.relations and unknowns.relations.steps,
-        )
         return {
             "unknowns": unknowns._asdict() | {"relations": None, "priors": unknowns.priors and tuple(unknowns.priors)},
             "noise": kinds.stored(self.noise),
             "options": (options.tol, options.maxeval),
             "y": (self.y_unit, self.y_shape),
-            "functions": self.pickled if self.given is None else functions.dumped(own),
+            "functions": self.pickled if self.given is None else functions.dumped(self.own_functions()),
         }
 
     @classmethod

@@ -6,12 +6,23 @@ version of Python can read.
 """
 
 import contextvars
+import io
 import pickle
 import sys
 from typing import Any
 
 _BUSY = contextvars.ContextVar("busy", default=False)
 _PYTHON = f"{sys.implementation.cache_tag}"
+
+
+class _Unpickler(pickle.Unpickler):
+    """It makes a script's classes anew. cloudpickle would write the stored attributes over those of the live class."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if module.startswith("cloudpickle") and name in ("_make_skeleton_class", "_make_skeleton_enum"):
+            return lambda *args: found(*args[:-2], None, args[-1])  # Without the id that names the live class.
+        return found
 
 
 def dumped(functions: tuple[Any, ...]) -> dict[str, bytes]:
@@ -42,7 +53,7 @@ def loaded(forms: dict[str, bytes]) -> tuple[Any, ...]:
     for form in (_PYTHON, "name"):
         try:
             if form in forms:
-                return pickle.loads(forms[form])
+                return _Unpickler(io.BytesIO(forms[form])).load()
         except Exception as error:
             cause = repr(error)
     if forms and "name" not in forms and _PYTHON not in forms:

@@ -128,6 +128,53 @@ def test_a_lazy_batch_keeps_what_it_was_given():
     assert np.asarray(lazy.params) == pytest.approx(np.tile(fit(decay, T, Y).params, (4, 1)))
 
 
+@pytest.mark.parametrize("hide", [lambda model: model, opaque])
+def test_a_lazy_batch_keeps_the_variables_that_its_model_read(hide):
+    lazies, slope = [], np.zeros(30)
+    for offset in (1.0, 1.2):
+        model = hide(lambda t, a, k: decay(t, a, k, offset) + slope)  # noqa: B023
+        lazies.append(fit_many(model, T, da.from_array(np.array([decay(T, 3, 0.5, offset)] * 2)), [1, 1]))
+    slope += T
+    assert np.array([lazy.params for lazy in lazies]) == pytest.approx(np.tile([3, 0.5], (2, 2, 1)))
+    assert lazies[0].predict()[0] == pytest.approx(decay(T, 3, 0.5, 1.0))
+
+
+def test_a_lazy_batch_keeps_the_objects_of_a_traced_model_and_shares_a_log():
+    settings, log, Y = {"offset": 1.0}, [], da.from_array(np.array([decay(T, 3, 0.5, 1)] * 2))
+    traced = fit_many(lambda t, a, k: decay(t, a, k, settings["offset"]), T, Y, [1, 1])
+    logged = fit_many(lambda t, a, k: log.append(k) or decay(t, a, k, 1), T, Y, [1, 1])
+    settings["offset"] = 2.0
+    assert not log
+    assert np.asarray(traced.params) == pytest.approx(np.asarray(logged.params))
+    assert log
+
+
+def test_a_batch_keeps_its_t():
+    t = T.copy()
+    batch = fit_many(decay, t, [Y, Y], [1, 1, 0])
+    t *= 1000
+    assert batch.predict()[0] == pytest.approx(Y, abs=0.02)
+
+
+def test_loading_a_result_leaves_the_classes_of_the_program_alone():
+    class Detector:
+        offset = 1.0
+
+    stored = pickle.dumps(result := fit(lambda t, a, k: decay(t, a, k, Detector.offset), T, Y, [1, 1]))
+    fitted, Detector.offset = result.predict(), 2.0
+    assert pickle.loads(stored).predict() == pytest.approx(fitted)
+    assert Detector.offset == 2.0
+
+
+def test_the_slope_of_a_quotient_does_not_underflow():
+    t = np.linspace(-5, 60, 40)
+    model = lambda t, c, w: np.log(1 / (1 + np.exp((t - c) / w)))  # noqa: E731
+    y = model(t, 1.0, 0.1) + 0.01 * np.sin(9 * t)
+    traced, called = (fit(version, t, y, [1.1, 0.11]) for version in (model, opaque(model)))
+    assert traced.derivatives == "formula"
+    assert traced.stderr == pytest.approx(called.stderr, rel=1e-5)
+
+
 @pytest.mark.skipif(not hasattr(signal, "SIGALRM"), reason="needs SIGALRM")
 @pytest.mark.parametrize("call", [3, 60])
 @pytest.mark.parametrize("run", [fit, lambda model, t, y: fit_many(model, t, [y, y])])

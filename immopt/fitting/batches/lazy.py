@@ -1,5 +1,6 @@
 """`fit_many` on a Dask array: a task for each block of curves."""
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable
@@ -11,9 +12,12 @@ from immopt.fitting.batches.chunks import solve_many, table_width
 from immopt.fitting.inputs.arrays import is_lazy
 from immopt.fitting.inputs.curves import Curves
 from immopt.fitting.model import Problem
+from immopt.fitting.workers import cache
 from immopt.fitting.workers.job import FEW, Job
 from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.worker import Worker
+from immopt.models.snapshot import snapshot
+from immopt.stored import functions
 
 
 @dataclasses.dataclass
@@ -40,6 +44,18 @@ class _BlockFitter:
         job.configure = self.configure
         table = solve_many(job, self.workers, Progress(job.count))
         return table.reshape(*Y.shape[:-1], table.shape[1])
+
+
+def as_it_is_now(problem: Problem, curves: Curves) -> Problem:
+    """The tasks run later, when a loop's variable that the model reads may have moved on.
+
+    A traced model has no effects, so it can also have its own copy of every object that it reads.
+    """
+    model, *others = snapshot(problem.own_functions(), {})
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):  # It cannot be pickled.
+        if not isinstance(cache.trace(problem, curves), str):
+            (model,) = functions.loaded(functions.dumped((model,)))
+    return problem.with_functions(model, *others)
 
 
 def table(problem: Problem, curves: Curves, workers: int | None, configure: Any = None) -> Any:

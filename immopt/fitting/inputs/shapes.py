@@ -8,6 +8,7 @@ from immopt.base.inputs import real_array
 from immopt.fitting.inputs.arrays import (
     are_plain,
     as_stored,
+    fresh,
     has_nan,
     in_unit,
     is_lazy,
@@ -200,7 +201,7 @@ def _own_t(t: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[Any, ...], bool]:
         raise ValueError(
             f"t has shape {t.shape} and Y has {shape}; Y's last axis must run over the points, or axis= say which does"
         )
-    return t, (), False
+    return fresh(t), (), False  # The result keeps it.
 
 
 def many(

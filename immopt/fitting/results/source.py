@@ -30,7 +30,7 @@ from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.worker import Worker
 
 _SAME = 1e-4  # Of a sum of squares. With errors in t or a differential equation it is known to no more.
-_CHANGED = "the data or the model are no longer those that were fitted; a batch refers to Y and does not copy it"
+_CHANGED = "the data or the model are no longer those that were fitted; a batch does not copy Y and sigma"
 
 
 def _stay(worker: Worker) -> None:
