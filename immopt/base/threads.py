@@ -8,6 +8,7 @@ import functools
 import os
 import queue
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,16 +19,33 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _serve(tasks: queue.SimpleQueue[Any], outcomes: queue.SimpleQueue[BaseException | None], end: object) -> None:
+    while (task := tasks.get()) is not end:
+        try:
+            task()
+            outcomes.put(None)
+        except BaseException as error:
+            outcomes.put(error)
+        del task  # It may refer to the team.
+    tasks.put(end)  # For the next thread.
+
+
 class Team:
-    """Threads that live for a `with` block. If none can be started, the calling thread does their work."""
+    """Threads that live for a `with` block. If none can be started, the calling thread does their work.
+
+    Ctrl-C may fall before the block is entered or while it is left. So the threads also end when the team is garbage,
+    and Python does not wait for them at its exit.
+    """
 
     def __init__(self, size: int) -> None:
         self._tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
+        self._end = weakref.ref(self, self._tasks.put)  # It is the last task.
+        shared = self._tasks, self._outcomes, self._end
         with contextlib.suppress(RuntimeError):
             for _ in range(size):
-                thread = threading.Thread(target=self._serve, name="immopt-worker")
+                thread = threading.Thread(target=_serve, args=shared, name="immopt-worker", daemon=True)
                 thread.start()
                 self._threads.append(thread)
 
@@ -35,18 +53,9 @@ class Team:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        for _ in self._threads:
-            self._tasks.put(None)
+        self._tasks.put(self._end)
         for thread in self._threads:
             thread.join()
-
-    def _serve(self) -> None:
-        while task := self._tasks.get():
-            try:
-                task()
-                self._outcomes.put(None)
-            except BaseException as error:
-                self._outcomes.put(error)
 
     def run(self, tasks: list[Callable[[], None]], meanwhile: Callable[[], Any] = bool) -> None:
         """Wait until all tasks are done, or raise the first exception of one."""

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numba.core.errors import NumbaError
 
-from immopt.base.calls import is_compiled, wrapper_of
+from immopt.base.calls import absorb, is_compiled, wrapper_of
 from immopt.compiler.jit import Array
 
 _TAKES_ARRAYS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
@@ -41,5 +41,6 @@ def _takes_arrays(model: Any, t: Array, parameters: Array) -> bool:
     except TypeError as error:  # It was compiled for given types.
         return "No matching definition" not in str(error)
     except Exception as error:  # `if t < 0` compiles for an array, and fails when it runs.
+        absorb(error)
         return "truth value" not in str(error)
     return True

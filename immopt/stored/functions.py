@@ -11,6 +11,8 @@ import pickle
 import sys
 from typing import Any
 
+from immopt.base.calls import absorb
+
 _BUSY = contextvars.ContextVar("busy", default=False)
 _PYTHON = f"{sys.implementation.cache_tag}"
 
@@ -34,14 +36,14 @@ def dumped(functions: tuple[Any, ...]) -> dict[str, bytes]:
     try:
         try:
             forms["name"] = pickle.dumps(functions, 4)
-        except Exception:
-            pass
+        except Exception as error:
+            absorb(error)
         if b"__main__" in forms.get("name", b"__main__"):
             import cloudpickle
 
             forms[_PYTHON] = cloudpickle.dumps(functions, 4)
-    except Exception:  # It holds a lock or a file, say.
-        pass
+    except Exception as error:  # It holds a lock or a file, say.
+        absorb(error)
     finally:
         _BUSY.reset(token)
     return forms
@@ -55,6 +57,7 @@ def loaded(forms: dict[str, bytes]) -> tuple[Any, ...]:
             if form in forms:
                 return _Unpickler(io.BytesIO(forms[form])).load()
         except Exception as error:
+            absorb(error)
             cause = repr(error)
     if forms and "name" not in forms and _PYTHON not in forms:
         cause = "it was stored by another version of Python"

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info
 
 import immopt
 from immopt import ImmoptWarning, fit, fit_many, marquardt
+from immopt.base.threads import Team
 from immopt.fitting.workers import cache, watchdog
 
 T = np.linspace(0, 5, 30)
@@ -265,6 +266,17 @@ time.sleep(0.05)
 threading.Thread(target=work).start()
 """
     assert python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)) == "True True\n"
+
+
+@pytest.mark.parametrize("make", [lambda: Team(2), lambda: watchdog.Watchdog(0.0)])
+def test_threads_end_if_ctrl_c_keeps_their_owner_from_closing_them(make):
+    before, owner = set(threading.enumerate()), make()
+    started = set(threading.enumerate()) - before
+    assert started and all(thread.daemon for thread in started)
+    del owner
+    for thread in started:
+        thread.join(60)
+        assert not thread.is_alive()
 
 
 def test_a_large_fit_keeps_blas_on_one_thread_while_it_runs():

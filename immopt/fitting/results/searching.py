@@ -1,12 +1,12 @@
 """What is tried beyond the engine's own search: growing a sum, choosing its size, and doubting a given start."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from immopt.base.calls import absorb
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import CALLBACK, SUCCESSES
 from immopt.fitting.inputs.curves import Curves
@@ -112,7 +112,8 @@ def _by_growing(problem: Problem, curves: Curves, shows: bool | None = None) -> 
         return None
     try:
         return _finished(problem, curves, *found)
-    except ValueError:  # The start is impossible for the whole problem. The engine's own search will tell why.
+    except ValueError as error:  # The start is impossible for the whole problem. The engine's search will tell why.
+        absorb(error)
         return None
 
 
@@ -151,7 +152,8 @@ def best_solution(problem: Problem, curves: Curves, callback: Any) -> Solution:
         anew = problem._replace(unknowns=unknowns._replace(unstarted=tuple(unknowns.free.tolist())))
         try:
             other = _searched(anew, curves, None)
-        except ValueError:
+        except ValueError as error:
+            absorb(error)
             return found
         gain = _gain(found, other)
         if other.stop in SUCCESSES and gain > max((1 / _MUCH_BETTER - 1) * other.rss, _CLEARLY * other.variance):
@@ -199,11 +201,13 @@ def with_grown_starts(problem: Problem, curves: Curves, shows: bool | None) -> P
     local = alone._replace(options=problem.options._replace(search=False))
     for k in range(curves.count):
         one, found = curves.one(k), None
-        with contextlib.suppress(ValueError):  # The batch itself will report bad data.
+        try:
             if last is not None:
                 found = solve(local._replace(unknowns=local.unknowns._replace(start=last)), one, configure=_from_found)
             if found is None or _is_doubtful(found):
                 found = _better(found, _by_growing(alone, one, False))
+        except ValueError as error:  # The batch itself will report bad data.
+            absorb(error)
         last = last if found is None else found.varied
         starts[k] = starts[k] if last is None else last
         bar.show(k + 1)

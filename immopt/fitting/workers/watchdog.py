@@ -6,12 +6,14 @@ a model that waits for another program changes nothing.
 """
 
 import collections
+import contextlib
 import ctypes
 import functools
 import sys
 import threading
 import time
 import traceback
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -47,9 +49,10 @@ class Watchdog:
         self._served, self._clock = threading.get_ident(), _clock_of_this_thread()
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._calls, self._running, self._interrupted = 0, 0, 0  # The last two are numbers of calls, or 0.
+        self._watched, self._since, self._overruns = 0, 0.0, 0  # The call that was last seen running, and since when.
         self._durations: collections.deque[float] = collections.deque([usual] if usual else [], _REMEMBERED)
         self._thread: threading.Thread | None = threading.Thread(
-            target=self._watch, name="immopt-watchdog", daemon=True
+            target=_watch, args=(weakref.proxy(self), self._closed), name="immopt-watchdog", daemon=True
         )
         try:
             self._thread.start()
@@ -82,9 +85,9 @@ class Watchdog:
             self._durations.append(took)
         return found
 
-    def _limit(self, overruns: int) -> float:
+    def _limit(self) -> float:
         """The usual call is among the quickest, since most draws may be far stiffer than the answer."""
-        durations = sorted(self._durations)
+        durations, overruns = sorted(self._durations), self._overruns
         if not durations and self._calls <= _FIRST_CALLS:
             return _AT_FIRST * 2**overruns
         usual = durations[len(durations) // 8] if durations else 0.0
@@ -98,14 +101,20 @@ class Watchdog:
                 return True
         return False
 
-    def _watch(self) -> None:
-        watched, since, overruns = 0, 0.0, 0
-        while not self._closed.wait(_TICK):
-            now = self._clock()
-            with self._lock:
-                if self._running != watched or not watched:
-                    watched, since = self._running, now
-                elif now - since > self._limit(overruns) and not self._is_in_shared_work():
-                    self._interrupted, since, overruns = watched, now, overruns + 1
-                    thread, exception = ctypes.c_ulong(self._served), ctypes.py_object(_Interrupt)
-                    ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, exception)
+    def look(self) -> None:
+        """Interrupt the running call if it has overrun."""
+        now = self._clock()
+        with self._lock:
+            if self._running != self._watched or not self._watched:
+                self._watched, self._since = self._running, now
+            elif now - self._since > self._limit() and not self._is_in_shared_work():
+                self._interrupted, self._since, self._overruns = self._watched, now, self._overruns + 1
+                thread, exception = ctypes.c_ulong(self._served), ctypes.py_object(_Interrupt)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, exception)
+
+
+def _watch(watchdog: Watchdog, closed: threading.Event) -> None:
+    """The reference is weak, so this also ends if Ctrl-C has kept the watchdog from being closed."""
+    with contextlib.suppress(ReferenceError):
+        while not closed.wait(_TICK):
+            watchdog.look()
