@@ -6,7 +6,6 @@ a wrong cell, the file is left to `text`, which explains it.
 
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -198,7 +197,7 @@ def _read(file: Any, size: int, reading: Reading, reach: int) -> text.Found | No
     columns = columns_of(found.section, dialect, reading)
     if any(column and "day or the month" in column.fault for column in columns):
         columns = columns_of(found.section, dialect, reading._replace(dayfirst=True))
-    with warnings.catch_warnings(action="error"):
+    with np.errstate(all="raise", under="ignore"):
         table = _Reader(columns, found, dialect, reading, sample.encoding).table(_pieces(file, begin, end), count)
     table._lines, table._found = range(first, first + count), {"last": first + count - 1 + rows[-1].line - last}
     return text.of_text(text.finished(table, found, rows, reading), sample, dialect)
@@ -213,5 +212,5 @@ def read(path: Any, reading: Reading) -> text.Found | None:
             return _read(file, size, reading, _END) or (
                 _read(file, size, reading, 16 * _END) if size > 64 * _END else None
             )
-        except (ValueError, Warning):
+        except (ValueError, FloatingPointError):
             return None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.printing import printable
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.files.description import describe
@@ -124,7 +125,7 @@ class Table(Record):
         return np.column_stack([self._numbers(k) for k in positions])
 
     def __repr__(self) -> str:
-        return describe(self)
+        return printable(describe(self))
 
     def _shown(self) -> dict[str, Any]:
         return {re.sub(r"\W|^(?=\d)", "x", self._label(k)): column.values for k, column in enumerate(self._columns)}

@@ -6,6 +6,7 @@ import pickle
 import signal
 import threading
 import time
+import warnings
 
 import dask.array as da
 import numba
@@ -314,3 +315,22 @@ def test_reports_are_ascii(monkeypatch):
     monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
     print(fit(lambda t, a, τ, c: decay(t, a, 1 / τ, c), T, Y), flush=True)
     assert b"\\u03c4" in stream.buffer.getvalue()
+
+
+def test_every_report_prints_the_users_own_letters(monkeypatch, tmp_path):
+    (path := tmp_path / "data.csv").write_text("τ,y\n1,2\n3,4\n", "utf-8")
+    model = "a*exp(-t/τ) + c"
+    reports = fit(model, T, Y).bootstrap(5), fit_many(model, T, [Y, Y]), immopt.read(path)
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
+    print(*reports, flush=True)
+    assert stream.buffer.getvalue().count(b"\\u03c4") >= 3
+
+
+def test_scipys_solver_runs_without_hiding_other_warnings():
+    def rates(y, t):
+        if t > 1:
+            warnings.warn("as from another thread", stacklevel=1)
+        return -y
+
+    with pytest.warns(UserWarning, match="another thread"):
+        immopt.odeint(rates, [1.0], T)

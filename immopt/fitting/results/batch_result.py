@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from immopt.base.printing import printable
 from immopt.compiler.jit import Array
 from immopt.fitting.batches.chunks import COLUMNS
 from immopt.fitting.batches.shared import Pooled
@@ -256,5 +257,5 @@ class BatchResult(Record):
         return *stored(BatchResult, self._stored()), added or None
 
     def __repr__(self) -> str:
-        head = f"Fits of {', '.join(self.names)} to curves in the shape {self.stop.shape}"
+        head = printable(f"Fits of {', '.join(self.names)} to curves in the shape {self.stop.shape}")
         return "\n".join([head, *self.tally()]) if isinstance(self.stop, np.ndarray) else f"{head}, not yet computed"

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base.printing import printable
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting.batches.chunks import COLUMNS, solve_many
@@ -72,7 +73,7 @@ class Bootstrap(Record):
         lines = [
             f"{name}: std. error {error:.3g}, 95% interval [{low:.6g}, {high:.6g}]" for name, error, (low, high) in rows
         ]
-        return "\n".join([f"{self.success.sum()} of {self.success.size} resamples converged", *lines])
+        return printable("\n".join([f"{self.success.sum()} of {self.success.size} resamples converged", *lines]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored(Bootstrap, (self.names, self.params, self.success, self._ends, self._limits, self._around))

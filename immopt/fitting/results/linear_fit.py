@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from immopt.base.inputs import finite_vector, real_matrix
+from immopt.base.printing import printable
 from immopt.compiler.jit import Array
 from immopt.fitting.results import report
 from immopt.fitting.results.quantiles import quantile
@@ -134,15 +135,11 @@ class LinearFit(Record):
 
     def __repr__(self) -> str:
         if self.cov is None:
-            rows = [
-                ["parameter", "value"],
-                *([name, f"{x:.6g}"] for name, x in zip(self.names, self.params, strict=True)),
-            ]
-            return "\n".join(
-                [*report.aligned(rows), f"{self.residuals.size} points, {self.norm:g}-norm {self.misfit:.6g}"]
-            )
-        last = f"{self.residuals.size} points, {self.dof} degrees of freedom, rss {self.rss:.6g}"
-        return "\n".join([*report.parameter_lines(self), last])
+            rows = [[name, f"{x:.6g}"] for name, x in zip(self.names, self.params, strict=True)]
+            lines, last = report.aligned([["parameter", "value"], *rows]), f"{self.norm:g}-norm {self.misfit:.6g}"
+        else:
+            lines, last = report.parameter_lines(self), f"{self.dof} degrees of freedom, rss {self.rss:.6g}"
+        return printable("\n".join([*lines, f"{self.residuals.size} points, {last}"]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored(LinearFit, tuple(getattr(self, field.name) for field in dataclasses.fields(self)))

@@ -1,12 +1,12 @@
 """A fit's result as a table, in text and in HTML."""
 
 import math
-import sys
 from html import escape
 from typing import Any
 
 import numpy as np
 
+from immopt.base.printing import printable
 from immopt.fitting.results.trends import shows_trend
 
 _HEADER = ["parameter", "value", "std. error", "95% interval"]
@@ -70,12 +70,6 @@ def interruptions(count: int) -> str:
     return (
         f"{count:,} of the model's calls took far longer than usual and were interrupted, so a better fit may be missed"
     )
-
-
-def printable(text: str) -> str:
-    """With escapes for what the standard output cannot hold, such as a parameter τ in a file on Windows."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def plain(value: Any) -> Any:

@@ -162,8 +162,8 @@ class Worker(Caller):
     def _answer(self) -> Generator[int, Any, None]:
         """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
         s, done, jacobian, slot = self.s, state.DONE, float(state.JACOBIAN), _REQUEST
-        block, answer = s.scalars, done
         try:
+            block, answer = s.scalars, done  # CPython 3.11 takes a signal at `continue` to come from before the loop.
             while True:
                 yield answer
                 asked, answer = block[slot], done

@@ -101,6 +101,8 @@ def _by_scipy(problem: _Problem) -> Array:
     rtol = 0.1 * system.DEFAULT_RTOL if rtol is None else rtol
     atol = 1e-6 * np.min(rtol) * (sizes[sizes > 0].min() if (sizes > 0).any() else 1.0) if atol is None else atol
     out = np.full((t.size, y0.size), np.nan)
+    # A failure shows as NaN. `catch_warnings` would hide the warnings of other threads, and might do so for good.
+    warnings.filterwarnings("ignore", module=__name__)
     for sign in (1, -1):
         ahead = np.isfinite(t) & ((t >= t0) == (sign > 0))
         last = sign * (sign * t[ahead]).max(initial=-math.inf)
@@ -114,7 +116,7 @@ def _by_scipy(problem: _Problem) -> Array:
             inside = ahead & ((t < time) == (sign > 0))
             stops = np.r_[now, t[inside], time if math.isfinite(time) else last]
             times, places = np.unique(sign * stops, return_inverse=True)
-            with warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 path, info = odeint(rates, y, sign * times, rtol=rtol, atol=atol, mxstep=_MOST_STEPS, full_output=True)
             if times.size > 1 and "successful" not in info["message"]:
                 reached = np.multiply(sign, info["tcur"]) >= times[1:]
