@@ -51,7 +51,8 @@ _HOMES = {
     "uctpget": "toolbox.problems.uctp",
     "uctpval": "toolbox.problems.uctp",
 }
-__all__ = [*_HOMES, "plot"]
+if not TYPE_CHECKING:  # Editors cannot read a computed list. Without one they take the imports below.
+    __all__ = [*_HOMES, "plot"]
 _moved.install()
 
 
@@ -70,7 +71,7 @@ def _restore(kind: str, version: int, data: Any) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+    return sorted([*_HOMES, "plot", "__version__"])
 
 
 if TYPE_CHECKING:

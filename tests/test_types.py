@@ -21,7 +21,7 @@ EXPECTED = {
 @pytest.mark.slow
 def test_results_have_types():
     pytest.importorskip("mypy")
-    lines = ["import immopt", "t = [1.0]", *(f"reveal_type(immopt.{text})" for text in EXPECTED)]
+    lines = ["from immopt import *", "t = [1.0]", *(f"reveal_type({text})" for text in EXPECTED)]
     Path("use.py").write_text("\n".join(lines))
     printed = python("-m", "mypy", "--follow-imports=silent", "use.py", MYPYPATH=str(ROOT))
     assert re.findall(r'Revealed type is "(?:\w+\.)*(\w+)', printed) == list(EXPECTED.values())
