@@ -20,9 +20,9 @@ from immopt.fitting.model import Problem
 from immopt.fitting.noise import kinds
 from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.parameters.signatures import positional
-from immopt.fitting.results import report
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.searching import with_grown_starts
+from immopt.fitting.workers import watchdog
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
 from immopt.models.formula import as_model
@@ -40,7 +40,7 @@ def _warn(result: BatchResult, error: Exception | None, overruns: int) -> None:
     if rivals := np.count_nonzero(success & result.ambiguous):
         notes.append(f"For {rivals:,} of {count:,} a clearly different curve fits about as well; see `ambiguous`")
     if overruns:
-        notes.append(report.interruptions(overruns))
+        notes.append(watchdog.in_words(overruns))
     if notes:
         warn(f"fit_many: {'. '.join(notes)}")
 
@@ -142,7 +142,8 @@ def fit_many(
     if callback and is_lazy(curves.Y):
         raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
 
-    watcher, pooled, error, overruns = Progress(curves.count, progress, callback), None, None, 0
+    watcher, pooled, error = Progress(curves.count, progress, callback), None, None
+    interruptions = watchdog.INTERRUPTIONS.count
     if curves.count and not is_lazy(curves.Y) and known.start.ndim == 1:
         with np.errstate(all="ignore"):
             problem = with_grown_starts(problem, curves, progress)
@@ -155,10 +156,10 @@ def fit_many(
     else:
         with np.errstate(all="ignore"):
             job = Job(problem, curves)
-        table, error, overruns = solve_many(job, workers, watcher), job.error, job.overruns
+        table, error = solve_many(job, workers, watcher), job.error
         table = table.reshape(*shape[:-1], table.shape[1])
     result = BatchResult._of_table(problem, curves, table, pooled)
     result._labels = tuple(Labels.of(labelled, axis, len(shape) - 1))
     if not is_lazy(table):
-        _warn(result, error, overruns)
+        _warn(result, error, watchdog.INTERRUPTIONS.count - interruptions)
     return result

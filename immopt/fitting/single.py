@@ -20,6 +20,7 @@ from immopt.fitting.parameters.signatures import positional
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.joint_result import JointResult
 from immopt.fitting.results.searching import best_solution, chosen_solution
+from immopt.fitting.workers.watchdog import INTERRUPTIONS
 from immopt.models.formula import as_model
 from immopt.models.terms import Terms
 
@@ -126,7 +127,7 @@ def fit(
     kind = kinds.choose(said, absolute_sigma)
     y, sigma = kind.arranged(said, t, y)
     curves = shapes.one(t, y, sigma, sigma_t, nan_policy)
-    wishes = Said(p0, bounds, fixed, priors)
+    wishes, interruptions = Said(p0, bounds, fixed, priors), INTERRUPTIONS.count
     with np.errstate(all="ignore"):
         if type(model) is Terms and isinstance(model.count, range):
             with_count = functools.partial(_with_count, model, wishes, kind, settings, y)
@@ -144,7 +145,7 @@ def fit(
                 solution = best_solution(
                     problem, shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False), callback
                 )
-    solution.t_unit = unit_of(t)
+    solution.t_unit, solution.overruns = unit_of(t), INTERRUPTIONS.count - interruptions
     result = JointResult.of(solution, model) if "sets" in said else FitResult(solution)
     if solution.needs_care:
         warn(f"fit: {result.message}")

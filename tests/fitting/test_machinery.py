@@ -1,5 +1,6 @@
 """Traces, caches, interruptions and threads must never turn into a wrong answer or a hang."""
 
+import contextlib
 import enum
 import io
 import pickle
@@ -230,6 +231,32 @@ except watchdog.Overrun:
     print(cProfile.Profile().runcall(lambda: 1))
 """
     assert python("-c", script) == "1\n"
+
+
+@pytest.mark.parametrize("catches", [False, True])
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda model: fit(model, T, Y),
+        lambda model: fit_many(model, T, [Y, Y], shared="k"),
+        lambda model: fit_many(model, T, da.from_array(np.array([Y, Y]))).compute(),
+        lambda model: fit(model, T, Y, [3, 0.5, 1]).profile("k"),
+    ],
+)
+def test_no_interruption_goes_untold(run, catches, monkeypatch):
+    calls = []
+
+    def model(t, a, k, c):
+        calls.append(k)
+        with contextlib.suppress(BaseException if catches else ()):
+            while len(calls) == 60:
+                pass
+        return decay(t, a, k, c)
+
+    monkeypatch.setattr(watchdog, "_AT_FIRST", 0.2)
+    monkeypatch.setattr(watchdog, "_UNTIL_OVERRUN", 0.2)
+    with pytest.warns(ImmoptWarning, match="were interrupted"):
+        run(model)
 
 
 @pytest.mark.skipif(not hasattr(time, "pthread_getcpuclockid"), reason="needs a clock for each thread")

@@ -91,7 +91,7 @@ class _Run:
                 self._store(worker, first, last, *data)
                 attend(worker)
                 finished += last - first
-            job.error, job.overruns = job.error or worker.error, job.overruns + worker.overruns
+            job.error = job.error or worker.error
 
     def all(self, workers: int | None) -> None:
         job = self.job

@@ -15,6 +15,7 @@ from immopt.fitting.model import Problem
 from immopt.fitting.workers import cache
 from immopt.fitting.workers.job import FEW, Job
 from immopt.fitting.workers.progress import Progress
+from immopt.fitting.workers.watchdog import warning_of_interruptions
 from immopt.fitting.workers.worker import Worker
 from immopt.models.snapshot import snapshot
 from immopt.stored import functions
@@ -42,7 +43,8 @@ class _BlockFitter:
             problem, dataclasses.replace(self.curves, Y=Y, sigma=sigma, own_t=own_t, sigma_t=sigma_t), self.thorough
         )
         job.configure = self.configure
-        table = solve_many(job, self.workers, Progress(job.count))
+        with warning_of_interruptions("fit_many"):
+            table = solve_many(job, self.workers, Progress(job.count))
         return table.reshape(*Y.shape[:-1], table.shape[1])
 
 

@@ -29,6 +29,7 @@ from immopt.fitting.results.quantiles import check_level, quantile
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
+from immopt.fitting.workers.watchdog import warning_of_interruptions
 from immopt.stored.records import Record, stored
 
 _AT_AN_EDGE = 0.01  # The share of refits from which a bound matters.
@@ -102,7 +103,8 @@ def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Boot
         return tables.published(own.unknowns, table)[:, : 2 * count + len(COLUMNS)]
 
     sizes = [min(size, n - first) for first in range(0, n, size)]
-    table = np.concatenate([refitted(noise.simulate(solution, curves, part, random)) for part in sizes])
+    with warning_of_interruptions("bootstrap"):
+        table = np.concatenate([refitted(noise.simulate(solution, curves, part, random)) for part in sizes])
     params, errors = table[:, :count].copy(), table[:, count : 2 * count]
     own_errors = (
         refitted(curves, False)[0, count : 2 * count] if noise.resamples and noise.absolute else solution.stderr

@@ -14,6 +14,7 @@ from immopt.fitting.results import bands, bootstrap, derived, inverse, profiles,
 from immopt.fitting.results.quantiles import small_sample_term
 from immopt.fitting.results.related import with_infinities
 from immopt.fitting.results.solution import Solution
+from immopt.fitting.workers import watchdog
 from immopt.models.tracing.purity import SLOW_SOLVER
 from immopt.stored import version1, version2
 from immopt.stored.records import Record, stored
@@ -164,7 +165,7 @@ class FitResult(Record):
                 "The search ended with a pattern left, so it may have missed the best fit; raise maxeval, or give p0"
             )
         if self._solution.overruns:
-            notes.append(report.interruptions(self._solution.overruns))
+            notes.append(watchdog.in_words(self._solution.overruns))
         return ". ".join(notes)
 
     @property

@@ -16,7 +16,7 @@ from immopt.fitting.noise import kinds
 from immopt.fitting.parameters.priors import Priors
 from immopt.fitting.results.solution import Solution
 from immopt.fitting.workers.job import Job
-from immopt.fitting.workers.watchdog import Overrun
+from immopt.fitting.workers.watchdog import Overrun, warning_of_interruptions
 from immopt.fitting.workers.worker import Worker
 from immopt.stored.records import Record
 
@@ -90,7 +90,7 @@ class _Side:
 
         return brentq(excess, *ends, xtol=accuracy)
 
-    def end(self, wanted: float) -> float:
+    def end(self, wanted: float, notes: list[str]) -> float:
         j, origin, unknowns = self.j, self.value, self.solution.setup.unknowns
         bounds = (unknowns.lower, unknowns.upper) if self.k is not None or unknowns.bounds is None else unknowns.bounds
         bound, error = float(bounds[int(self.sign > 0)][j]), self.solution.stderr[j]
@@ -106,9 +106,7 @@ class _Side:
             self.worker.error = None
             tau, x = self._fit(value)
             if tau == math.inf and isinstance(self.worker.error, Overrun):
-                warn(
-                    f"the profile is left open at {self.solution.names[j]} = {value:g}, where the model was interrupted"
-                )
+                notes.append(f"The profile is left open at {self.solution.names[j]} = {value:g}")
                 break
             if tau > self.tau + wanted / 2 and (tau == math.inf or step > 1e-6 * size):
                 step /= 4
@@ -134,13 +132,17 @@ def _profile(solution: Solution, problem: Problem, j: int, quantile: float) -> P
         ends = [-math.inf, math.inf]
     elif error > 1e-14 * abs(value):
         job = Job(problem, solution.curves(), trace=solution.derivatives == "formula")
-        with np.errstate(all="ignore"), job.worker(may_tile=True) as worker:
+        with (
+            warning_of_interruptions("profile") as notes,
+            np.errstate(all="ignore"),
+            job.worker(may_tile=True) as worker,
+        ):
             worker.load(0, 1)
             worker.s.warm, worker.s.trials = True, _TRIALS
             worker.s.held[:] = (solution.free == j) & (j not in unknowns.related)
             worker.guard_calls(throughout=True)
             sides = [_Side(solution, worker, j, sign) for sign in (-1.0, 1.0)]
-            ends, path = [side.end(quantile) for side in sides], sides[0].path[:0:-1] + sides[1].path
+            ends, path = [side.end(quantile, notes) for side in sides], sides[0].path[:0:-1] + sides[1].path
     values, tau = np.array(path).T
     return Profile(values, tau, np.array(ends))
 
@@ -172,6 +174,7 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
     root = solution.root
     follow = root @ np.linalg.pinv(root[held])
     with (
+        warning_of_interruptions("contours"),
         np.errstate(all="ignore"),
         Job(problem, solution.curves(), trace=solution.untraced is None).worker(may_tile=True) as worker,
     ):

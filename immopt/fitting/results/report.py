@@ -66,12 +66,6 @@ def choice(criteria: dict[int, float]) -> str:
     return f"Chose {count} terms by BIC, which is {strength}: with {others[0]} it is {gap:.1f} higher{end}"
 
 
-def interruptions(count: int) -> str:
-    return (
-        f"{count:,} of the model's calls took far longer than usual and were interrupted, so a better fit may be missed"
-    )
-
-
 def plain(value: Any) -> Any:
     """As JSON can hold it. It has no NaN or infinity, so those become None."""
     if isinstance(value, dict):

@@ -98,7 +98,7 @@ def _take_answer(solution: Solution, worker: Worker) -> None:
     root = s.root.copy()
     solution.root, solution.null = root if rank == n else root[:, :rank], root[:, rank:]
     solution.rss, solution.dof, solution.stop = rss, int(dof), int(stop)
-    solution.iterations, solution.evaluations, solution.overruns = int(iterations), int(evaluations), worker.overruns
+    solution.iterations, solution.evaluations = int(iterations), int(evaluations)
     solution.starts, solution.reached, solution.is_unfinished = s.tried, int(reached), s.is_unfinished
     solution.rival = unknowns.public(worker.all_parameters(s.rival)) if is_ambiguous else None
     if stop == state.RAN_OFF:

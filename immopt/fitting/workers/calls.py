@@ -32,7 +32,6 @@ class Caller:
     evaluator: Evaluator
     points: int
     error: Exception | None = None  # The first exception of the model.
-    overruns = 0  # Calls that were interrupted.
     _began: float
     _counted = 0
     _shaped = False  # Whether the model has ever returned the right shape.
@@ -67,7 +66,6 @@ class Caller:
         if isinstance(error, NumbaError) or is_from_outside(error):
             raise error
         s.overran = isinstance(error, Overrun)
-        self.overruns += s.overran
         if isinstance(error, TimeoutError) and not s.halt:  # The user's own limit ends a search too.
             self.error, s.halt = error, state.RAISED
         if isinstance(error, ShapeError) and (s.request == state.JACOBIAN or not (self._shaped or s.forgiving)):

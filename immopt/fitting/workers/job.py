@@ -25,7 +25,6 @@ class Job:
 
     configure: Callable[[Worker], None] | None = None  # Applied to each new worker.
     error: Exception | None = None  # The first that the model raised.
-    overruns = 0  # Calls of the model that were interrupted.
     untraced: str | None = None
 
     def __init__(self, problem: Problem, curves: Curves, thorough: bool | None = None, trace: bool = True) -> None:

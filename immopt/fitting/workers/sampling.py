@@ -74,7 +74,6 @@ def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
             s.evaluations, s.x[:], s.frozen[:] = whole.evaluations, whole.x, whole.frozen
             small.call(routine("fitting.search.policy.SERVE"))
         whole.evaluations, whole.linear[:], worker.error = s.evaluations, s.linear, worker.error or small.error
-        worker.overruns += small.overruns
         if whole.task == REVIEW:
             whole.generic_rank, whole.stepwise = s.generic_rank, s.stepwise
         else:

@@ -14,8 +14,10 @@ import threading
 import time
 import traceback
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from immopt.base.warnings import warn
 
 _TICK = 0.01  # Seconds between looks.
 _USUAL_CALLS = 30  # A call may take as long as so many usual ones,
@@ -34,6 +36,30 @@ class Overrun(Exception):
 
 class _Interrupt(BaseException):
     """Not an Exception, which the model might catch."""
+
+
+class _Tally(threading.local):
+    count = 0
+
+
+# The interrupted calls of this thread so far. Whoever makes a result compares the counts before and after, and so
+# learns of those in every trial fit on the way.
+INTERRUPTIONS = _Tally()
+
+
+def in_words(count: int) -> str:
+    return (
+        f"{count:,} of the model's calls took far longer than usual and were interrupted, so a better fit may be missed"
+    )
+
+
+@contextlib.contextmanager
+def warning_of_interruptions(name: str) -> Iterator[list[str]]:
+    """Sentences that are put in the list end the warning."""
+    before, more = INTERRUPTIONS.count, list[str]()
+    yield more
+    if count := INTERRUPTIONS.count - before:
+        warn(". ".join([f"{name}: {in_words(count)}", *more]))
 
 
 def _clock_of_this_thread() -> Callable[[], float]:
@@ -78,9 +104,13 @@ class Watchdog:
                     # An interruption that is still on its way arrives here. Taking it back instead would make
                     # CPython 3.11 hang in the next profiler or debugger.
                     time.sleep(0)
+            if self._interrupted == self._calls:  # The model has caught it, and its values cannot be trusted.
+                raise _Interrupt
         except _Interrupt:
             self._running = 0
             raise Overrun("the model took far longer than usual at a point that was tried; set bounds") from None
+        finally:
+            INTERRUPTIONS.count += self._interrupted == self._calls
         if (took := time.perf_counter() - began) > _TRIVIAL:
             self._durations.append(took)
         return found

@@ -87,7 +87,7 @@ class Worker(Caller):
         """Let go of the user's model and data."""
         self.problem = self.curves = self.evaluator = None  # type: ignore[assignment]
         self.attend = self.watch = self.delegate = self.error = None
-        self._shaped, self.overruns = False, 0
+        self._shaped = False
         self._end_calls()
 
     def _end_calls(self) -> None:
