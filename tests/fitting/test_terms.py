@@ -108,6 +108,13 @@ def test_a_start_in_a_poor_minimum_stands_and_gets_a_rival():
     assert (result.params == fit(wave, T, y, [3, 1.2, 0], search=False).params).all()
 
 
+def test_the_rival_is_found_in_shuffled_data_whose_first_points_rise():
+    order = np.random.default_rng(0).permutation(T.size)
+    order[[0, 1, 2, -1]] = np.sort(order[[0, 1, 2, -1]])
+    with pytest.warns(ImmoptWarning, match="much better fit"):
+        fit(wave, T[order], (wave(T, 3, 1.76, 0.4) + NOISE[0])[order], [3, 1.2, 0])
+
+
 def test_a_failure_names_its_parameter():
     with pytest.warns(ImmoptWarning, match="determine k: it has no effect here. Try another start"):
         result = fit(decay, T, decay(T, 5, 0.2, 1), [1, 9000, 0], search=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from immopt.base.calls import absorb
+from immopt.base.inputs import FLOAT
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import CALLBACK, SUCCESSES
 from immopt.fitting.inputs.curves import Curves
@@ -29,13 +30,13 @@ def _has_trend(solution: Solution, limit: float) -> bool:
     r, t = solution.weighted_residuals, solution.t
     if solution.noise.misfit == "deviance":
         r = solution.noise.standardized(solution)
-    if not (type(t) is np.ndarray and t.shape == r.shape and r.size > 3 and t[0] < t[1] < t[2] < t[-1]):
+    is_vector = type(t) is np.ndarray and t.dtype is FLOAT and t.shape == r.shape
+    if not (is_vector and t.argmin() == 0 and t.argmax() == t.size - 1):  # Such a t is taken to be in order.
         r = solution.in_order(r)
     if not has_pattern(r, limit):
         return False
-    return bool(
-        np.linalg.norm(solution.residuals) > 1e-6 * np.linalg.norm(solution.readings)
-    )  # Rounding has trends too.
+    # Rounding has trends too.
+    return bool(np.linalg.norm(solution.residuals) > 1e-6 * np.linalg.norm(solution.readings))
 
 
 def _is_doubtful(solution: Solution) -> bool:
