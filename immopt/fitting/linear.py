@@ -8,34 +8,15 @@ import numpy as np
 from immopt.base.inputs import finite, finite_vector, real_matrix, real_vector
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.inputs.options import Options
-from immopt.fitting.model import Problem
-from immopt.fitting.noise.normal import Noise
-from immopt.fitting.parameters.resolving import Said, resolve
+from immopt.fitting.results.at_a_point import covariance_at
 from immopt.fitting.results.linear_fit import LinearFit
-from immopt.fitting.workers.job import Job
 from immopt.toolbox.driver.function import RESIDUALS, bind, split
 from immopt.toolbox.huber.basis import orthogonal_basis
 
 
-def _errors(values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: bool, name: str) -> Array:
-    """The covariance at x, by the engine of `fit`, which takes no step."""
-    problem = Problem(values, values, resolve(values, Said(x)), Noise(bool(absolute)), Options(jac, search=False))
-    with np.errstate(all="ignore"), Job(problem, Curves(np.zeros(m)), trace=False).worker() as worker:
-        s = worker.s
-        worker.load(0, 1)
-        s.trials = 0
-        worker.run()
-    if worker.error:
-        raise worker.error
-    if not s.started:
-        raise ValueError(f"{name}: fewer residuals than parameters" if m < x.size else f"{name}: J is not finite at x")
-    root, undetermined = s.root[:, : s.rank], s.undetermined != 0
-    cov = root @ root.T
-    cov[undetermined] = cov[:, undetermined] = np.inf
-    if undetermined.any():
-        entries = np.flatnonzero(undetermined).tolist()
+def _told(cov: Array, name: str) -> Array:
+    """The covariance, with a warning if it leaves a parameter undetermined."""
+    if entries := np.flatnonzero(np.isinf(cov.diagonal())).tolist():
         warn(f"{name}: the residuals do not determine x{entries}, whose errors are infinite")
     return cov
 
@@ -75,7 +56,8 @@ def covariance(fun: Callable[..., Any], x: Any, *args: Any, absolute_sigma: bool
     def values(t: Any, *p: float) -> Array:
         return real_vector(split("covariance", RESIDUALS, call(np.array(p), *args))[0], "r")
 
-    return _errors(values, None if J is None else lambda t, *p: J, x, r.size, absolute_sigma, "covariance")
+    jac = None if J is None else lambda t, *p: J
+    return _told(covariance_at(values, jac, x, r.size, absolute_sigma, "covariance"), "covariance")
 
 
 def _programmed(Q: Array, r: Array, norm: float) -> Array:
@@ -137,7 +119,7 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
         x = x + basis @ np.linalg.solve(Q.T @ Q, Q.T @ (target - J @ x))
     cov, r = None, target - J @ x
     if norm == 2:
-        cov = _errors(lambda t, *p: r, lambda t, *p: J, x, b.size, absolute_sigma, "linfit")
+        cov = _told(covariance_at(lambda t, *p: r, lambda t, *p: J, x, b.size, absolute_sigma, "linfit"), "linfit")
     elif r.any() and rank:
         size = np.median(abs(r)) or abs(r).max()
         x = x + size * basis @ _programmed(Q, r / size, norm)

@@ -50,3 +50,11 @@ def test_refusals():
 def test_plot(norm):
     result = linfit(A, B, norm=norm)
     assert_allclose(result.plot(T).axes[0].lines[1].get_ydata(), result.predict())
+
+
+def test_dependent_columns_leave_the_other_intervals_of_the_norm_1_finite():
+    t = np.linspace(0, 1, 25)
+    y = 1 + 2 * t + 0.1 * np.sin(40 * t)
+    plain, doubled = (linfit(np.column_stack([t**0, *[t] * count]), y, norm=1) for count in (1, 2))
+    assert doubled.confidence_intervals()[0] == pytest.approx(plain.confidence_intervals()[0])
+    assert np.isinf(doubled.confidence_intervals()[1:]).all()

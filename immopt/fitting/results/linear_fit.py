@@ -10,9 +10,9 @@ from immopt.base.inputs import finite_vector, real_matrix
 from immopt.base.printing import printable
 from immopt.compiler.jit import Array
 from immopt.fitting.results import report
+from immopt.fitting.results.at_a_point import covariance_at
 from immopt.fitting.results.quantiles import quantile
 from immopt.stored.records import Record, stored
-from immopt.toolbox.huber.basis import orthogonal_basis
 
 _Z = 1.96  # The normal quantile of the interval from which `_median_scale` is read.
 
@@ -26,15 +26,6 @@ def _median_scale(r: Array) -> float:
         return math.inf
     r, k = np.sort(r), max(round((r.size + 1) / 2 - _Z * math.sqrt(r.size / 4)), 1)
     return math.sqrt(r.size) * (r[-k] - r[k - 1]) / (2 * _Z)
-
-
-def _unit_covariance(J: Array) -> Array:
-    """The inverse of JᵀJ. If there is none, no error is known."""
-    basis, rank = orthogonal_basis(J, J[:0])
-    if rank < J.shape[1]:
-        return np.full((J.shape[1],) * 2, np.inf)
-    Q = J @ basis
-    return basis @ np.linalg.solve(Q.T @ Q, basis.T)
 
 
 @dataclasses.dataclass(repr=False)
@@ -91,8 +82,8 @@ class LinearFit(Record):
             raise ValueError("the norm inf has no intervals: its errors depend on the unknown tails of the noise")
         cov, factor = self.cov, self._quantile(level)
         if cov is None:
-            J = self.data()[0] / self.data()[2][:, None]
-            cov = _unit_covariance(J)
+            J, r = self.data()[0] / self.data()[2][:, None], self.residuals / self.data()[2]
+            cov = covariance_at(lambda t, *p: r, lambda t, *p: J, self.params, r.size, True, "linfit")
             factor *= _median_scale(self._unforced())
         known = np.isfinite(cov.diagonal())
         variance = np.einsum("ij,jk,ik->i", A[:, known], cov[np.ix_(known, known)], A[:, known])

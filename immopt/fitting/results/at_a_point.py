@@ -1,0 +1,32 @@
+"""The covariance at a solution that `fit` has not found itself."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from immopt.compiler.jit import Array
+from immopt.fitting.inputs.curves import Curves
+from immopt.fitting.inputs.options import Options
+from immopt.fitting.model import Problem
+from immopt.fitting.noise.normal import Noise
+from immopt.fitting.parameters.resolving import Said, resolve
+from immopt.fitting.workers.job import Job
+
+
+def covariance_at(values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: bool, name: str) -> Array:
+    """By the engine of `fit`, which takes no step. The rows and columns of undetermined parameters are infinite."""
+    problem = Problem(values, values, resolve(values, Said(x)), Noise(bool(absolute)), Options(jac, search=False))
+    with np.errstate(all="ignore"), Job(problem, Curves(np.zeros(m)), trace=False).worker() as worker:
+        s = worker.s
+        worker.load(0, 1)
+        s.trials = 0
+        worker.run()
+    if worker.error:
+        raise worker.error
+    if not s.started:
+        raise ValueError(f"{name}: fewer residuals than parameters" if m < x.size else f"{name}: J is not finite at x")
+    root, undetermined = s.root[:, : s.rank], s.undetermined != 0
+    cov = root @ root.T
+    cov[undetermined] = cov[:, undetermined] = np.inf
+    return cov
