@@ -138,8 +138,7 @@ def numbers(parts: Any, first_cell: str, dayfirst: bool | None, heading: str) ->
     else:
         times = values[found]
         is_guess = parts["short"][first] and not _HOURS.search(heading) and (times[0] < 3600 or times.max() > _DAY)
-        values[found] += _DAY * np.cumsum(
-            np.r_[False, (times[:-1] > 0.75 * _DAY) & (times[1:] < 0.25 * _DAY)]
-        )  # Midnight.
+        midnights = np.r_[False, (times[:-1] > 0.75 * _DAY) & (times[1:] < 0.25 * _DAY)]
+        values[found] += _DAY * np.cumsum(midnights)
         unit = "seconds since 0:00" + (", read as hours:minutes" if parts["short"][first] else ":00")
     return values, unit, bool(is_guess)

@@ -70,9 +70,8 @@ def _usual(run: list[Row]) -> tuple[tuple[int, ...], int, int]:
         first = 0
     indents = {len(kinds) - len(kinds.lstrip(BLANK)) for kinds in counts if kinds[0] != TEXT}
     if not first and len(indents) == 1 and min(indents) > 1 and any(kinds[0] == TEXT for kinds in counts):
-        first = min(indents) * all(
-            kinds[min(indents) :][:2] == NUMBER * 2 for kinds in counts
-        )  # Settings that end early.
+        # Settings that end early.
+        first = min(indents) * all(kinds[min(indents) :][:2] == NUMBER * 2 for kinds in counts)
     for kinds, count in counts.items():
         shapes[tuple(k for k, kind in enumerate(kinds) if kind in (NUMBER, DATE) and k >= first), len(kinds)] += count
     dense = any(len(numeric) > 1 and 10 * count >= min(len(run), 20) for (numeric, _), count in shapes.items())
@@ -146,11 +145,9 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
     while last - 1 > first and _is_labelled(run[last - 1], numeric[0], dialect):
         last -= 1
     ragged = []
-    if is_long and first < fits[0]:  # Lines of other numbers above the table,
+    if is_long and first < fits[0]:  # Lines of other numbers above the table.
         ragged, first = run[first : fits[0]], fits[0]
-    if is_long and all(
-        len(row.kinds) < width for row in run[fits[-1] + 1 : last]
-    ):  # and rows that stop short below it.
+    if is_long and all(len(row.kinds) < width for row in run[fits[-1] + 1 : last]):  # Short rows below it.
         ragged, last = ragged + run[fits[-1] + 1 : last], min(last, fits[-1] + 1)
     section = Section(run[first:last], numeric, width, (above + run[:first])[-ABOVE:], first_column=first_column)
     section.header = (
@@ -159,9 +156,8 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
         else headers.find(section.above, section.rows, width, dialect)
     )
     taken = section.header.row
-    if (
-        first and taken is not None and taken.line < run[0].line and first <= 2 and not ragged
-    ):  # Between header and rows is a row.
+    if first and taken is not None and taken.line < run[0].line and first <= 2 and not ragged:
+        # There is a row between the header and the table.
         strays = [
             row for row in run[:first] if row.values and len(row.kinds) >= width and not _is_units_row(row, width)
         ]

@@ -291,9 +291,8 @@ def _scan(s: Fit, k: int) -> bool:
         for i in range(s.m):
             error, v, width = s.cells[s.n, i] - s.y[i], notes[_VARIANCE, i], 2.0 * notes[_REACH, i] / _SCANNED
             u, rise, notes[_LAST, i] = share * notes[_REACH, i], error - notes[_LAST, i], error
-            back = min(
-                max((u * width * v + error * rise) / (width * width * v + rise * rise), 0.0), 1.0
-            )  # On the chord.
+            # The nearest place on the chord.
+            back = min(max((u * width * v + error * rise) / (width * width * v + rise * rise), 0.0), 1.0)
             left = error - back * rise
             cost = (u - back * width) ** 2 + (left * left / v if abs(left) > EPS * abs(error) else 0.0)
             if place and s.w[i] and abs(left) < math.inf and cost < notes[_NEAREST, i]:

@@ -283,9 +283,8 @@ def _conclude(s: Search) -> int:
             return stop
         pool.record(s, stop if stop > 0 else MAXEVAL)
         s.sound[0] = stop > 0 and stop != MAXEVAL
-        s.precision = (
-            s.least_precision
-        )  # What looked like noise there may have been the model's shape far from the answer.
+        # What looked like noise there may have been the model's shape far from the answer.
+        s.precision = s.least_precision
         _restart(s)
         _allow(s)
     elif not s.sampled and s.source == TRACED:

@@ -21,11 +21,8 @@ from immopt.compiler.jit import Array
 from immopt.fitting.search.exploring import CLEAR_TREND, has_pattern
 from immopt.fitting.sums.family import Family, State
 
-_FIRST_SEARCH, _SEARCH, _CAREFUL_SEARCH = (
-    3000,
-    600,
-    1500,
-)  # Evaluations in the search for the first term, and for others.
+# Evaluations in the search for the first term, and for others.
+_FIRST_SEARCH, _SEARCH, _CAREFUL_SEARCH = 3000, 600, 1500
 _EQUAL = 0.01  # Rough fits whose costs differ by less than this share are the same.
 _SAME = 0.2  # Effects that differ by less than this share are those of the same terms.
 _LOCAL_TRIALS, _TRIALS = 12, 25  # Of a descent in two terms, and in all.

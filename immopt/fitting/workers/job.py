@@ -32,9 +32,7 @@ class Job:
         self.thorough = self.count <= FEW if thorough is None else thorough
         traced = cache.trace(problem, curves) if trace and self.count else UNCONFIRMED
         if not isinstance(traced, str) and traced.program.mixes_points and curves.own_t:  # type: ignore[union-attr]
-            if (
-                curves.sigma_t or curves.masks or curves.nan_policy == "omit"
-            ):  # Such a model is called without the gaps.
+            if curves.sigma_t or curves.masks or curves.nan_policy == "omit":  # The model is called without the gaps.
                 traced = "its values depend on each other, and its t has gaps or errors"
         if isinstance(traced, str):
             self.drop_trace(traced)
