@@ -85,7 +85,7 @@ def test_the_reference_has_every_name_with_its_signature_and_options():
 
 
 def test_the_functions_of_formulas_are_listed():
-    assert set(re.search("these functions: `(.*?)`", read("docs/data.md"), re.S)[1].split()) == FUNCTIONS.keys()
+    assert set(re.search("these functions: `(.*?)`", read("docs/data.md"), re.S)[1].split()) == set(FUNCTIONS)
 
 
 @pytest.mark.filterwarnings("ignore:fit_many. 50 of:immopt.ImmoptWarning")  # The image's dead pixels.

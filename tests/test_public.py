@@ -162,6 +162,16 @@ def test_importing_loads_nothing_heavy():
     assert python("-c", "import sys, immopt; print({'numba', 'scipy', 'matplotlib'} & set(sys.modules))") == "set()\n"
 
 
+def test_a_fit_imports_no_library_that_it_does_not_need():
+    script = """
+import sys, immopt
+immopt.fit("a*exp(-k*t)", [0, 1, 2, 3], [2.0, 1.1, 0.5, 0.2], [1, 1])
+print({"scipy.special", "scipy.optimize", "matplotlib", "pyarrow", "tqdm"} & set(sys.modules))
+"""
+    python("-c", script)  # Numba imports more when it compiles.
+    assert python("-c", script) == "set()\n"
+
+
 def remainder(*, a):
     return 1 - a / 10
 

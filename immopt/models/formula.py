@@ -12,7 +12,6 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
 
 from immopt.models.tracing.purity import Pure
 from immopt.stored.records import stored
@@ -20,15 +19,11 @@ from immopt.stored.records import stored
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
-# fmt: off
-FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in (
-    "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh",
-    "arcsin", "arccos", "arctan", "arctan2", "minimum", "maximum",
-)} | {
-    "ln": np.log, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
-    "erf": scipy.special.erf, "erfc": scipy.special.erfc,
-}
-# fmt: on
+_NUMPY = """exp expm1 log log1p log2 log10 sqrt abs sin cos tan sinh cosh tanh arcsin arccos arctan arctan2
+minimum maximum"""
+_ALIASES = {"ln": "log", "asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2"}
+_SPECIAL = ("erf", "erfc")
+FUNCTIONS = (*_NUMPY.split(), *_ALIASES, *_SPECIAL)
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "np.e": math.e}
 
@@ -68,6 +63,14 @@ class _Token(NamedTuple):
     kind: str
     text: str
     at: int
+
+
+def function_named(name: str) -> Any:
+    if name not in _SPECIAL:
+        return getattr(np, _ALIASES.get(name, name))
+    import scipy.special  # Only now, since it would add a quarter to the time of a script's first fit.
+
+    return getattr(scipy.special, name)
 
 
 def _tokens(text: str, start: int) -> list[_Token]:
@@ -156,7 +159,7 @@ class _Parser:
         )
 
     def call(self, name: _Token) -> tuple[_Term, int]:
-        function, opening = FUNCTIONS[name.text], self.tokens[self.at]
+        function, opening = function_named(name.text), self.tokens[self.at]
         if not self.takes("("):
             raise self.fault(f"{name.text} is a function, so write {name.text}(...)")
         operands = [self.sum()]

@@ -18,7 +18,7 @@ from immopt.fitting.noise.normal import Noise
 from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.workers import cache, loop
 from immopt.fitting.workers.job import Job
-from immopt.models.formula import FUNCTIONS, Formula
+from immopt.models.formula import FUNCTIONS, Formula, function_named
 from immopt.models.tracing.recording import record
 
 T = np.linspace(0.1, 0.9, 11)
@@ -50,7 +50,7 @@ def assert_traced(model, reference=None):
 OTHERS = (np.square, np.reciprocal, np.exp2, np.arcsinh, np.hypot, scipy.special.expit)
 
 
-@pytest.mark.parametrize("function", [*FUNCTIONS.values(), *OTHERS])
+@pytest.mark.parametrize("function", [*map(function_named, FUNCTIONS), *OTHERS])
 def test_every_function(function):
     if function.nin == 1:
         assert_traced(lambda t, a, b: function(a * t) * function(b))
