@@ -279,22 +279,25 @@ def _for_each_term(said: Said, model: Terms) -> Said:
     return Said(*map(expanded, said._fields, said))
 
 
-def plain_start(p0: Any) -> Array | None:
-    """A copy of p0 if it is a vector of finite numbers, as it usually is."""
+def _plain_start(p0: Any, names: tuple[str, ...]) -> Array | None:
+    """A copy of p0 if it has a finite number for each parameter, as it usually does."""
+    if type(p0) is dict and len(p0) == len(names):
+        p0 = [p0.get(name) for name in names]
     if type(p0) is not ndarray and not (type(p0) in _SEQUENCES and _NUMBERS.issuperset(map(type, p0))):
         return None
     start = np.array(p0)
     if start.dtype is not FLOAT and start.dtype.kind == "i":
         start = start.astype(FLOAT)
-    return start if start.dtype is FLOAT and start.ndim == 1 and math.isfinite(sum(start.tolist())) else None
+    is_whole = start.dtype is FLOAT and start.shape == (len(names) or -1,)
+    return start if is_whole and math.isfinite(sum(start.tolist())) else None
 
 
 def resolve(model: Any, said: Said, searching: bool = True, many: bool = False, absolute: bool = False) -> Unknowns:
     """Check and combine what the user said about the parameters. With `many`, values may differ by curve."""
     p0, bounds, fixed, priors, shared = said = _for_each_term(said, model) if type(model) is Terms else said
-    if bounds is fixed is priors is None and not many and (given := plain_start(p0)) is not None:
+    if bounds is fixed is priors is None and not many:
         signature = parameters_of(model)[0]
-        if 0 < given.size == len(signature):  # All that follows would change nothing.
+        if (given := _plain_start(p0, signature)) is not None:  # All that follows would change nothing.
             return Unknowns(signature, given, *_unconstrained(given.size))
     values = dict(fixed) if isinstance(fixed, Mapping) else {}
     ties = {name: value for name, value in values.items() if callable(value)}
