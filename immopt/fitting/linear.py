@@ -14,10 +14,11 @@ from immopt.toolbox.driver.function import RESIDUALS, bind, split
 from immopt.toolbox.huber.basis import orthogonal_basis
 
 
-def _told(cov: Array, name: str) -> Array:
-    """The covariance, with a warning if it leaves a parameter undetermined."""
-    if entries := np.flatnonzero(np.isinf(cov.diagonal())).tolist():
-        warn(f"{name}: the residuals do not determine x{entries}, whose errors are infinite")
+def _errors(values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: bool, name: str) -> Array:
+    """The covariance at x, with a warning if a parameter is undetermined."""
+    cov, undetermined = covariance_at(values, jac, x, m, absolute, name)
+    if undetermined:
+        warn(f"{name}: the residuals do not determine x{undetermined}, whose errors are infinite")
     return cov
 
 
@@ -56,8 +57,7 @@ def covariance(fun: Callable[..., Any], x: Any, *args: Any, absolute_sigma: bool
     def values(t: Any, *p: float) -> Array:
         return real_vector(split("covariance", RESIDUALS, call(np.array(p), *args))[0], "r")
 
-    jac = None if J is None else lambda t, *p: J
-    return _told(covariance_at(values, jac, x, r.size, absolute_sigma, "covariance"), "covariance")
+    return _errors(values, None if J is None else lambda t, *p: J, x, r.size, absolute_sigma, "covariance")
 
 
 def _programmed(Q: Array, r: Array, norm: float) -> Array:
@@ -119,7 +119,7 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
         x = x + basis @ np.linalg.solve(Q.T @ Q, Q.T @ (target - J @ x))
     cov, r = None, target - J @ x
     if norm == 2:
-        cov = _told(covariance_at(lambda t, *p: r, lambda t, *p: J, x, b.size, absolute_sigma, "linfit"), "linfit")
+        cov = _errors(lambda t, *p: r, lambda t, *p: J, x, b.size, absolute_sigma, "linfit")
     elif r.any() and rank:
         size = np.median(abs(r)) or abs(r).max()
         x = x + size * basis @ _programmed(Q, r / size, norm)

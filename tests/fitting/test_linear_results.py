@@ -58,3 +58,9 @@ def test_dependent_columns_leave_the_other_intervals_of_the_norm_1_finite():
     plain, doubled = (linfit(np.column_stack([t**0, *[t] * count]), y, norm=1) for count in (1, 2))
     assert doubled.confidence_intervals()[0] == pytest.approx(plain.confidence_intervals()[0])
     assert np.isinf(doubled.confidence_intervals()[1:]).all()
+
+
+def test_a_covariance_that_overflows_is_not_called_undetermined():
+    with pytest.warns(RuntimeWarning, match="overflow") as caught:
+        linfit(A * 1e-170, B)
+    assert not any("do not determine" in str(warning.message) for warning in caught)

@@ -14,8 +14,10 @@ from immopt.fitting.parameters.resolving import Said, resolve
 from immopt.fitting.workers.job import Job
 
 
-def covariance_at(values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: bool, name: str) -> Array:
-    """By the engine of `fit`, which takes no step. The rows and columns of undetermined parameters are infinite."""
+def covariance_at(
+    values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: bool, name: str
+) -> tuple[Array, list[int]]:
+    """By the engine of `fit`, which takes no step. Also lists the undetermined parameters, whose rows are infinite."""
     problem = Problem(values, values, resolve(values, Said(x)), Noise(bool(absolute)), Options(jac, search=False))
     with np.errstate(all="ignore"), Job(problem, Curves(np.zeros(m)), trace=False).worker() as worker:
         s = worker.s
@@ -29,4 +31,4 @@ def covariance_at(values: Callable[..., Array], jac: Any, x: Array, m: int, abso
     root, undetermined = s.root[:, : s.rank], s.undetermined != 0
     cov = root @ root.T
     cov[undetermined] = cov[:, undetermined] = np.inf
-    return cov
+    return cov, np.flatnonzero(undetermined).tolist()

@@ -83,7 +83,7 @@ class LinearFit(Record):
         cov, factor = self.cov, self._quantile(level)
         if cov is None:
             J, r = self.data()[0] / self.data()[2][:, None], self.residuals / self.data()[2]
-            cov = covariance_at(lambda t, *p: r, lambda t, *p: J, self.params, r.size, True, "linfit")
+            cov, _ = covariance_at(lambda t, *p: r, lambda t, *p: J, self.params, r.size, True, "linfit")
             factor *= _median_scale(self._unforced())
         known = np.isfinite(cov.diagonal())
         variance = np.einsum("ij,jk,ik->i", A[:, known], cov[np.ix_(known, known)], A[:, known])
