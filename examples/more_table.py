@@ -1,6 +1,6 @@
 """The table in section 8 of Moré's paper, beside the published numbers."""
 
-from published import MORE_LIMITS, MORE_TABLE, more_run
+from published import MORE_TABLE, more_cell
 
 from immopt import uctpget
 
@@ -12,9 +12,7 @@ for pno, scalings in MORE_TABLE.items():
     for scaling, published in scalings.items():
         cells = []
         for factor, theirs in zip((1, 10, 100), published, strict=True):
-            info = more_run(pno, factor, scaling)
-            arrived = any(abs((2 * info.f) ** 0.5 - limit) <= 1e-5 * limit + 1e-9 for limit in MORE_LIMITS[pno])
-            ours = info.evaluations if info.success and arrived else None
+            ours = more_cell(pno, factor, scaling)
             same += ours == theirs
             cells.append(f"{ours or 'FC'} ({theirs or 'FC'}){' *'[ours != theirs]}".rjust(13))
         name = uctpget(pno, 20 if pno == 14 else None).par.name

@@ -97,6 +97,13 @@ def more_run(pno: int, factor: float, scaling: str) -> Any:
     return immopt.tmarquardt(immopt.uctpval, factor * x0, {"maxeval": 500}, par, scaling=scaling).info
 
 
+def more_cell(pno: int, factor: int, scaling: str) -> int | None:
+    """The evaluations of a run, or None if it does not converge to one of the paper's limits."""
+    info = more_run(pno, factor, scaling)
+    arrived = any(abs((2 * info.f) ** 0.5 - limit) <= 1e-5 * limit + 1e-9 for limit in MORE_LIMITS[pno])
+    return info.evaluations if info.success and arrived else None
+
+
 # The report's runs: the start, the length of the history, x and resnorm.
 REPORT_RUNS = [
     ((10, -3), 14, (14.3766288360705, -1.51391571629679), 0.0959098958362515),

@@ -77,12 +77,16 @@ def test_errors_plates_and_minutes():
 
 
 @pytest.mark.parametrize(
-    ("names", "encoding"), [("Время,Ток", "cp1251"), ("時間,でんあつ", "cp932"), ("Χρόνος,Τάση", "cp1253")]
+    ("names", "encoding", "guess"),
+    [("Время,Ток", "cp1251", "cp1251"), ("時間,でんあつ", "cp932", "cp932"), ("Χρόνος,Τάση", "cp1253", "cp1252")],
 )
-def test_code_pages(names, encoding):
+def test_code_pages(names, encoding, guess):
+    """Greek is not among the pages that are guessed. The warning names the guess, and its advice gives the names."""
     file = written(f"{names}\n" + rows("{t},{y}"), encoding)
-    with pytest.warns(ImmoptWarning, match="encoding="):
-        assert read(file).names == names.split(",") or encoding == "cp1253"
+    with pytest.warns(ImmoptWarning, match=f"read as {guess}.*encoding="):
+        table = read(file)
+    assert table.names == names.encode(encoding).decode(guess).split(",")
+    assert [table[name].tolist() for name in table.names] == [T, Y]
     assert read(file, encoding=encoding).names == names.split(",")
 
 

@@ -145,11 +145,11 @@ def test_the_ripple_of_an_ode_solver(rtol, p0):
 
     y = [92.3, 92.8, 92.3, 77.9, 59.6, 43.9, 31.7, 24.4, 18.0, 13.4, 9.7, 7.7, 4.6, 3.8, 2.4]
     result = fit(delayed, np.linspace(0, 7, 15), y, p0, search=False)
-    assert result.success or rtol == 1e-3
-    if result.success:
-        assert result["onset"] == pytest.approx(1.2352, abs=0.02) and result.errors["onset"] == pytest.approx(
-            0.0127, rel=0.3
-        )
+    if rtol == 1e-3:  # The solver's own error is as large as the noise, so the fit must fail and give no errors.
+        assert not result.success and np.isinf(result.stderr).all()
+    else:
+        assert result.success and result["onset"] == pytest.approx(1.2352, abs=1e-3)
+        assert result.errors["onset"] == pytest.approx(0.0127, rel=0.02)
 
 
 @pytest.mark.parametrize(("noise", "succeeds"), [(1e-10, True), (1e-7, True), (1e-4, True), (3e-2, False)])

@@ -54,6 +54,19 @@ def linesearch(fun, x0, maxeval):
     return Outcome(x, info.success, f, info.evaluations + 1)
 
 
+def assert_solved(name, outcome, residuals, x0, error, tolerance):
+    """`error` must vanish at the answer. A line search owes only a point downhill that meets Wolfe's conditions."""
+    assert outcome.success
+    if name != "linesearch":
+        assert error(outcome.x) == pytest.approx(0, abs=tolerance)
+        return
+    f0, g0, _ = scalar(*residuals(np.array(x0)))
+    f, g, _ = scalar(*residuals(outcome.x))
+    step = (x0 - outcome.x) @ g0 / (g0 @ g0)
+    assert step > 0 and outcome.x == pytest.approx(x0 - step * g0)
+    assert f <= f0 - 1e-3 * step * (g0 @ g0) and g @ g0 <= 0.99 * (g0 @ g0)
+
+
 def fit(fun, x0, maxeval):
     def model(t, *x):
         return fun(np.array(x))[0]
@@ -163,13 +176,15 @@ def linear(A, b):
 def test_converges(name):
     for maxeval in (1000, math.inf):
         outcome = solve(name, maxeval=maxeval)
-        assert outcome.success and (name == "linesearch" or outcome.x == pytest.approx([1, 1], abs=1e-2))
+        assert_solved(name, outcome, curved, (-1.2, 1.0), lambda x: x - 1, 1e-2)
 
 
 @every_solver
 def test_one_unknown(name):
-    outcome = solve(name, lambda x: (x**3 - 8, np.diag(3 * x**2)), [1.0])
-    assert outcome.success and (name == "linesearch" or outcome.x == pytest.approx(2, abs=1e-3))
+    def cube(x):
+        return x**3 - 8, np.diag(3 * x**2)
+
+    assert_solved(name, solve(name, cube, [1.0]), cube, [1.0], lambda x: x - 2, 1e-3)
 
 
 @every_solver
@@ -179,14 +194,16 @@ def test_fewer_residuals_than_unknowns(name):
             solve(name, linear([[1, 2]], 3))
         return
     outcome = solve(name, linear([[1, 2]], 3))
-    assert outcome.success == (name != "nonlinsys")
-    assert name in ("nonlinsys", "linesearch") or outcome.x @ [1, 2] == pytest.approx(3, abs=1e-3)
+    if name == "nonlinsys":
+        assert not outcome.success
+    else:
+        assert_solved(name, outcome, linear([[1, 2]], 3), (-1.2, 1.0), lambda x: x @ [1, 2] - 3, 1e-3)
 
 
 @every_solver
 def test_rank_deficient_and_zero_jacobians(name):
-    outcome = solve(name, linear([[1, 2], [2, 4]], [3, 6]))
-    assert outcome.success and (name == "linesearch" or outcome.x @ [1, 2] == pytest.approx(3, abs=1e-3))
+    twice = linear([[1, 2], [2, 4]], [3, 6])
+    assert_solved(name, solve(name, twice), twice, (-1.2, 1.0), lambda x: x @ [1, 2] - 3, 1e-3)
     assert solve(name, linear(np.zeros((2, 2)), 1)).x.tolist() == [-1.2, 1]
 
 

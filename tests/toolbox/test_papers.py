@@ -48,15 +48,14 @@ def test_more_table(pno, start):
     assert info.evaluations <= 1.25 * MORE_TABLE[pno]["adaptive"][start]
 
 
-def test_a_third_of_mores_cells_reproduce():
+def test_23_of_mores_36_cells_reproduce():
     cells = [
-        published.more_run(pno, 10**k, scaling).evaluations == count
+        published.more_cell(pno, 10**k, scaling) == count
         for pno, scalings in MORE_TABLE.items()
         for scaling, counts in scalings.items()
         for k, count in enumerate(counts)
-        if count
     ]
-    assert sum(cells) >= 12
+    assert len(cells) == 36 and sum(cells) >= 23
 
 
 @pytest.mark.parametrize(
