@@ -103,28 +103,6 @@ def test_a_compiled_function_that_fails(no_interpreter):
             assert immopt.marquardt(fun, [-1.2, 1], None, mode).info.stop == stop
 
 
-@pytest.mark.filterwarnings("ignore::immopt.ImmoptWarning")
-def test_a_repeated_call_takes_the_short_way_to_the_same_bits(monkeypatch):
-    @numba.njit
-    def fun(x, m, calls):
-        calls[0] += 1
-        t = np.linspace(0, 1, m)
-        return np.sin(9 * t) - np.sqrt(x[0]) * t ** x[1], np.column_stack((-0.5 / np.sqrt(x[0]) * t ** x[1], t - t * t))
-
-    monkeypatch.setattr(session, "_QUICK", np.inf)
-    begun, begin = [], session.Session.__init__
-    monkeypatch.setattr(session.Session, "__init__", lambda *args: begun.append(1) or begin(*args))
-    endless = [1e-3, 1e-300, 1e-300, 70]
-    for m in (3, 40, 256, 257, 900):
-        for x0, opts in (([1, 1], [1e3, 0.1]), ([9, 2], None), ([-1, 1], None), ([1, 1], [1e60, *endless[1:]])):
-            calls, long_way = np.zeros(1), immopt.marquardt(fun, x0, opts, m, np.zeros(1), damping=("smooth",))
-            immopt.marquardt(fun, [1, 1], [1e3, 0.1], 20, np.zeros(1), damping=("smooth",))
-            begun.clear()
-            x, info = immopt.marquardt(fun, x0, opts, m, calls)
-            assert not begun and calls[0] == info.evaluations and info.message == long_way.info.message
-            assert np.array_equal(x, long_way.x) and np.array_equal(info, long_way.info, equal_nan=True)
-
-
 def test_outputs_that_compiled_code_cannot_take_go_through_the_interpreter():
     nested = numba.njit(lambda x: (x * x - 2, [[2 * x[0]]]))
     assert immopt.marquardt(nested, 1).x == pytest.approx(2**0.5, abs=1e-4)

@@ -141,7 +141,6 @@ def _make_loop(fun: Any, names: str, state: Any, step: Any) -> Any:
             if status != EVALUATE or budget == 0:
                 return status, (v if status == MORE_ROWS else None)
 
-    loop.was_quick = False  # Whether its last run was short and ended well.
     return loop
 
 

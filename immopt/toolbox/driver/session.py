@@ -15,7 +15,6 @@ from immopt.base.inputs import BadValue, finite_vector
 from immopt.base.run import EVALUATE, FINISHED, MORE_ROWS, Run
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, Entry
-from immopt.linalg.cholesky import TILE
 from immopt.toolbox.driver import options
 from immopt.toolbox.driver.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop, with_nargout
 from immopt.toolbox.driver.function import NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
@@ -25,7 +24,6 @@ S = TypeVar("S", bound=Run)
 
 LOG_ROWS = 64
 SOLVERS: list[Any] = []  # Those that have been imported.
-_QUICK = 1e-4  # Seconds for one evaluation, under which the driver's own cost matters.
 
 
 class Solver(Generic[S]):
@@ -121,18 +119,6 @@ class Session(Generic[S]):
             return
         status = self.solver.step.call(self.s, *self.first)
         del self.first
-        self._go_on(status)
-
-    @classmethod
-    def resume(cls, solver: Solver[S], fun: Any, args: tuple[Any, ...], s: S, status: int, v: Any) -> Any:
-        """The outputs x and info of a run that the compiled loop has left with this status."""
-        self = cls.__new__(cls)
-        self.solver, self.fun, self.call, self.args, self.nargout = solver, fun, fun, args, 2
-        self.s, self.xnew, self.start, self.rows, self.seconds = s, s.xnew, s.x, [], SLICE
-        self._go_on(status if status == FINISHED else self._serve(status, v))
-        return self.results()
-
-    def _go_on(self, status: int) -> None:
         if status != FINISHED and is_compiled(self.fun):
             status = self._run_compiled()
         while status != FINISHED:
@@ -160,7 +146,6 @@ class Session(Generic[S]):
             except NumbaError:
                 return EVALUATE  # Outputs of an exotic type. The interpreted loop knows what to make of them.
             if status == FINISHED:
-                loop.was_quick = self.call is fun and self.seconds < _QUICK and self.s.m <= TILE
                 return status
             self._serve(status, v)
             budget = 1 + int(min(4 * budget, budget * SLICE / (perf_counter() - began + 1e-9), 1e6))

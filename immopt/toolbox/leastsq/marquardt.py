@@ -7,7 +7,6 @@ of the actual gain to the predicted one steers μ.
 from collections.abc import Callable
 from typing import Any, Literal, overload
 
-from immopt.base.calls import is_compiled
 from immopt.base.run import MAXEVAL, MORE_ROWS, accept, finish, residual_fault, status
 from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.state import vector
@@ -26,7 +25,6 @@ from immopt.toolbox.driver.damping import (
 )
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import JACOBIAN
-from immopt.toolbox.driver.repeats import repeat
 from immopt.toolbox.driver.session import Session, Solver
 from immopt.toolbox.driver.typed import Logged, Solved
 from immopt.toolbox.leastsq.info import MarquardtInfo
@@ -119,9 +117,6 @@ def marquardt(
     >>> x.round(5), info.evaluations, info.message
     (array([1., 1.]), 16, 'Stopped by a small gradient')
     """
-    plain = is_compiled(fun) and type(nargout) is int and nargout == 2 and damping == "smooth"
-    if plain and (answer := repeat(_SOLVER, fun, x0, opts, args)):
-        return answer
     session = Session(_SOLVER, fun, x0, opts, args, nargout)
     if damping != "smooth":
         set_rule(session.s, damping)
