@@ -1,10 +1,12 @@
 """One result of every kind that a user can store. `PYTHONPATH=benchmarks python tests/kinds.py FILE` pickles them."""
 
+import functools
 import pickle
 import sys
+import warnings
 
 import numpy as np
-from support import decay, rosenbrock, rosenbrockv, spiral
+from support import decay, half, line, peak, remainder, rosenbrock, rosenbrockv, spiral
 
 import immopt
 from immopt.models.formula import Formula
@@ -71,6 +73,40 @@ def newer_results():
     }
 
 
+def composite_results():
+    """Fits of several curves, their parts, and fits that warn. They hold the most that a rename could break."""
+    t, y = immopt.load("decay").T
+    p0 = [10, 1, 0]
+    Y = np.array([y, 2 * y + 0.1 * np.sin(9 * t), 3 * y - 0.1 * np.cos(7 * t)])
+    joint = immopt.fit([decay, "b*exp(-k*t)"], [t, t[:6]], [y, Y[1, :6]], sigma="each")
+    shared = immopt.fit_many(decay, t, Y, p0, shared="k", priors={"c": (0.2, 0.001)})
+    x = np.linspace(0, 10, 60)
+    twins = peak(x, 3, 2, 0.4, 0) + 0.05 * np.sin(40 * x)
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            "joint": joint,
+            "joint, one set": joint.sets[1],
+            "fit, tied": immopt.fit(decay, t, y, fixed={"c": remainder}, bounds={"c": (-1, 0)}),
+            "fit, tied terms": immopt.fit(immopt.terms(decay, 1), t, y, fixed={"c": half}),
+            "fit, partial": immopt.fit(functools.partial(decay, k=1.5), t, y),
+            "fit, rival": immopt.fit(peak, x, twins + twins[::-1], bounds={"centre": (0, 10), "a": (0, None)}),
+            "fit, lost": immopt.fit(decay, t, line(t, 1, 2), p0),
+            "fit_many, tied": immopt.fit_many(decay, t, Y, p0, fixed={"c": half}),
+            "fit_many, fixed": immopt.fit_many(decay, t, Y, p0, fixed={"c": [0.1, 0.2, 0.3]}),
+            "fit_many, priors": shared,
+            "fit_many, one curve": shared.curve(1),
+            "fit_many, ragged": immopt.fit_many(decay, [t, t[:6]], [y, Y[1, :6]], p0),
+            "fit_many, poisson": immopt.fit_many(decay, t, np.round(10 * Y), noise="poisson"),
+            "fit_many, huber": immopt.fit_many(decay, t, Y, p0, huber="auto"),
+            "fit_many, sigma_t": immopt.fit_many(decay, t, Y, p0, 0.1, sigma_t=0.02),
+            "fit_many, complex": immopt.fit_many(spiral, t, Y * np.exp(1.5j * t), [10, 1, 1]),
+        }
+
+
+def every_result():
+    return results() | newer_results() | composite_results()
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "wb") as file:
-        pickle.dump(results() | newer_results(), file, 4)
+        pickle.dump(every_result(), file, 4)

@@ -85,3 +85,11 @@ def line(t, a, b):
 
 def peak(t, a, centre, width, c):
     return a * np.exp(-0.5 * ((t - centre) / width) ** 2) + c
+
+
+def remainder(*, a):
+    return 1 - a / 10
+
+
+def half(k):
+    return k / 2

@@ -15,12 +15,13 @@ import weakref
 import numpy as np
 import pytest
 import scipy.io
-from kinds import newer_results, results
-from support import ROOT, decay, python, signature
+from kinds import every_result, newer_results, results
+from support import ROOT, decay, half, python, remainder, signature
 
 import immopt
 from immopt.cli import main
 
+STORED = ROOT / "tests" / "stored"
 CLASSES = ("BatchResult", "FitResult", "Spline")
 MEMBERS = {
     "fit": "absolute_sigma aic bic cov derivatives dof errors evaluations fixed huber iterations message names "
@@ -73,7 +74,7 @@ def test_flags(command, capsys):
     assert set(re.findall(r"--([a-z-]+)", capsys.readouterr().out)) == set(FLAGS[command].split())
 
 
-@pytest.mark.parametrize("file", sorted((ROOT / "tests" / "stored").glob("*.pickle")), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", sorted(STORED.glob("*[0d].pickle")), ids=lambda file: file.stem)
 def test_stored_results_open_whole(file):
     """Each file is what `python tests/kinds.py FILE` wrote in that version of the format."""
     stored, made = pickle.loads(file.read_bytes()), results() | newer_results()
@@ -97,6 +98,39 @@ def test_stored_results_open_whole(file):
     assert np.array(old.confidence_band([1, 2])) == pytest.approx(np.array(new.confidence_band([1, 2])))
     assert stored["fit_many"].params == pytest.approx(made["fit_many"].params)
     assert stored["splinefit"](1.2) == pytest.approx(made["splinefit"](1.2))
+
+
+def answers(result):
+    """What a user may ask of a result of `fit` or `fit_many`, as arrays by name."""
+    found = {"params": result.params, "stderr": result.stderr, "cov": result.cov, "stop": result.stop}
+    found["curve"] = np.hstack(result.predict([1.0, 2.0]))
+    found["derived"] = result.derive(lambda **values: sum(values.values())).stderr
+    if isinstance(result, immopt.BatchResult):
+        return found | {"one curve": result.curve(1).stderr, "r_squared": result.r_squared}
+    return found | {"band": result.confidence_band([1.0, 2.0]), "resampled": result.bootstrap(5, seed=0).success}
+
+
+@pytest.mark.filterwarnings("ignore::immopt.ImmoptWarning")
+@pytest.mark.parametrize("file", sorted(STORED.glob("*-composite.pickle")), ids=lambda file: file.stem)
+def test_stored_batches_and_parts_answer_as_new_ones_do(file):
+    made = every_result()
+    for kind, old in pickle.loads(file.read_bytes()).items():
+        expected = answers(made[kind])
+        for result in (old, pickle.loads(pickle.dumps(old))):
+            assert repr(result)
+            for name, found in answers(result).items():
+                if kind != "fit, lost" or name == "stop":  # Its parameters have run off.
+                    assert np.array(found) == pytest.approx(np.array(expected[name]), rel=1e-4, abs=1e-9), (kind, name)
+
+
+def test_importing_adds_no_hook_and_invents_no_module():
+    script = """
+import importlib.util, sys
+hooks = list(sys.meta_path), list(sys.path_hooks)
+import immopt
+print(hooks == (sys.meta_path, sys.path_hooks), importlib.util.find_spec("immopt.minimize.nothing"))
+"""
+    assert python("-c", script) == "True None\n"
 
 
 def test_the_stored_form_names_no_inner_module():
@@ -170,14 +204,6 @@ print({"scipy.special", "scipy.optimize", "matplotlib", "pyarrow", "tqdm"} & set
 """
     python("-c", script)  # Numba imports more when it compiles.
     assert python("-c", script) == "set()\n"
-
-
-def remainder(*, a):
-    return 1 - a / 10
-
-
-def half(k):
-    return k / 2
 
 
 def test_relations_are_stored_without_the_code_of_this_python():

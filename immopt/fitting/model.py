@@ -21,7 +21,7 @@ from immopt.fitting.parameters.relations import Relations
 from immopt.fitting.parameters.signatures import positional
 from immopt.fitting.parameters.unknowns import Unknowns
 from immopt.models.pointwise import for_arrays
-from immopt.stored import functions
+from immopt.stored import functions, schema
 
 
 class ShapeError(ValueError):
@@ -72,7 +72,8 @@ class Problem(NamedTuple):
         """As plain data. The functions are pickled apart, so that the numbers load even where they cannot."""
         unknowns, options = self.unknowns, self.options
         return {
-            "unknowns": unknowns._asdict() | {"relations": None, "priors": unknowns.priors and tuple(unknowns.priors)},
+            "unknowns": {name: getattr(unknowns, name) for name in schema.UNKNOWNS}
+            | {"relations": None, "priors": unknowns.priors and tuple(unknowns.priors)},
             "noise": kinds.stored(self.noise),
             "options": (options.tol, options.maxeval),
             "y": (self.y_unit, self.y_shape),

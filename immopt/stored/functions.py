@@ -12,16 +12,25 @@ import sys
 from typing import Any
 
 from immopt.base.calls import absorb
+from immopt.stored import moved
 
 _BUSY = contextvars.ContextVar("busy", default=False)
 _PYTHON = f"{sys.implementation.cache_tag}"
 
 
 class _Unpickler(pickle.Unpickler):
-    """It makes a script's classes anew. cloudpickle would write the stored attributes over those of the live class."""
+    """It finds what has moved within the package, and makes a script's classes anew.
+
+    cloudpickle would write the stored attributes over those of the live class.
+    """
 
     def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
+        try:
+            found = super().find_class(module, name)
+        except (ImportError, AttributeError):
+            if not module.startswith("immopt."):
+                raise
+            return moved.find(name)
         if module.startswith("cloudpickle") and name in ("_make_skeleton_class", "_make_skeleton_enum"):
             return lambda *args: found(*args[:-2], None, args[-1])  # Without the id that names the live class.
         return found

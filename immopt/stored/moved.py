@@ -1,47 +1,74 @@
-"""Answering to the names of modules that earlier releases had, since their pickles name them.
-
-Version 1 names each class by its module. In any version, a stored model may name one of the package's functions.
-"""
+"""The old names of things that pickles refer to, and where those things are now."""
 
 import importlib
 import sys
-from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 import immopt
 
-_PACKAGES = "auxiliary core curves formulas huber inference interface leastsq minimize problems".split()
-_OF_FITTING = "result batch_result bootstrap statistics problem observations".split()
+# Version 1 of the format names each class by its module. These are the modules, with the names that they held.
+VERSION_1 = {
+    "auxiliary.checkgrad": ("Check",),
+    "core.results": ("ImmoptWarning", "Struct", "_restore_info", "outputs"),
+    "curves.spline": ("Spline",),
+    "fitting.batch_result": ("BatchResult",),
+    "fitting.bootstrap": ("Bootstrap",),
+    "fitting.observations": ("Whitening",),
+    "fitting.problem": ("Problem", "Settings"),
+    "fitting.result": ("Band", "FitResult"),
+    "fitting.statistics": ("TrendTest",),
+    "formulas.parser": ("Formula",),
+    "leastsq.dogleg": ("DoglegInfo",),
+    "leastsq.info": ("MarquardtInfo",),
+    "leastsq.levmarq": ("History", "_Info"),
+    "leastsq.nonlinsys": ("NonlinsysInfo",),
+    "leastsq.searching": ("SearchingInfo",),
+    "leastsq.tmarquardt": ("TmarquardtInfo",),
+    "minimize.info": ("DampnewtonInfo", "LinesearchInfo", "UcminfInfo"),
+}
+_OLD_PACKAGES = ("auxiliary", "core", "curves", "formulas", "leastsq", "minimize")
+
+# Where the names are that are neither public nor a kind of result. A stored model or tie may refer to the last five.
 _HOMES = {
-    **dict.fromkeys(("Problem", "Settings", "Whitening"), "stored.version1"),
-    **dict.fromkeys(("outputs", "_restore_info"), "toolbox.driver.results"),
+    "Parameters": "stored.version1",
+    "Problem": "stored.version1",
+    "Settings": "stored.version1",
+    "Whitening": "stored.version1",
+    "_restore_info": "toolbox.driver.results",
+    "outputs": "toolbox.driver.results",
+    "Joint": "fitting.joint",
+    "Part": "fitting.joint",
+    "_by_name": "fitting.parameters.relations",
+    "_inverted": "fitting.parameters.relations",
+    "_itself": "fitting.parameters.relations",
 }
 
 
-def _find(name: str) -> Any:
-    """Today's class or function of this name."""
-    from immopt.stored import kinds
-
+def find(name: str) -> Any:
+    """Today's class or function of this name, whichever module held it then."""
+    kinds = importlib.import_module("immopt.stored.kinds")
     home = (immopt._HOMES | kinds.HOMES | _HOMES).get(name)
     if home is None:
-        raise AttributeError(name)
+        raise AttributeError(f"immopt has nothing that is called {name!r}")
     return getattr(importlib.import_module(f"immopt.{home}"), name)
 
 
-class _Importer:
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        top, package, module, *_ = *name.split("."), "", ""
-        if top == "immopt" and (package in _PACKAGES or (package == "fitting" and module in _OF_FITTING)):
-            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
-        return None
+def _old_module(name: str, held: tuple[str, ...]) -> ModuleType:
+    def attribute(wanted: str) -> Any:
+        if wanted not in held:
+            raise AttributeError(f"module 'immopt.{name}' has no attribute {wanted!r}")
+        return find(wanted)
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        module.__getattr__ = _find  # type: ignore[method-assign]
+    module = ModuleType(f"immopt.{name}", "An old name, which pickles of version 1 refer to.")
+    module.__getattr__ = attribute  # type: ignore[method-assign]
+    return module
 
 
 def install() -> None:
-    sys.meta_path.insert(0, _Importer())  # First, since an old checkout may have left empty folders of those names.
+    """Let `pickle` find the modules of version 1."""
+    for name in _OLD_PACKAGES:
+        package = sys.modules[f"immopt.{name}"] = _old_module(name, ())
+        package.__path__ = []
+    for name, held in VERSION_1.items():
+        sys.modules[f"immopt.{name}"] = _old_module(name, held)

@@ -15,6 +15,7 @@ from immopt.fitting.model import Problem
 from immopt.fitting.noise.normal import Noise
 from immopt.fitting.results.derived import Estimate
 from immopt.fitting.results.quantiles import quantile
+from immopt.stored import schema
 
 # A change of the model counts if it is this share of a standard error, and of the values themselves.
 _UNSEEN, _ROUNDING = 0.1, 1e-6
@@ -199,7 +200,7 @@ class Solution:
         return shapes.one(self.t, y, self.sigma, self.sigma_t, None, converted=False)
 
     def stored(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in Solution.__annotations__}
+        fields = {name: getattr(self, name) for name in schema.SOLUTION}
         return fields | {"setup": self.setup.stored(), "whole": self.whole and self.whole.stored()}
 
     @classmethod

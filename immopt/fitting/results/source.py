@@ -28,6 +28,7 @@ from immopt.fitting.results.solving import solve
 from immopt.fitting.workers.job import Job
 from immopt.fitting.workers.progress import Progress
 from immopt.fitting.workers.worker import Worker
+from immopt.stored import schema
 
 _SAME = 1e-4  # Of a sum of squares. With errors in t or a differential equation it is known to no more.
 _CHANGED = "the data or the model are no longer those that were fitted; a batch does not copy Y and sigma"
@@ -226,7 +227,7 @@ class Source:
         curves = self.curves
         if is_lazy(curves.Y) or isinstance(curves.Y, np.memmap):
             return None
-        fields = {field.name: getattr(curves, field.name) for field in dataclasses.fields(curves)}
+        fields = {name: getattr(curves, name) for name in schema.CURVES}
         fields["whitening"] = curves.whitening and tuple(curves.whitening)
         return self.problem.stored(), fields, self.table, self.pooled
 
