@@ -12,9 +12,9 @@ _HOMES = {
     "read": "files.loading",
     "covariance": "fitting.linear",
     "linfit": "fitting.linear",
-    "autocorrelation_test": "fitting.results.trends",
-    "runs_test": "fitting.results.trends",
-    "cumulative_periodogram": "fitting.results.trends",
+    "autocorrelation_test": "fitting.inference.trends",
+    "runs_test": "fitting.inference.trends",
+    "cumulative_periodogram": "fitting.inference.trends",
     "compare": "fitting.results.comparison",
     "BatchResult": "fitting.results.batch_result",
     "FitResult": "fitting.results.fit_result",
@@ -79,15 +79,15 @@ if TYPE_CHECKING:
     from immopt.base.warnings import ImmoptWarning as ImmoptWarning
     from immopt.files.loading import load as load
     from immopt.files.loading import read as read
+    from immopt.fitting.inference.trends import autocorrelation_test as autocorrelation_test
+    from immopt.fitting.inference.trends import cumulative_periodogram as cumulative_periodogram
+    from immopt.fitting.inference.trends import runs_test as runs_test
     from immopt.fitting.linear import covariance as covariance
     from immopt.fitting.linear import linfit as linfit
     from immopt.fitting.many import fit_many as fit_many
     from immopt.fitting.results.batch_result import BatchResult as BatchResult
     from immopt.fitting.results.comparison import compare as compare
     from immopt.fitting.results.fit_result import FitResult as FitResult
-    from immopt.fitting.results.trends import autocorrelation_test as autocorrelation_test
-    from immopt.fitting.results.trends import cumulative_periodogram as cumulative_periodogram
-    from immopt.fitting.results.trends import runs_test as runs_test
     from immopt.fitting.single import fit as fit
     from immopt.models.odes.odeint import odeint as odeint
     from immopt.models.terms import terms as terms

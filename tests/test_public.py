@@ -43,9 +43,7 @@ FLAGS = {
 }
 # A package imports from those before it only.
 LAYERS = (
-    "compiler linalg base files models toolbox fitting.engine fitting.search fitting.inputs fitting.noise "
-    "fitting.parameters fitting.joint fitting.model fitting.workers fitting.batches fitting.sums "
-    "fitting.results fitting plot cli"
+    "compiler linalg base files models toolbox fitting.engine fitting.problem fitting.execution fitting plot cli"
 ).split()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import immopt
 from immopt.base.threads import cores
 from immopt.compiler import notice
-from immopt.fitting.workers.setup import all_routines
+from immopt.fitting.execution.setup import all_routines
 from immopt.toolbox.driver.session import SOLVERS
 
 _MOST_PROCESSES = 8  # More would mostly compile the same shared parts again.

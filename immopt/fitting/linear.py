@@ -8,7 +8,7 @@ import numpy as np
 from immopt.base.inputs import finite, finite_vector, real_matrix, real_vector
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.results.at_a_point import covariance_at
+from immopt.fitting.inference.at_a_point import covariance_at
 from immopt.fitting.results.linear_fit import LinearFit
 from immopt.toolbox.driver.function import RESIDUALS, bind, split
 from immopt.toolbox.huber.basis import orthogonal_basis

@@ -7,24 +7,24 @@ import numpy as np
 
 from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
-from immopt.fitting.batches import lazy
-from immopt.fitting.batches import shared as sharing
-from immopt.fitting.batches.chunks import solve_many
 from immopt.fitting.engine.state import CALLBACK
-from immopt.fitting.inputs import options, shapes
-from immopt.fitting.inputs.arrays import is_lazy, unit_of
-from immopt.fitting.inputs.curves import fits
-from immopt.fitting.inputs.labels import Labels
-from immopt.fitting.inputs.options import check_workers
-from immopt.fitting.model import Problem
-from immopt.fitting.noise import kinds
-from immopt.fitting.parameters.resolving import Said, resolve
-from immopt.fitting.parameters.signatures import positional
+from immopt.fitting.execution import lazy, watchdog
+from immopt.fitting.execution.chunks import solve_many
+from immopt.fitting.execution.job import Job
+from immopt.fitting.execution.progress import Progress
+from immopt.fitting.planning import shared as sharing
+from immopt.fitting.planning.searching import with_grown_starts
+from immopt.fitting.problem import options
+from immopt.fitting.problem.data import shapes
+from immopt.fitting.problem.data.arrays import is_lazy, unit_of
+from immopt.fitting.problem.data.curves import fits
+from immopt.fitting.problem.data.labels import Labels
+from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.noise import kinds
+from immopt.fitting.problem.options import check_workers
+from immopt.fitting.problem.parameters.resolving import Said, resolve
+from immopt.fitting.problem.parameters.signatures import positional
 from immopt.fitting.results.batch_result import BatchResult
-from immopt.fitting.results.searching import with_grown_starts
-from immopt.fitting.workers import watchdog
-from immopt.fitting.workers.job import Job
-from immopt.fitting.workers.progress import Progress
 from immopt.models.formula import as_model
 from immopt.models.terms import check_one_count
 

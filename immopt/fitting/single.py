@@ -9,18 +9,18 @@ import numpy as np
 from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting import joint
-from immopt.fitting.inputs import options, shapes
-from immopt.fitting.inputs.arrays import is_table, unit_of
-from immopt.fitting.model import Problem
-from immopt.fitting.noise import kinds
-from immopt.fitting.noise.normal import Noise
-from immopt.fitting.parameters.resolving import Said, resolve
-from immopt.fitting.parameters.signatures import positional
+from immopt.fitting.execution.watchdog import INTERRUPTIONS
+from immopt.fitting.planning.searching import best_solution, chosen_solution
+from immopt.fitting.problem import joint, options
+from immopt.fitting.problem.data import shapes
+from immopt.fitting.problem.data.arrays import is_table, unit_of
+from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.noise import kinds
+from immopt.fitting.problem.noise.normal import Noise
+from immopt.fitting.problem.parameters.resolving import Said, resolve
+from immopt.fitting.problem.parameters.signatures import positional
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.joint_result import JointResult
-from immopt.fitting.results.searching import best_solution, chosen_solution
-from immopt.fitting.workers.watchdog import INTERRUPTIONS
 from immopt.models.formula import as_model
 from immopt.models.terms import Terms
 

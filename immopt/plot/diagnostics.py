@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from immopt.fitting.results.profiles import surface
-from immopt.fitting.results.trends import cumulative_periodogram
+from immopt.fitting.inference.profiles import surface
+from immopt.fitting.inference.trends import cumulative_periodogram
 from immopt.plot import style
 from immopt.plot.style import DATA, MODEL, WILD, axes
 

@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from immopt.compiler.jit import Array
+from immopt.fitting.inference.placement import place
+from immopt.fitting.inference.solution import Solution
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.joint_result import JointResult
-from immopt.fitting.results.placement import place
-from immopt.fitting.results.solution import Solution
 from immopt.plot.style import (
     DATA,
     MODEL,

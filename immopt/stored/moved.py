@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +16,7 @@ VERSION_1 = {
     "fitting.batch_result": ("BatchResult",),
     "fitting.bootstrap": ("Bootstrap",),
     "fitting.observations": ("Whitening",),
+    "fitting.parameters": ("Parameters",),
     "fitting.problem": ("Problem", "Settings"),
     "fitting.result": ("Band", "FitResult"),
     "fitting.statistics": ("TrendTest",),
@@ -37,11 +39,11 @@ _HOMES = {
     "Whitening": "stored.version1",
     "_restore_info": "toolbox.driver.results",
     "outputs": "toolbox.driver.results",
-    "Joint": "fitting.joint",
-    "Part": "fitting.joint",
-    "_by_name": "fitting.parameters.relations",
-    "_inverted": "fitting.parameters.relations",
-    "_itself": "fitting.parameters.relations",
+    "Joint": "fitting.problem.joint",
+    "Part": "fitting.problem.joint",
+    "_by_name": "fitting.problem.parameters.relations",
+    "_inverted": "fitting.problem.parameters.relations",
+    "_itself": "fitting.problem.parameters.relations",
 }
 
 
@@ -54,21 +56,23 @@ def find(name: str) -> Any:
     return getattr(importlib.import_module(f"immopt.{home}"), name)
 
 
-def _old_module(name: str, held: tuple[str, ...]) -> ModuleType:
+def attributes_of(name: str) -> Callable[[str], Any]:
+    """The `__getattr__` of a module of version 1."""
+
     def attribute(wanted: str) -> Any:
-        if wanted not in held:
+        if wanted not in VERSION_1.get(name, ()):
             raise AttributeError(f"module 'immopt.{name}' has no attribute {wanted!r}")
         return find(wanted)
 
-    module = ModuleType(f"immopt.{name}", "An old name, which pickles of version 1 refer to.")
-    module.__getattr__ = attribute  # type: ignore[method-assign]
-    return module
+    return attribute
 
 
 def install() -> None:
     """Let `pickle` find the modules of version 1."""
-    for name in _OLD_PACKAGES:
-        package = sys.modules[f"immopt.{name}"] = _old_module(name, ())
-        package.__path__ = []
-    for name, held in VERSION_1.items():
-        sys.modules[f"immopt.{name}"] = _old_module(name, held)
+    for name in (*_OLD_PACKAGES, *VERSION_1):
+        if name == "fitting.problem":  # That is a package today.
+            continue
+        module = ModuleType(f"immopt.{name}", "An old name, which pickles of version 1 refer to.")
+        module.__getattr__ = attributes_of(name)  # type: ignore[method-assign]
+        module.__path__ = []
+        sys.modules[module.__name__] = module

@@ -13,7 +13,7 @@ import pytest
 from support import decay
 
 from immopt import fit
-from immopt.fitting.workers import cache
+from immopt.fitting.execution import cache
 
 T = np.linspace(0, 4, 29)
 P0 = [1.0, 1, np.float64(0)]

@@ -13,7 +13,7 @@ import pytest
 from support import decay, needs_jit, opaque
 
 from immopt import ImmoptWarning, fit, fit_many
-from immopt.fitting.workers.worker import Worker
+from immopt.fitting.execution.worker import Worker
 
 RANDOM = np.random.default_rng(0)
 T = np.linspace(0, 4, 30)

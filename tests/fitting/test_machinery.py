@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info
 import immopt
 from immopt import ImmoptWarning, fit, fit_many, marquardt
 from immopt.base.threads import Team
-from immopt.fitting.workers import cache, watchdog
+from immopt.fitting.execution import cache, watchdog
 
 T = np.linspace(0, 5, 30)
 Y = decay(T, 3, 0.5, 1) + 0.01 * np.sin(9 * T)
@@ -219,7 +219,7 @@ def test_a_models_own_timeout_ends_the_search():
 def test_a_profiler_works_after_an_interruption():
     script = """
 import cProfile, faulthandler
-from immopt.fitting.workers import watchdog
+from immopt.fitting.execution import watchdog
 faulthandler.dump_traceback_later(60, exit=True)
 watchdog._AT_FIRST, dog = 0.05, watchdog.Watchdog(0)
 def endless():

@@ -12,7 +12,7 @@ import pytest
 from support import decay, opaque, peak, shared, spiral
 
 from immopt import ImmoptWarning, fit, fit_many
-from immopt.fitting.workers import watchdog
+from immopt.fitting.execution import watchdog
 
 RANDOM = np.random.default_rng(0)
 T = np.linspace(500, 600, 120)

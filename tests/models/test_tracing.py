@@ -11,13 +11,14 @@ from hypothesis import strategies as st
 from support import needs_jit
 
 from immopt import fit
-from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.inputs.options import Options
-from immopt.fitting.model import Problem
-from immopt.fitting.noise.normal import Noise
-from immopt.fitting.parameters.resolving import Said, resolve
-from immopt.fitting.workers import cache, loop
-from immopt.fitting.workers.job import Job
+from immopt.fitting.engine import loop
+from immopt.fitting.execution import cache
+from immopt.fitting.execution.job import Job
+from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.noise.normal import Noise
+from immopt.fitting.problem.options import Options
+from immopt.fitting.problem.parameters.resolving import Said, resolve
 from immopt.models.formula import FUNCTIONS, Formula, function_named
 from immopt.models.tracing.recording import record
 

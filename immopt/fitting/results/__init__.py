@@ -1,1 +1,1 @@
-"""What is learnt from a finished fit: intervals, bands, profiles, resampling, tests and reports."""
+"""The classes that users hold, and their reports."""

@@ -11,18 +11,19 @@ from numpy.typing import NDArray
 
 from immopt.base.printing import printable
 from immopt.compiler.jit import Array
-from immopt.fitting.batches.chunks import COLUMNS
-from immopt.fitting.batches.shared import Pooled
 from immopt.fitting.engine.state import MESSAGES, SUCCESSES
-from immopt.fitting.inputs.arrays import is_lazy
-from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.inputs.labels import Labels
-from immopt.fitting.model import Problem
-from immopt.fitting.noise.normal import Noise
-from immopt.fitting.results import derived, report, tables
+from immopt.fitting.execution.chunks import COLUMNS
+from immopt.fitting.inference import derived, tables
+from immopt.fitting.inference.quantiles import quantile
+from immopt.fitting.inference.source import Source
+from immopt.fitting.planning.shared import Pooled
+from immopt.fitting.problem.data.arrays import is_lazy
+from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.data.labels import Labels
+from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.noise.normal import Noise
+from immopt.fitting.results import report
 from immopt.fitting.results.fit_result import FitResult
-from immopt.fitting.results.quantiles import quantile
-from immopt.fitting.results.source import Source
 from immopt.stored.records import Record, stored
 
 

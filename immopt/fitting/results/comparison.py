@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.base.warnings import warn
-from immopt.fitting.inputs.curves import Curves
-from immopt.fitting.noise import kinds
-from immopt.fitting.noise.each import Each
-from immopt.fitting.noise.normal import Noise
+from immopt.fitting.inference.quantiles import small_sample_term
+from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.noise import kinds
+from immopt.fitting.problem.noise.each import Each
+from immopt.fitting.problem.noise.normal import Noise
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.linear_fit import LinearFit
-from immopt.fitting.results.quantiles import small_sample_term
 from immopt.stored.records import Record
 
 

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import MESSAGES, SUCCESSES
-from immopt.fitting.results import bands, bootstrap, derived, inverse, profiles, report, trends
-from immopt.fitting.results.quantiles import small_sample_term
-from immopt.fitting.results.related import with_infinities
-from immopt.fitting.results.solution import Solution
-from immopt.fitting.workers import watchdog
+from immopt.fitting.execution import watchdog
+from immopt.fitting.inference import bands, bootstrap, derived, inverse, profiles, trends
+from immopt.fitting.inference.quantiles import small_sample_term
+from immopt.fitting.inference.related import with_infinities
+from immopt.fitting.inference.solution import Solution
+from immopt.fitting.results import report
 from immopt.models.tracing.purity import SLOW_SOLVER
 from immopt.stored import version1, version2
 from immopt.stored.records import Record, stored

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from immopt.fitting.noise.each import Each
-from immopt.fitting.noise.normal import Noise
-from immopt.fitting.results import bands, derived
+from immopt.fitting.inference import bands, derived
+from immopt.fitting.inference.solution import Solution
+from immopt.fitting.problem.noise.each import Each
+from immopt.fitting.problem.noise.normal import Noise
 from immopt.fitting.results.fit_result import FitResult
-from immopt.fitting.results.solution import Solution
 
 
 def _listed(name: str) -> Any:

@@ -9,9 +9,9 @@ import numpy as np
 from immopt.base.inputs import finite_vector, real_matrix
 from immopt.base.printing import printable
 from immopt.compiler.jit import Array
+from immopt.fitting.inference.at_a_point import covariance_at
+from immopt.fitting.inference.quantiles import quantile
 from immopt.fitting.results import report
-from immopt.fitting.results.at_a_point import covariance_at
-from immopt.fitting.results.quantiles import quantile
 from immopt.stored.records import Record, stored
 
 _Z = 1.96  # The normal quantile of the interval from which `_median_scale` is read.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from immopt.base.printing import printable
-from immopt.fitting.results.trends import shows_trend
+from immopt.fitting.inference.trends import shows_trend
 
 _HEADER = ["parameter", "value", "std. error", "95% interval"]
 

@@ -1,1 +1,0 @@
-"""Many curves at once: threads, shared parameters and Dask."""

@@ -1,0 +1,1 @@
+"""Where the engine runs: workers, threads, long curves, Dask, the cache and progress."""

@@ -1,0 +1,43 @@
+"""Running a sigma that is a function: traced, with its instructions and cells after the model's, or else in Python."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from immopt.compiler.lanes import WIDTH
+from immopt.fitting.engine.loop import Batch
+from immopt.models.machine.instructions import COLUMNS
+from immopt.models.tracing.recording import Call, Trace, record
+from immopt.models.tracing.symbols import Untraceable
+
+UNTRACED_CELLS = 2  # For the argument and the value.
+
+
+def trace(noise: Any, points: int) -> Trace | None:
+    if getattr(noise, "function", None) is None:
+        return None
+    try:
+        return record(noise.function, Call(operator.itemgetter(0), [], [], points, 1, with_blocks=False))
+    except Untraceable:
+        return None
+
+
+def install(s: Batch, traced: Trace | None) -> None:
+    """At the end of the state's cells and instructions."""
+    if traced is None:
+        s.sigma_input, s.sigma_output = len(s.cells) - 2, len(s.cells) - 1
+        return
+    program = traced.program
+    first = s.sigma_output = len(s.cells) - program.cells
+    s.sigma_from, s.sigma_to = len(s.program) - len(program.instructions), len(s.program)
+    s.sigma_input = first + 1 + len(traced.scalars)
+    s.program[s.sigma_from :] = program.instructions + first * np.isin(np.arange(COLUMNS), (1, 2, 3, 4))
+    s.cells[first + program.literal_cells, :WIDTH] = program.literals
+    s.cells[first + 1 : s.sigma_input, :WIDTH].T[:] = traced.scalars
+    for k, row in enumerate(traced.rows, s.sigma_input + 1):
+        s.cells[k, : row.size] = row
+
+
+def answer(s: Batch, noise: Any) -> None:
+    s.cells[s.sigma_output, : s.m] = noise.sigma(s.cells[s.sigma_input, : s.m])

@@ -1,0 +1,1 @@
+"""Numbers from a solution: intervals, bands, profiles, resampling and tests."""

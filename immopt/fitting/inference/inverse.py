@@ -1,0 +1,129 @@
+"""Reading a calibration curve backwards: the t at which it has a given value.
+
+The interval holds every t near the answer at which the reading would be no surprise, as Fieller's does for a line.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from immopt.base.inputs import real_array
+from immopt.compiler.jit import Array
+from immopt.fitting.inference import bands
+from immopt.fitting.inference.derived import Derived
+from immopt.fitting.inference.placement import place
+from immopt.fitting.inference.solution import Solution
+from immopt.fitting.problem.data.arrays import in_unit
+
+_GRID = 1001  # Evenly spaced places at which the curve is looked at, and as many in even ratios.
+_STEPS = 50  # Of growing length, after which a side of the interval is open.
+_STEP = 1e-3  # Of the spacing of that grid, for the slope.
+
+
+class _Calibration:
+    def __init__(self, solution: Solution, between: Any, readings: float) -> None:
+        t = solution.at_kept(solution.t)
+        if type(t) is not np.ndarray or t.size != solution.residuals.size or solution.y.dtype.kind == "c":
+            raise ValueError("inverse needs a fit of real data with one predictor")
+        solution.problem()
+        self.solution, self.t, self.readings = solution, t.reshape(-1), readings
+        ends = (t.min(), t.max()) if between is None else in_unit(between, solution.t_unit, "between", "t")
+        ends = real_array(ends, "between")
+        if ends.shape != (2,) or not -math.inf < ends[0] < ends[1] < math.inf:
+            raise ValueError(f"between must be (low, high), two finite values of t; not {between!r}")
+        low, high = self.ends = ends
+        least = low if low > 0 else self.t[self.t > 0].min(initial=high) / 1e3
+        ratios = np.geomspace(least, high, _GRID) if 0 < 1e2 * least < high else np.empty(0)
+        self.grid = np.union1d(np.linspace(low, high, _GRID), ratios)
+        self.values = self.curve(self.grid)
+
+    def _place(self, t: Any) -> Any:
+        return place(self.solution, np.reshape(t, [-1 if size > 1 else 1 for size in self.solution.t.shape]))
+
+    def curve(self, t: Any) -> Array:
+        where = self._place(t)
+        return np.broadcast_to(
+            np.ravel(where.pick(self.solution.setup.values(where.t, self.solution.varied))), np.size(t)
+        )
+
+    def surprise(self, t: float) -> tuple[Any, Any]:
+        """The curve, and the standard deviation of its distance to y. What varies among the data is interpolated."""
+        solution, where = self.solution, self._place(t)
+        centre, error = bands.curve_and_error(solution, where)
+        if self.readings < math.inf:
+            order, sigma = np.argsort(self.t), solution.sigma
+            known = {
+                solution.noise.per_point: np.sqrt(sigma.diagonal()) if sigma is not None and sigma.ndim == 2 else sigma
+            }
+            known = {} if hasattr(solution.noise, "function") else known
+            given = {
+                name: np.interp(t, self.t[order], np.ravel(solution.at_kept(value))[order])
+                for name, value in (known | {"sigma_t": solution.sigma_t}).items()
+                if value is not None
+            }
+            noise = solution.noise.deviation(solution, bands.reading(solution, where, centre, given))
+            error = np.hypot(error, noise / math.sqrt(self.readings))
+        return np.ravel(centre)[0], np.ravel(error)[0]
+
+    def _crossing(self, y: float) -> tuple[float, float]:
+        """Where the curve has this value, and the spacing of the grid there."""
+        from scipy.optimize import brentq
+
+        signs, span = np.sign(self.values - y), f"between t = {self.ends[0]:g} and {self.ends[1]:g}"
+        found = []
+        for k in np.flatnonzero((signs == 0) | np.append(signs[:-1] * signs[1:] < 0, False)):
+            a, b = self.grid[min(k, signs.size - 2) :][:2]
+            t = brentq(lambda t: self.curve(t)[0] - y, a, b, xtol=1e-13 * (b - a)) if signs[k] else self.grid[k]
+            if not signs[k] or abs(self.curve(t)[0] - y) < 1e-3 * abs(self.values[k : k + 2] - y).max():  # No jump.
+                found.append((t, b - a))
+            if len(found) > 4:
+                break
+        if len(found) > 1:
+            places = ", ".join(f"{t:.4g}" for t, _ in found[:4]) + ", ..." * (len(found) > 4)
+            raise ValueError(f"the curve is {y:g} at several t {span}: {places}. Choose one with between=(low, high)")
+        if not found:
+            reached = f"{np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g}"
+            raise ValueError(f"the curve is never {y:g} {span}, where it spans {reached}. between= can look elsewhere")
+        return found[0]
+
+    def _end(self, value: float, step: float, y: float, z: float) -> float:
+        from scipy.optimize import brentq
+
+        def excess(t: float) -> float:
+            centre, error = self.surprise(t)
+            if self.readings < math.inf:
+                return abs(centre - y) - z * error
+            lower, upper = self.solution.noise.confidence(centre, z * error)
+            return max(lower - y, y - upper)
+
+        inside, reach = value, step
+        for _ in range(_STEPS):
+            found = excess(inside + reach)
+            if found > 0:
+                return brentq(excess, inside, inside + reach, xtol=1e-10 * abs(step))
+            inside, reach = (inside + reach, 1.5 * reach) if found <= 0 else (inside, reach / 4)
+            if abs(reach) < 1e-6 * abs(step):  # The edge of the model's domain.
+                return inside
+        return math.copysign(math.inf, step)
+
+    def solve(self, y: float, z: float) -> tuple[float, float, float, float]:
+        value, spacing = self._crossing(y)
+        near = np.clip(value + _STEP * spacing * np.array([-1, 1]), *self.ends)
+        stderr = float(self.surprise(value)[1] / abs(np.diff(self.curve(near))[0] / np.ptp(near)))
+        if not 0 < stderr < math.inf:
+            return value, stderr, value - z * stderr, value + z * stderr
+        return value, stderr, self._end(value, -stderr, y, z), self._end(value, stderr, y, z)
+
+
+def inverse(solution: Solution, y: Any, level: float, readings: Any, between: Any) -> Derived:
+    z, y = solution.quantile(level), real_array(in_unit(y, solution.setup.y_unit, "y", "the data's y"), "y")
+    if not (np.isscalar(readings) and np.isreal(readings) and readings >= 1):  # type: ignore[operator]
+        raise ValueError(f"readings must be at least 1, or np.inf to ask about the curve itself; not {readings!r}")
+    if not np.isfinite(y).all():
+        raise ValueError("inverse: y must be finite")
+    with np.errstate(all="ignore"):
+        calibration = _Calibration(solution, between, float(readings))  # type: ignore[arg-type]
+        found = np.array([calibration.solve(one, z) for one in y.flat]).reshape(-1, 4)
+    value, stderr, lower, upper = (column.reshape(y.shape) if y.ndim else float(column[0]) for column in found.T)
+    return Derived(value, stderr, (lower, upper))

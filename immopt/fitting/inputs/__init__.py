@@ -1,1 +1,0 @@
-"""Checking and converting data and options, once for every caller."""

@@ -1,0 +1,1 @@
+"""Checking and converting the data, once for every caller."""

@@ -1,0 +1,177 @@
+"""The binomial likelihood: y counts the successes in so many trials, and the model gives their probability.
+
+The deviance is that of Poisson's successes plus that of Poisson's failures. Each point carries its trials in the place
+of a sigma, and the engine works with the share of successes.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from immopt.compiler.jit import EPS, Array, Routine, inner
+from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, total, where, zeros
+from immopt.fitting.engine import links
+from immopt.fitting.engine.state import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH, Fit
+from immopt.fitting.problem.data.curves import Curves, Fault
+from immopt.fitting.problem.data.whitening import Whitening
+from immopt.fitting.problem.noise import counts
+from immopt.fitting.problem.noise.counts import LEAST, Counts
+from immopt.fitting.problem.noise.normal import Reading
+from immopt.linalg.vectors import norm
+
+if TYPE_CHECKING:
+    from immopt.fitting.inference.solution import Solution
+
+_TRIALS = 1  # The row of `notes`.
+_LOPSIDED = 4.0  # No side of a band is more than so many times as wide as by linearizing.
+_SEPARATED = 1e-6  # A deviance under this, with nothing but 0 and 1 to fit, is that of a curve on its way to a step.
+
+
+@inner
+def _measure(s: Fit) -> None:
+    links.evaluate(s)
+    for i in range(0, s.w.size, WIDTH):
+        p, y = load(s.cells[s.n], i), load(s.y, i)
+        half = counts.half_deviance(y, p) + counts.half_deviance(1.0 - y, 1.0 - p)
+        size = where((p < 0.0) | (p > 1.0), math.nan, sqrt(2.0 * load(s.notes[_TRIALS], i) * abs(half)))
+        store(s.rnew, i, where(load(s.w, i) == 0.0, 0.0, where(p < y, -size, size)))
+    s.cost = norm(s.rnew)
+
+
+@inner
+def _weigh(s: Fit) -> None:
+    between = zeros()
+    s.impossible = False
+    for i in range(0, s.w.size, WIDTH):
+        p, y, n = load(s.base, i), load(s.y, i), load(s.notes[_TRIALS], i)
+        s.impossible |= some(n * p < n * LEAST * y) or some(n * (1.0 - p) < n * LEAST * (1.0 - y))
+        between = between + y * (1.0 - y)
+        counts.weigh(s, i, n * p * (1.0 - p), n * (p - y), n)
+    s.impossible |= total(between) == 0.0 and s.cost**2 < _SEPARATED
+
+
+@inner
+def _prepare(s: Fit) -> int:
+    """These weights only give the scale of things, and screen the search's candidates."""
+    sums = zeros()
+    for i in range(0, s.w.size, WIDTH):
+        unused = load(s.w, i) == 0.0
+        n, share = where(unused, 0.0, 1.0 / load(s.w, i)), load(s.y, i) * load(s.w, i)
+        share = where(abs(share - 1.0) < 2.0 * EPS, 1.0, share)
+        if some((share < 0.0) | (share > 1.0)):
+            return FAILED
+        guess = (n * share + 0.5) / (n + 1.0)
+        weight = n / (guess * (1.0 - guess))
+        store(s.y, i, share)
+        store(s.notes[_TRIALS], i, n)
+        store(s.w, i, sqrt(weight))
+        sums = sums + weight * guess * guess
+    s.size, s.estimate = math.sqrt(total(sums)), -1.0
+    return DONE
+
+
+def serve(s: Fit) -> int:
+    task = s.task
+    if task == MEASURE:
+        _measure(s)
+    elif task == WEIGH:
+        _weigh(s)
+    elif task == PREPARE:
+        return _prepare(s)
+    elif task == REVISE:
+        counts.revise(s)
+    elif task == FOR_ERRORS:
+        counts.for_errors(s)
+    return DONE
+
+
+def _without_zeros(trials: Any, y: Any) -> Any:
+    """A point with no trials and no successes is left out, which an infinite sigma does."""
+    if isinstance(trials, list) and isinstance(y, list) and len(trials) == len(y) and np.ndim(y[0]):
+        return [_without_zeros(*pair) for pair in zip(trials, y, strict=True)]
+    if type(trials) in (np.ndarray, list, tuple) and not np.all(trials):
+        return np.where(np.equal(trials, 0) & ~np.greater(y, 0), np.inf, trials)
+    return trials
+
+
+@dataclasses.dataclass(frozen=True)
+class Binomial(Counts):
+    name, keyword, per_point, takes, limits = "binomial", "noise='binomial'", "trials", ("trials",), (0.0, 1.0)
+    excludes = ("complex data", "a covariance matrix as sigma")
+    routine, notes = Routine(serve, Fit), 2
+
+    @classmethod
+    def asked(cls, keywords: dict[str, Any]) -> Binomial | None:
+        if (keywords["noise"] == cls.name) != (keywords["trials"] is not None):
+            raise ValueError("noise='binomial' and trials= go together: y counts the successes in so many trials")
+        if keywords["trials"] is not None and keywords["sigma"] is not None:
+            raise ValueError(f"{cls.keyword} cannot be combined with sigma")
+        return None if keywords["trials"] is None else cls()
+
+    def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
+        return y, _without_zeros(keywords["trials"], y)
+
+    def faults(self, y: Any, sigma: Array) -> list[Fault]:
+        return [
+            Fault("trials", sigma, sigma <= 0, "; it must be positive"),
+            Fault("y", y, (y < 0) | (y > sigma), "; the successes must be between 0 and the trials"),
+        ]
+
+    def readings(self, y: Any, sigma: Any) -> Any:
+        return y / sigma
+
+    def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
+        used = np.isfinite(Y + sigma)
+        if not used.all():
+            Y, sigma = np.where(used, Y, 0), np.where(used, np.asarray(sigma), 0)
+        terms, sums = 0.0, np.broadcast_to(sigma, Y.shape).sum(axis=1)  # type: ignore[arg-type]
+        for part in (Y, sigma - Y):
+            own, whole = np.einsum("ij,ij->i", part, np.log(np.fmax(part / sigma, LEAST))), part.sum(axis=1)
+            terms += own - whole * np.log(np.fmax(whole / sums, LEAST))
+        return 2 * np.asarray(terms)
+
+    def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
+        from scipy.special import betainc
+
+        a, b, p = np.maximum(y, LEAST), np.maximum(sigma - y + 1, LEAST), np.clip(f, LEAST, 1 - EPS)
+        return betainc(b, a, 1 - p), betainc(a, b, p)
+
+    def log_likelihood(self, solution: Solution) -> float:
+        from scipy.special import gammaln, xlogy
+
+        y, n, _ = solution.fitted_data()
+        parts = (xlogy(k, k / n) - gammaln(k + 1) for k in (y, n - y))
+        return float(np.sum(sum(parts) + gammaln(n + 1)) - solution.rss / 2)
+
+    def _trials(self, solution: Solution, new: Reading) -> Any:
+        return self._of_new_points(solution, new, "trials", solution.fitted_data()[1])
+
+    def deviation(self, solution: Solution, new: Reading) -> Any:
+        return np.sqrt(np.maximum(new.centre * (1 - new.centre), 0.0) / self._trials(solution, new))
+
+    def confidence(self, centre: Any, reach: Any) -> tuple[Any, Any]:
+        """Symmetric in the log odds, which fails only where the fit is at 0 or 1 itself."""
+        from scipy.special import expit, logit
+
+        odds, (lower, upper) = logit(centre), super().confidence(centre, _LOPSIDED * reach)
+        reach = reach / (centre * (1 - centre))
+        return np.fmax(expit(odds - reach), lower), np.fmin(expit(odds + reach), upper)
+
+    def prediction(self, solution: Solution, new: Reading, error: Any, level: float) -> tuple[Any, Any]:
+        """For the share of successes, as the model's values are. The upper end is the lower one of the failures."""
+        n, spread = self._trials(solution, new), np.hypot(error, self.deviation(solution, new))
+        lower, fewest_failures = (
+            self._band_of_counts(n * p, n * spread, 1 - 2 * p, (1 - p) ** n, level)[0] / n
+            for p in (new.centre, 1 - new.centre)
+        )
+        return np.minimum(lower, new.centre), np.maximum(1 - fewest_failures, new.centre)
+
+    def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
+        _, n, p = solution.fitted_data()
+        whole = np.maximum(n.round(), 1)
+        drawn = random.binomial(whole.astype(np.int64), np.clip(p, 0, 1), (count, p.size))
+        return curves.with_readings(solution.kept, drawn * (n / whole))

@@ -1,0 +1,173 @@
+"""What the noise of counts has in common, whether Poisson's or binomial.
+
+The cost is the square root of the deviance. With the weights 1/√variance, the Gauss-Newton step is Fisher's scoring
+step, and (JᵀJ)⁻¹ the inverse of his information.
+
+That information is infinite where the fit expects no counts at all, although the data cannot tell 0 from an expectation
+that adds up to one count over all such points. That expectation is the floor, which the state keeps in `estimate`.
+Where it matters, the errors are taken with no variance under it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from immopt.compiler.jit import EPS, Array, inner
+from immopt.compiler.lanes import WIDTH, load, sqrt, store, total, where, zeros
+from immopt.compiler.primitives import copy
+from immopt.fitting.engine.convergence import descend_from, linearize_for_errors
+from immopt.fitting.engine.state import Fit
+from immopt.fitting.problem.noise.normal import Noise, Reading
+from immopt.linalg import qr
+from immopt.models.machine import elementary
+
+if TYPE_CHECKING:
+    from immopt.fitting.inference.solution import Solution
+
+LEAST = 1e-290  # A smaller expectation is taken for this, which keeps its logarithm and its weight finite.
+VARIANCE = 0  # The row of `notes` with each count's variance at the last Jacobian.
+_MATTERS = 2.0  # The floor matters if it makes a column of the Jacobian so many times shorter.
+_BISECTIONS, _TRIALS = 8, 8.0
+_GAIN = 1e-4  # In deviance.
+
+
+@inner
+def half_deviance(y: Any, f: Any) -> Any:
+    """y·log(y/f) − y + f, in lanes."""
+    ratio = f / where(y == 0.0, 1.0, y)
+    ratio = where(ratio < LEAST, LEAST, ratio)
+    return where(y == 0.0, f, y * ((ratio - 1.0) - elementary.log(ratio)))
+
+
+@inner
+def weigh(s: Fit, i: int, variance: Any, excess: Any, unit: Any) -> None:
+    """The weights and pulls of counts that the model exceeds by `excess`, and of which it gives the share `unit`."""
+    unused, floor = load(s.w, i) == 0.0, s.estimate if s.for_errors else 0.0
+    least = where(abs(excess) < EPS, EPS, LEAST)  # An expectation that was rounded to 0 must not pin its parameters.
+    variance = where(variance < least, least, variance)
+    root = sqrt(where(variance < floor, floor, variance))
+    store(s.notes[VARIANCE], i, where(unused, math.inf, variance))
+    store(s.weights, i, where(unused, 0.0, unit / root))
+    store(s.cells[s.n], i, where(unused, 0.0, excess / variance * root))
+
+
+@inner
+def _under(s: Fit, floor: float) -> float:
+    """The counts that would be expected in all, if the variances under this floor were raised to it."""
+    row, count = s.notes[VARIANCE], zeros()
+    for i in range(0, row.size, WIDTH):
+        count = count + where(load(row, i) < floor, floor, zeros())
+    return total(count)
+
+
+@inner
+def _find_floor(s: Fit) -> float:
+    """0 if it is too low to matter."""
+    low, high = 1.0, 1.0
+    for i in range(s.m):
+        low = min(low, _MATTERS**2 * s.notes[VARIANCE, i])
+    if low == 1.0 or _under(s, low) > 1.0:
+        return 0.0
+    low = max(low, 1.0 / s.points)
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if _under(s, middle) > 1.0 else (middle, high)
+    return low
+
+
+@inner
+def _apply_floor(s: Fit) -> None:
+    """Take the Jacobian with the floor, and keep it if that matters."""
+    s.estimate = _find_floor(s)
+    if s.estimate:
+        copy(s.whole, s.spare)
+        linearize_for_errors(s)
+        qr.column_norms(s.spare, 0, s.new_lengths)
+        s.for_errors = False
+        for j in range(s.n):
+            s.for_errors |= s.new_lengths[j] > _MATTERS * s.lengths[j]
+        if not s.for_errors:
+            copy(s.spare, s.whole)
+            copy(s.new_lengths, s.lengths)
+
+
+@inner
+def revise(s: Fit) -> None:
+    """Where the floor matters, the true weights may also have held a parameter back. Steps with the floor show it."""
+    s.provisional = False
+    if not s.intermediate:
+        _apply_floor(s)
+    if s.for_errors and not s.halt:
+        before, tolerance = s.nr, s.tolerance
+        descend_from(s, s.x, _TRIALS, False)
+        s.provisional, s.tolerance = before**2 - s.nr**2 > _GAIN, tolerance
+        s.for_errors = not s.provisional
+
+
+@inner
+def for_errors(s: Fit) -> None:
+    """Unless `revise` has done so at this point."""
+    if not s.intermediate and (s.provisional or s.estimate < 0.0):
+        _apply_floor(s)
+
+
+def _uniform(y: Array) -> Array:
+    """Numbers in (0, 1) that are as good as random, but fixed by each row's counts. The hash is SplitMix64's."""
+
+    def mixed(z: Any) -> Any:
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            z = (z ^ z >> np.uint64(shift)) * np.uint64(factor)
+        return z ^ z >> np.uint64(31)
+
+    used = ~np.isnan(y)
+    places = np.cumsum(used, axis=-1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    seeds = (mixed(places + np.nan_to_num(y).astype(np.uint64)) * used).sum(axis=-1, keepdims=True)
+    return ((mixed(seeds + places) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@dataclasses.dataclass(frozen=True)
+class Counts(Noise):
+    absolute: bool = True
+
+    misfit, residual, resamples = "deviance", "deviance residual", False
+
+    def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
+        """The chances of a count under y, and of y or more."""
+        raise NotImplementedError
+
+    def _quantile_residuals(self, y: Any, sigma: Any, f: Any) -> Array:
+        """Dunn and Smyth's randomized quantile residuals, which are normal however few the counts."""
+        from scipy.special import ndtri
+
+        share = _uniform(y)
+        below, above = (
+            a + share * (b - a) for a, b in zip(self._tails(y, sigma, f), self._tails(y + 1, sigma, f), strict=True)
+        )
+        return np.where(below < above, 1.0, -1.0) * ndtri(np.maximum(np.minimum(below, above), LEAST))
+
+    def standardized(self, solution: Solution) -> Array:
+        return self._quantile_residuals(*solution.fitted_data())
+
+    def pvalue(self, rss: Any, dof: Any, data: Callable[[], tuple[Any, Any, Any]]) -> Any:
+        """At a few counts a point, the deviance does not follow the chi-squared distribution."""
+        with np.errstate(all="ignore"):
+            return super().pvalue(np.nansum(self._quantile_residuals(*data()) ** 2, axis=-1) + 0 * rss, dof, data)
+
+    def error_bars(self, solution: Solution) -> Any:
+        return None
+
+    def _band_of_counts(self, mean: Any, spread: Any, lean: Any, empty: Any, level: float) -> tuple[Any, Any]:
+        """The normal band, moved by Cornish and Fisher's term for skewness. `empty` is the chance of no count."""
+        from scipy.special import ndtri
+
+        z = ndtri((1 + level) / 2)
+        middle = mean + lean * (z * z - 1) / 6
+        return np.where(empty > (1 - level) / 2, 0.0, np.maximum(middle - z * spread, 0.0))[()], middle + z * spread
+
+    def deviation(self, solution: Solution, new: Reading) -> Any:
+        raise NotImplementedError

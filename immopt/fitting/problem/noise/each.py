@@ -1,0 +1,158 @@
+"""Several data sets, each with normal noise of a size that is not known.
+
+With ν points beyond its share of the parameters, a set's variance is estimated as its sum of squares over ν. The cost
+is the geometric mean of those, weighted by ν, whose minimum is that of least squares with these variances. It does not
+depend on the sets' units.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from immopt.compiler.jit import EPS, Array, Routine, inner
+from immopt.compiler.primitives import clear, copy
+from immopt.fitting.engine import links, residuals
+from immopt.fitting.engine.state import DONE, MEASURE, PREPARE, WEIGH, Fit
+from immopt.fitting.problem.data.arrays import numbers
+from immopt.fitting.problem.noise.normal import Noise
+from immopt.linalg.vectors import norm
+
+if TYPE_CHECKING:
+    from immopt.fitting.inference.solution import Solution
+
+# The rows of `notes`: each point's set; and for each set its ν, a sum, and its mean or its factor.
+_SET, _FREEDOM, _SUM, _LEVEL = range(4)
+
+
+@inner
+def _prepare(s: Fit) -> None:
+    """Weigh each set by its own spread, for the search."""
+    notes, sets = s.notes, int(s.setting)
+    clear(notes[_SUM:])
+    for i in range(s.m):
+        k = int(notes[_SET, i])
+        notes[_SUM, k], notes[_LEVEL, k] = notes[_SUM, k] + (s.w[i] != 0.0), notes[_LEVEL, k] + s.y[i]
+    for k in range(sets):
+        notes[_SUM, k], notes[_LEVEL, k] = 0.0, notes[_LEVEL, k] / notes[_SUM, k]
+    for i in range(s.m):
+        k = int(notes[_SET, i])
+        notes[_SUM, k] = max(notes[_SUM, k], abs(s.y[i] - notes[_LEVEL, k]) if s.w[i] else 0.0)
+    for i in range(s.m):
+        k = int(notes[_SET, i])
+        s.w[i] = 1.0 / (notes[_SUM, k] or abs(notes[_LEVEL, k]) or 1.0) if s.w[i] else 0.0
+    residuals.weigh(s.y, s.w, s.r)
+    s.size = norm(s.r)
+
+
+@inner
+def _measure(s: Fit) -> None:
+    links.evaluate(s)
+    notes, sets, s.cost = s.notes, int(s.setting), residuals.misfit(s)
+    if 0.0 < s.cost < math.inf:
+        clear(notes[_SUM])
+        for i in range(s.m):
+            notes[_SUM, int(notes[_SET, i])] += (s.rnew[i] / s.cost) ** 2
+        logarithm, freedom = 0.0, 0.0
+        for k in range(sets):
+            notes[_SUM, k] = (notes[_SUM, k] + (EPS * s.size / s.cost) ** 2 + 1e-300) / notes[_FREEDOM, k]
+            logarithm, freedom = logarithm + notes[_FREEDOM, k] * math.log(notes[_SUM, k]), freedom + notes[_FREEDOM, k]
+        for k in range(sets):
+            notes[_LEVEL, k] = math.sqrt(math.exp(logarithm / freedom) / notes[_SUM, k])
+        for i in range(s.m):
+            factor = notes[_LEVEL, int(notes[_SET, i])]
+            s.rnew[i], s.weights[i] = factor * s.rnew[i], factor * s.w[i]
+        s.cost *= math.sqrt(freedom * math.exp(logarithm / freedom))
+    else:
+        copy(s.w, s.weights)
+
+
+def serve(s: Fit) -> int:
+    if s.task == MEASURE:
+        _measure(s)
+    elif s.task == WEIGH:
+        copy(s.rnew, s.cells[s.n])
+    elif s.task == PREPARE:
+        _prepare(s)
+    return DONE
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Each(Noise):
+    sets: Any = None  # For each point, the number of its set.
+    uses: Any = None  # For each set and each parameter, whether it may have an effect there. None if all may.
+
+    keyword, residual = "sigma='each'", "residual / σ"
+    excludes = ("fit_many", "absolute_sigma")
+    routine, notes = Routine(serve, Fit), 4
+
+    @classmethod
+    def asked(cls, keywords: dict[str, Any]) -> Each | None:
+        if not isinstance(keywords["sigma"], str):
+            return None
+        if keywords["sigma"] != "each":
+            raise ValueError(f"sigma must be numbers, a function or 'each'; not {keywords['sigma']!r}")
+        if keywords["absolute"] or "t" not in keywords:
+            raise ValueError(f"{cls.keyword} cannot be combined with {cls.excludes[keywords['absolute']]}")
+        shape, points = numbers(keywords["y"], "y").shape, np.shape(keywords["t"])[-1:]
+        if "sets" in keywords:
+            return cls(False, *keywords["sets"])
+        if len(shape) != 2 or not set(points) & set(shape):
+            raise ValueError(f"{cls.keyword} needs a list of data sets, or a y with a row or a column for each output")
+        return cls(False, np.indices(shape)[int(shape[:1] == points)].ravel())
+
+    def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
+        return y, None
+
+    def _freedom(self, kept: Any, free: Any, parts: int) -> Array:
+        counts = parts * np.bincount(self.sets, kept)
+        uses = np.ones((counts.size, len(free))) if self.uses is None else self.uses[:, free]
+        freedom = counts - (uses / np.maximum(uses.sum(axis=0), 1)).sum(axis=1)
+        if (scarce := (freedom < 1) | ((counts <= uses.sum(axis=1)) & (self.uses is not None))).any():
+            raise ValueError(f"set {scarce.argmax()} has too few points to tell its noise; give sigma for each set")
+        return freedom
+
+    def install(self, worker: Any) -> None:
+        s, curves = worker.s, worker.curves
+        if curves.points != self.sets.size:
+            raise ValueError(f"{self.keyword} cannot leave out points whose t is missing")
+        Y, sigma, _ = curves.chunk(0, 1)
+        kept = np.isfinite(Y[0] if sigma is None else Y[0] + sigma[0])
+        freedom = self._freedom(kept, worker.problem.unknowns.free, curves.parts)
+        s.notes[_SET, : s.m], s.setting = np.tile(self.sets, curves.parts), freedom.size
+        s.notes[_FREEDOM, : freedom.size] = freedom
+
+    def serves_a_sample(self) -> bool:
+        return False
+
+    def _variances(self, solution: Solution, residuals: Any) -> tuple[Array, Array]:
+        freedom = self._freedom(solution.kept, solution.free, 1 + np.iscomplexobj(solution.y))
+        return np.bincount(self.sets[solution.kept], abs(residuals) ** 2) / freedom, freedom
+
+    def complete(self, solution: Solution, s: Any) -> None:
+        """The estimated sizes become the sigma."""
+        solution.sigma = np.sqrt(self._variances(solution, solution.residuals)[0] + 1e-300)[self.sets]
+        weighted = solution.residuals / solution.sigma[solution.kept]
+        solution.weighted_residuals = np.r_[weighted.real, weighted.imag] if np.iscomplexobj(weighted) else weighted
+        solution.misfit = solution.rss
+        solution.rss, solution.deviation = float(np.sum(abs(weighted) ** 2) + solution.penalty), 1.0
+
+    def criterion(self, rss: Any, points: Any, log_sigma: Callable[[], Any]) -> Any:
+        """Each model has its own weights, so they count too."""
+        return super().criterion(rss, points, log_sigma) + 2 * log_sigma()
+
+    def rise(self, solution: Solution, cost: float, values: Callable[[], Any]) -> float:
+        own, freedom = self._variances(solution, solution.residuals)
+        other = self._variances(solution, solution.readings - values())[0]
+        return float(freedom.sum() * np.expm1(freedom @ np.log(other / own) / freedom.sum()))
+
+    def engine_scale(self, solution: Solution) -> float:
+        return math.sqrt((solution.misfit or 0.0) / solution.dof)
+
+    def remarks(self, solution: Solution) -> list[str]:
+        sizes = np.sqrt(self._variances(solution, solution.residuals)[0])
+        return [f"Estimated sigma of each set: {', '.join(f'{size:.3g}' for size in sizes)}"]

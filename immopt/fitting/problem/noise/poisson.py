@@ -1,0 +1,119 @@
+"""Poisson's likelihood, for counts of events. The deviance is 2Σ(y·log(y/f) − y + f)."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from immopt.compiler.jit import Array, Routine, inner
+from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where, zeros
+from immopt.fitting.engine import links
+from immopt.fitting.engine.state import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH, Fit
+from immopt.fitting.problem.data.curves import Curves, Fault
+from immopt.fitting.problem.data.whitening import Whitening
+from immopt.fitting.problem.noise import counts
+from immopt.fitting.problem.noise.counts import LEAST, Counts
+from immopt.fitting.problem.noise.normal import Reading, weights_and_mean
+from immopt.linalg.vectors import norm
+
+if TYPE_CHECKING:
+    from immopt.fitting.inference.solution import Solution
+
+
+# The best fit may expect exactly 0 in an empty bin, and steps towards that overshoot. So below 0 such a bin is not
+# impossible, but has a residual with this variance. The fit then ends a few times this under 0.
+_WALL = 1e-7
+
+
+@inner
+def _measure(s: Fit) -> None:
+    links.evaluate(s)
+    values, r, observed, w = s.cells[s.n], s.rnew, s.y, s.w
+    for i in range(0, r.size, WIDTH):
+        f, y = load(values, i), load(observed, i)
+        half = where(f < 0.0, where(y == 0.0, f * f * (0.5 / _WALL), math.nan), counts.half_deviance(y, f))
+        size = sqrt(2.0 * abs(half))
+        store(r, i, where(load(w, i) == 0.0, 0.0, where(f < y, -size, size)))
+    s.cost = norm(r)
+
+
+@inner
+def _weigh(s: Fit) -> None:
+    s.impossible = False
+    for i in range(0, s.w.size, WIDTH):
+        f, y = load(s.base, i), load(s.y, i)
+        s.impossible |= some(where(load(s.w, i) == 0.0, 1.0, abs(f)) < LEAST * y)
+        counts.weigh(s, i, where(f < 0.0, _WALL, f), f - y, zeros() + 1.0)
+
+
+@inner
+def _prepare(s: Fit) -> int:
+    """These weights only give the scale of things, and screen the search's candidates."""
+    total = 0.0
+    for i in range(s.m):
+        if s.y[i] < 0.0:
+            return FAILED
+        s.w[i] = 1.0 / math.sqrt(s.y[i] + 1.0) if s.w[i] else 0.0
+        total += s.y[i]
+    s.size, s.estimate, s.is_positive = math.sqrt(total), -1.0, True
+    return DONE
+
+
+def serve(s: Fit) -> int:
+    task = s.task
+    if task == MEASURE:
+        _measure(s)
+    elif task == WEIGH:
+        _weigh(s)
+    elif task == PREPARE:
+        return _prepare(s)
+    elif task == REVISE:
+        counts.revise(s)
+    elif task == FOR_ERRORS:
+        counts.for_errors(s)
+    return DONE
+
+
+@dataclasses.dataclass(frozen=True)
+class Poisson(Counts):
+    name, keyword, takes, limits = "poisson", "noise='poisson'", (), (0.0, math.inf)
+    excludes = ("sigma", "complex data", "a covariance matrix as sigma")
+    routine, notes = Routine(serve, Fit), 1
+
+    @classmethod
+    def asked(cls, keywords: dict[str, Any]) -> Poisson | None:
+        return cls() if keywords["noise"] == cls.name else None
+
+    def faults(self, y: Any, sigma: Array) -> list[Fault]:
+        return [Fault("y", y, y < 0, "; counts cannot be negative")]
+
+    def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
+        Y, _, mean = weights_and_mean(Y, sigma, None)
+        own = np.einsum("ij,ij->i", Y, np.log(np.maximum(Y, LEAST)))
+        return 2 * (own - Y.sum(axis=1) * np.log(np.maximum(mean, LEAST)))
+
+    def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
+        from scipy.special import gammainc, gammaincc
+
+        f = np.maximum(f, LEAST)
+        return gammaincc(y, f), gammainc(y, f)
+
+    def log_likelihood(self, solution: Solution) -> float:
+        from scipy.special import gammaln, xlogy
+
+        y = solution.y[solution.kept]
+        return float(np.sum(xlogy(y, y) - y - gammaln(y + 1)) - solution.rss / 2)
+
+    def deviation(self, solution: Solution, new: Reading) -> Any:
+        return np.sqrt(np.maximum(new.centre, 0.0))
+
+    def prediction(self, solution: Solution, new: Reading, error: Any, level: float) -> tuple[Any, Any]:
+        spread = np.hypot(error, self.deviation(solution, new))
+        return self._band_of_counts(new.centre, spread, 1.0, np.exp(-new.centre), level)
+
+    def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
+        expected = np.maximum(solution.fitted, 0)
+        return curves.with_readings(solution.kept, random.poisson(expected, (count, expected.size)))

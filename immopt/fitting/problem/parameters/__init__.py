@@ -1,0 +1,1 @@
+"""A model's parameters, and the map to them from what the engine varies."""
