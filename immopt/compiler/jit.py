@@ -20,6 +20,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from immopt.compiler import notice, sources
+from immopt.compiler.interrupts import absorb
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -73,12 +74,42 @@ def _compiling() -> Iterator[None]:
                 gc.enable()
 
 
+def _forgiving(compiled: Any) -> Any:
+    """Let a cache that is damaged, or cannot be written, cost a compilation and not the answer.
+
+    Numba has no public way to its cache. If the attribute is gone, this does nothing.
+    """
+    cache: Any = getattr(compiled, "_cache", None)
+    if not all(hasattr(cache, name) for name in ("load_overload", "save_overload", "flush")):
+        return compiled
+    load = cache.load_overload
+    save = cache.save_overload
+
+    def load_or_forget(*args: Any) -> Any:
+        try:
+            return load(*args)
+        except Exception as error:
+            absorb(error)
+        with contextlib.suppress(OSError):
+            cache.flush()
+        return None
+
+    def save_if_possible(*args: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*args)
+
+    cache.load_overload = load_or_forget
+    cache.save_overload = save_if_possible
+    return compiled
+
+
 def _cached(function: Any, make: Callable[..., Any]) -> Any:
     """`make(cache=...)(function)` without the shortcuts. The cache's file is named after the sources too."""
     function.__qualname__ += "_" + sources.digest(function.__module__)
     try:
-        return make(cache=_CACHED)(function)
-    except (RuntimeError, ValueError, OSError):  # No folder is writable, so every process compiles for itself.
+        return _forgiving(make(cache=_CACHED)(function))
+    except Exception as error:  # No folder is writable, or a C function's file is damaged. Compile it without.
+        absorb(error)
         return make(cache=False)(function)
 
 
@@ -90,7 +121,7 @@ def _dated(compiled: Any, function: Any) -> Any:
         except (RuntimeError, ValueError, OSError):
             return compiled
         shortcuts.date_cache(compiled, sources.digest(function.__module__))
-    return compiled
+    return _forgiving(compiled)
 
 
 def kernel(function: F) -> F:

@@ -7,7 +7,8 @@ import numba
 import numpy as np
 from numba.core.errors import NumbaError
 
-from immopt.base.calls import absorb, is_compiled, wrapper_of
+from immopt.base.calls import is_compiled, wrapper_of
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
 
 _TAKES_ARRAYS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()

@@ -11,7 +11,7 @@ import pickle
 import sys
 from typing import Any
 
-from immopt.base.calls import absorb
+from immopt.compiler.interrupts import absorb
 from immopt.stored import moved
 
 _BUSY = contextvars.ContextVar("busy", default=False)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from immopt.base.calls import absorb
 from immopt.base.inputs import FLOAT, real_array, real_vector
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import EPS, Array
 from immopt.models.graph import Graph
 from immopt.models.machine.program import assemble

@@ -267,6 +267,30 @@ def test_solvers_inside_compiled_code_give_the_same_bits(name):
     assert np.array_equal(X, [one.x for one in expected]) and np.array_equal(infos, [one.info for one in expected])
 
 
+@pytest.mark.parametrize("plain", ["0", "1"])
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+def test_a_damaged_cache_costs_one_compilation(tmp_path, suffix, plain):
+    script = "import immopt; print(immopt.linesearch(lambda x: (x @ x, 2 * x), [3], 9, [6], [-6]).info.success)"
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "IMMOPT_PLAIN_NUMBA": plain}
+    python("-c", script, **settings)
+    files = list(tmp_path.rglob(f"*.{suffix}"))
+    for file in files:
+        file.write_bytes(b"")
+    assert python("-c", script, **settings) == "True\n"
+    assert files and all(file.stat().st_size for file in files)
+
+
+def test_a_full_disk_does_not_cost_the_answer(tmp_path):
+    pytest.importorskip("resource")
+    script = """
+import resource
+resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+import immopt
+print(immopt.linesearch(lambda x: (x @ x, 2 * x), [3], 9, [6], [-6]).info.success)
+"""
+    assert python("-B", "-c", script, NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
+
+
 def test_no_writable_cache_folder(installed, tmp_path):
     for folder in (installed, *(path for path in list(installed.rglob("*")) if path.is_dir())):
         (folder / "__pycache__").write_text("A file is in the way, which stops even root.")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numba.core.errors import NumbaError
 
-from immopt.base.calls import is_from_outside
 from immopt.base.inputs import FLOAT
+from immopt.compiler.interrupts import is_from_outside
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import state
 from immopt.fitting.engine.loop import Batch

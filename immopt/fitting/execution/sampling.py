@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.base.calls import absorb
+from immopt.compiler.interrupts import absorb
 from immopt.fitting.engine import loop, state
 from immopt.fitting.engine.search.state import REVIEW
 from immopt.fitting.execution.setup import routine

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from immopt.base.calls import SLICE, interruption
+from immopt.base.calls import SLICE
 from immopt.base.threads import one_blas_thread
+from immopt.compiler.interrupts import interruption
 from immopt.compiler.jit import Array, RoutinePointer, pointer_address
 from immopt.fitting.engine import loop, state
 from immopt.fitting.engine.loop import Batch

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.base.calls import absorb, check_callable
+from immopt.base.calls import check_callable
 from immopt.base.inputs import real_array
 from immopt.base.warnings import warn
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import EPS, Array
 from immopt.stored.records import Record
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.base.calls import absorb
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.data.arrays import in_unit, point_axis, predictors, unit_of

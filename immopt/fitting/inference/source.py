@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.base.calls import absorb
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.state import MESSAGES
 from immopt.fitting.execution import lazy

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from immopt.base.calls import absorb
 from immopt.base.inputs import FLOAT
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.search.exploring import CLEAR_TREND, TREND, has_pattern
 from immopt.fitting.engine.state import CALLBACK, SUCCESSES

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.base.calls import absorb, check_callable
+from immopt.base.calls import check_callable
 from immopt.base.inputs import real_array, real_scalar
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import EPS, Array
 from immopt.compiler.lanes import WIDTH
 from immopt.models.machine.program import Equation

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.base.calls import absorb
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
 from immopt.compiler.lanes import WIDTH
 from immopt.models.graph import NUMBER, PARAMETER, ROW, SCALAR, TABLE, Graph

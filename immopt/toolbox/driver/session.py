@@ -10,10 +10,11 @@ from numba import types
 from numba.core.errors import NumbaError
 
 from immopt.base import run
-from immopt.base.calls import SLICE, interruption, is_compiled
+from immopt.base.calls import SLICE, is_compiled
 from immopt.base.inputs import BadValue, finite_vector
 from immopt.base.run import EVALUATE, FINISHED, MORE_ROWS, Run
 from immopt.base.warnings import warn
+from immopt.compiler.interrupts import interruption
 from immopt.compiler.jit import Array, Entry
 from immopt.toolbox.driver import options
 from immopt.toolbox.driver.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop, with_nargout

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.base.calls import absorb
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import EPS, Array
 
 _STEP = EPS ** (1 / 3)
