@@ -44,7 +44,8 @@ def covariance(fun: Callable[..., Any], x: Any, *args: Any, absolute_sigma: bool
     >>> np.sqrt(covariance(residuals, smarquardt(residuals, [10, 1]).x).diagonal()).round(3)
     array([0.561, 0.055])
     """
-    call, x = bind("covariance", fun, 2), finite_vector(x, "covariance: x")
+    call = bind("covariance", fun, 2)
+    x = finite_vector(x, "covariance: x")
     out = call(x.copy(), *args)
     first = split("covariance", RESIDUALS, out)[0]
     r = finite_vector(first, "covariance: r")
@@ -99,7 +100,8 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
     >>> linfit([[1, 0], [1, 1], [1, 2], [1, 3], [1, 4]], [1, 2, 9, 4, 5], norm=1).params.round(6)
     array([1., 1.])
     """
-    norm = np.inf if isinstance(norm, str) and norm.lower() == "inf" else norm
+    if isinstance(norm, str) and norm.lower() == "inf":
+        norm = np.inf
     if norm not in (1, 2, np.inf):
         raise ValueError(f"linfit: norm must be 1, 2 or inf, not {norm!r}")
     b = finite_vector(b, "linfit: b")
@@ -111,13 +113,16 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
         raise ValueError(
             "linfit: sigma must be positive" if spread.min() <= 0 else "linfit: fewer points than parameters"
         )
-    J, target = A / spread[:, None], b / spread
+    J = A / spread[:, None]
+    target = b / spread
     basis, rank = orthogonal_basis(J, J[:0])
-    basis, x = basis[:, :rank], np.zeros(A.shape[1])
+    basis = basis[:, :rank]
+    x = np.zeros(A.shape[1])
     Q = J @ basis
     for _ in range(2):  # The second round removes the rounding errors of the first.
         x = x + basis @ np.linalg.solve(Q.T @ Q, Q.T @ (target - J @ x))
-    cov, r = None, target - J @ x
+    cov = None
+    r = target - J @ x
     if norm == 2:
         cov = _errors(lambda t, *p: r, lambda t, *p: J, x, b.size, absolute_sigma, "linfit")
     elif r.any() and rank:

@@ -31,7 +31,9 @@ from immopt.models.terms import check_one_count
 
 def _warn(result: BatchResult, error: Exception | None, overruns: int) -> None:
     """Once, of all that needs care."""
-    notes, count, success = [], result.stop.size, result.success
+    notes = []
+    count = result.stop.size
+    success = result.success
     if failed := np.count_nonzero(~success & (result.stop != CALLBACK)):
         first = f" (the first was {error!r})" if error else ""
         notes.append(f"{failed:,} of {count:,} curves failed. {'. '.join(result.tally(True))}{first}")
@@ -123,9 +125,11 @@ def fit_many(
     settings = options.checked("fit_many", jac, tol, maxeval, search)
     said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials}
     kind = kinds.choose(said, absolute_sigma)
-    labelled, (Y, sigma) = Y, kind.arranged(said, t, Y)
+    labelled = Y
+    (Y, sigma) = kind.arranged(said, t, Y)
     curves, (p0, fixed) = shapes.many(t, Y, [p0, fixed], sigma, sigma_t, nan_policy, axis)
-    shape, workers = curves.Y.shape, check_workers(workers)
+    shape = curves.Y.shape
+    workers = check_workers(workers)
     known = resolve(
         positional(model), Said(p0, bounds, fixed, priors, shared), search is not False, True, kind.absolute
     )
@@ -142,7 +146,9 @@ def fit_many(
     if callback and is_lazy(curves.Y):
         raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
 
-    watcher, pooled, error = Progress(curves.count, progress, callback), None, None
+    watcher = Progress(curves.count, progress, callback)
+    pooled = None
+    error = None
     interruptions = watchdog.INTERRUPTIONS.count
     if curves.count and not is_lazy(curves.Y) and known.start.ndim == 1:
         with np.errstate(all="ignore"):
@@ -156,7 +162,8 @@ def fit_many(
     else:
         with np.errstate(all="ignore"):
             job = Job(problem, curves)
-        table, error = solve_many(job, workers, watcher), job.error
+        table = solve_many(job, workers, watcher)
+        error = job.error
         table = table.reshape(*shape[:-1], table.shape[1])
     result = BatchResult._of_table(problem, curves, table, pooled)
     result._labels = tuple(Labels.of(labelled, axis, len(shape) - 1))

@@ -121,13 +121,15 @@ def fit(
     said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials, "t": t, "y": y}
     if isinstance(model := as_model(model), (list, tuple)):
         model = joint.combined(list(map(as_model, model)), said, jac, nan_policy)
-        t, y = said["t"], said["y"]
+        t = said["t"]
+        y = said["y"]
     check_callable("fit", model)
     settings = options.checked("fit", jac, tol, maxeval, search)
     kind = kinds.choose(said, absolute_sigma)
     y, sigma = kind.arranged(said, t, y)
     curves = shapes.one(t, y, sigma, sigma_t, nan_policy)
-    wishes, interruptions = Said(p0, bounds, fixed, priors), INTERRUPTIONS.count
+    wishes = Said(p0, bounds, fixed, priors)
+    interruptions = INTERRUPTIONS.count
     with np.errstate(all="ignore"):
         if type(model) is Terms and isinstance(model.count, range):
             with_count = functools.partial(_with_count, model, wishes, kind, settings, y)
@@ -145,7 +147,8 @@ def fit(
                 solution = best_solution(
                     problem, shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False), callback
                 )
-    solution.t_unit, solution.overruns = unit_of(t), INTERRUPTIONS.count - interruptions
+    solution.t_unit = unit_of(t)
+    solution.overruns = INTERRUPTIONS.count - interruptions
     result = JointResult.of(solution, model) if "sets" in said else FitResult(solution)
     if solution.needs_care:
         warn(f"fit: {result.message}")

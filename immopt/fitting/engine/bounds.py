@@ -23,11 +23,14 @@ def _points_out(s: Fit, j: int, direction: float) -> bool:
 def factorize_free(s: Fit) -> None:
     """R, pivoted, of the parameters that are not frozen."""
     copy(s.whole, s.R)
-    regular, independent = True, True
+    regular = True
+    independent = True
     for j in range(s.n):
-        for i in range(j + 1 if s.frozen[j] else 0):
-            s.R[i, j] = 0.0
-        s.order[j], regular = j, regular and abs(s.R[j, j]) > _REGULAR * s.lengths[j]
+        if s.frozen[j]:
+            for i in range(j + 1):
+                s.R[i, j] = 0.0
+        s.order[j] = j
+        regular = regular and abs(s.R[j, j]) > _REGULAR * s.lengths[j]
         independent = independent and abs(s.R[j, j]) > max(_INDEPENDENT * s.lengths[j], 1e-200)
     s.was_regular = s.was_regular or independent
     if regular:
@@ -50,33 +53,40 @@ def gauss_newton(s: Fit) -> None:
 @inner
 def _gains(s: Fit, h: Array) -> tuple[float, float]:
     """The predicted reduction of ‖r‖² by h, and −hᵀJᵀr, both over ‖r‖²."""
-    curvature, descent = 0.0, 0.0
+    curvature = 0.0
+    descent = 0.0
     for i in range(s.n):
         change = dot(h, s.whole[i]) / s.nr
-        curvature, descent = curvature + change * change, descent - change * s.whole[i, s.n] / s.nr
+        curvature = curvature + change * change
+        descent = descent - change * s.whole[i, s.n] / s.nr
     return 2.0 * descent - curvature, descent
 
 
 @inner
 def _confine(s: Fit) -> None:
     """Keep xnew = x + h, or take the better of its two repairs, and set the gains predicted there."""
-    share, blocker = 1.0, -1
-    for j in range(s.n if s.bounded else 0):
-        s.xnew[j] = min(max(s.xnew[j], s.lower[j]), s.upper[j])
-        s.q[j] = s.xnew[j] - s.x[j]
-        if s.xnew[j] != s.x[j] + s.h[j] and s.q[j] / s.h[j] < share:
-            share, blocker = s.q[j] / s.h[j], j
+    share = 1.0
+    blocker = -1
+    if s.bounded:
+        for j in range(s.n):
+            s.xnew[j] = min(max(s.xnew[j], s.lower[j]), s.upper[j])
+            s.q[j] = s.xnew[j] - s.x[j]
+            if s.xnew[j] != s.x[j] + s.h[j] and s.q[j] / s.h[j] < share:
+                share = s.q[j] / s.h[j]
+                blocker = j
     s.confined = s.confined or blocker >= 0
     if blocker < 0:
         linear, damped = trust.model_terms(s)
-        s.predicted, s.descent = linear + 2.0 * damped, linear + damped
+        s.predicted = linear + 2.0 * damped
+        s.descent = linear + damped
         return
     s.predicted, s.descent = _gains(s, s.q)
     for j in range(s.n):
         s.h[j] *= share
     predicted, descent = _gains(s, s.h)
     if predicted > s.predicted:
-        s.predicted, s.descent = predicted, descent
+        s.predicted = predicted
+        s.descent = descent
         for j in range(s.n):
             if j != blocker:
                 s.xnew[j] = min(max(s.x[j] + s.h[j], s.lower[j]), s.upper[j])
@@ -97,7 +107,8 @@ def constrained_step(s: Fit) -> None:
             s.xnew[j] = s.x[j] + s.h[j]
         if outward < 0:
             break
-        s.frozen[outward], s.confined = 1, True
+        s.frozen[outward] = 1
+        s.confined = True
         factorize_free(s)
         trust.solve(s, 0.0)
     _confine(s)

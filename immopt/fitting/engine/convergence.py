@@ -26,7 +26,8 @@ from immopt.fitting.engine.state import (
 )
 
 # In standard errors, the Gauss-Newton step that may be left over when no step helps, and when rounding hides its gain.
-_LEFT_AT_STALL, _LEFT_AT_ROUNDING = 3e-3, 0.1
+_LEFT_AT_STALL = 3e-3
+_LEFT_AT_ROUNDING = 0.1
 ROOM = 0.03  # In standard errors, how far the model must be defined on each side.
 _SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
 _UNDERFLOW = 1e-270  # Of the data. A shorter column, or what it was computed from, has lost its digits.
@@ -45,16 +46,19 @@ def trial_factor(n: int) -> int:
 def descend_from(s: Fit, start: Array, most_trials: float, coarse: bool) -> int:
     """Descend from a point, and return the reason for stopping."""
     copy(start, s.x0)
-    s.most_trials, s.coarse = most_trials, coarse
+    s.most_trials = most_trials
+    s.coarse = coarse
     stop = links.call(s, TO_DESCENT, 0)
-    s.first_radius, s.relative = FIRST_RADIUS, False
+    s.first_radius = FIRST_RADIUS
+    s.relative = False
     return stop
 
 
 @inner
 def linearize_for_errors(s: Fit) -> None:
     """Take the Jacobian at x again, with the weights that the noise gives it for the covariance."""
-    tolerance, s.for_errors = s.tolerance, True
+    tolerance = s.tolerance
+    s.for_errors = True
     descend_from(s, s.x, 0.0, False)
     s.tolerance = tolerance
 
@@ -86,7 +90,8 @@ def is_stationary(s: Fit, stop: int) -> bool:
     """Whether the gradient has vanished, as nearly as can be told."""
     if stop == AT_ROUNDING:
         hidden = ROUNDINGS * s.rounding  # Large noise excuses half a standard error at most.
-        hidden = hidden if s.rounding <= _SLIGHT * s.size else min(hidden, 0.5 * scatter(s))
+        if not s.rounding <= _SLIGHT * s.size:
+            hidden = min(hidden, 0.5 * scatter(s))
         return s.newton <= max(_LEFT_AT_ROUNDING * scatter(s), hidden)
     return stop == CONVERGED or (stop == STALLED and s.newton <= _LEFT_AT_STALL * scatter(s))
 
@@ -109,7 +114,9 @@ def is_out_of_range(s: Fit) -> bool:
 @inner
 def _has_room(s: Fit) -> bool:
     """Whether the model is defined around x. At the edge of its domain a slope may be infinite, and look like rest."""
-    forgiving, s.forgiving, inside = s.forgiving, True, True
+    forgiving = s.forgiving
+    s.forgiving = True
+    inside = True
     for side in range(2):
         for j in range(s.n):
             step = 0.0 if s.frozen[j] else (1 - 2 * side) * ROOM * scatter(s) / s.lengths[j]
@@ -133,10 +140,12 @@ def is_clear_minimum(s: Fit, stop: int) -> bool:
 @inner
 def _is_lost_on_a_bound(s: Fit) -> bool:
     """Whether the rank is full only because bounds have stopped parameters that were running off."""
-    pressed, dependent = False, False
-    for j in range(s.n if s.bounded and not s.warm else 0):
-        pressed = pressed or (s.frozen[j] and not s.held[j])
-        dependent = dependent or (not s.held[j] and abs(s.whole[j, j]) <= _DEPENDENT * s.lengths[j])
+    pressed = False
+    dependent = False
+    if s.bounded and not s.warm:
+        for j in range(s.n):
+            pressed = pressed or (s.frozen[j] and not s.held[j])
+            dependent = dependent or (not s.held[j] and abs(s.whole[j, j]) <= _DEPENDENT * s.lengths[j])
     return pressed and dependent
 
 
@@ -158,13 +167,17 @@ def settle(s: Fit, start: Array, most_trials: float) -> int:
     if not s.started or s.halt or stop == MAXEVAL:
         return stop
     doubtful = False
-    for j in range(0 if s.warm else s.n):
-        doubtful = doubtful or never_moved(s, j)
+    if not (s.warm):
+        for j in range(s.n):
+            doubtful = doubtful or never_moved(s, j)
     if is_exact(s) or (not doubtful and is_clear_minimum(s, stop)):
         stop = s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
-        stop = DEFICIENT if not s.halt and _is_lost_on_a_bound(s) else stop
+        if not s.halt and _is_lost_on_a_bound(s):
+            stop = DEFICIENT
     else:
         stop = links.call(s, TO_DIAGNOSIS, stop)
     if s.is_zero and not s.halt and stop != MAXEVAL and _has_fled(s):
         return RAN_OFF
-    return AT_EDGE if s.impossible and not s.halt and stop != MAXEVAL else stop
+    if s.impossible and not s.halt and stop != MAXEVAL:
+        return AT_EDGE
+    return stop

@@ -30,9 +30,17 @@ def estimate(s: Fit, at_minimum: bool) -> None:
     for j in range(s.n):
         s.frozen[j] = s.held[j] or _is_dead(s, j)
     factorize_free(s)
-    rank, root, inverse = s.rank, s.root, s.S
-    s.dof, s.rss = s.points + s.priors - rank, s.nr * s.nr
-    s.deviation = 1.0 if s.absolute else s.nr / math.sqrt(s.dof) if s.dof > 0 else math.inf
+    rank = s.rank
+    root = s.root
+    inverse = s.S
+    s.dof = s.points + s.priors - rank
+    s.rss = s.nr * s.nr
+    if s.absolute:
+        s.deviation = 1.0
+    elif s.dof > 0:
+        s.deviation = s.nr / math.sqrt(s.dof)
+    else:
+        s.deviation = math.inf
     if s.priors and not s.absolute and (s.dof > 0 or s.known_scale):
         s.deviation = s.prior_scale
     if s.has_loss:
@@ -51,4 +59,5 @@ def estimate(s: Fit, at_minimum: bool) -> None:
             for between in range(i, rank):
                 trade += inverse[i, between] * s.R[between, k]
             if abs(trade) * s.lengths[j] > math.sqrt(s.tolerance) * s.lengths[s.order[k]]:
-                s.undetermined[j], root[j, k] = 1, -trade
+                s.undetermined[j] = 1
+                root[j, k] = -trade

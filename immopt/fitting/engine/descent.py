@@ -38,8 +38,12 @@ FIRST_RADIUS = 100.0  # Moré's: the first step is Gauss-Newton's unless that is
 RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
 ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
 _NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
-_ACCEPTABLE, _GOOD = 1e-4, 0.75  # Moré's gain ratios.
-_FUTILE, _NOTHING = 30, 1e-9  # So many steps that gain only this share of ‖r‖ go to and fro across a kink.
+# Moré's gain ratios.
+_ACCEPTABLE = 1e-4
+_GOOD = 0.75
+# So many steps that gain only this share of ‖r‖ go to and fro across a kink.
+_FUTILE = 30
+_NOTHING = 1e-9
 _FASTEST = 0.2  # No faster shrinking of steps is counted on, so the last Jacobian is within five tolerances of x.
 _SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
 # With more parameters than this, the gains of some hide the ruin of others. So if the first step fails, the next is
@@ -82,8 +86,12 @@ def _differentiate(s: Fit) -> bool:
 @inner
 def _rescale(s: Fit) -> None:
     """Update the lengths, the scaling D and the estimate of the numerical error, and at a start, the radius."""
-    size, starting = s.size, s.Delta == 0.0
-    x, D, lengths, longest = s.x, s.D, s.lengths, s.longest
+    size = s.size
+    starting = s.Delta == 0.0
+    x = s.x
+    D = s.D
+    lengths = s.lengths
+    longest = s.longest
     for j in range(s.n):
         length = lengths[j] = s.new_lengths[j]
         longest[j] = max(longest[j], length)
@@ -94,7 +102,8 @@ def _rescale(s: Fit) -> None:
         D[j] = max(D[j], 1e-300)
     s.rounding = max(EPS * size, s.precision * s.size)
     if starting:
-        s.Delta, s.lam = s.first_radius * max(trust.scaled_norm(s), 0.01 * s.nr), 0.0
+        s.Delta = s.first_radius * max(trust.scaled_norm(s), 0.01 * s.nr)
+        s.lam = 0.0
 
 
 @inner
@@ -110,7 +119,8 @@ def _move(s: Fit) -> None:
     copy(s.base, s.values)
     if s.fitted_t.size:
         copy(s.t, s.fitted_t)
-    s.nr, s.effort = s.cost, s.new_effort
+    s.nr = s.cost
+    s.effort = s.new_effort
 
 
 @inner
@@ -154,9 +164,10 @@ def _is_converged(s: Fit, share: float) -> bool:
         return s.newton <= _NEAR * s.nr
     unit = scatter(s)
     small = s.newton <= math.sqrt(s.tolx) * unit
-    for k in range(s.rank if small else 0):
-        j = s.order[k]
-        small = small and share * abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
+    if small:
+        for k in range(s.rank):
+            j = s.order[k]
+            small = small and share * abs(s.p[k]) <= s.tolx * (abs(s.x[j]) + unit / s.lengths[j])
     return small
 
 
@@ -170,7 +181,8 @@ def _is_last(s: Fit, before: float) -> bool:
 @inner
 def tolerable(s: Fit) -> float:
     """The relative error in the Jacobian's columns that would move the minimum by the tolerance."""
-    independent, least = 1.0, math.inf
+    independent = 1.0
+    least = math.inf
     for j in range(s.n):
         independent = min(independent, abs(s.whole[j, j]) / s.lengths[j])
         least = min(least, s.lengths[j] * abs(s.x[j]))
@@ -208,12 +220,19 @@ def _improves(s: Fit) -> bool:
 @inner
 def _iterate(s: Fit) -> int:
     """Step until there is a reason to stop, and return that."""
-    polishing, rejected, kept, s.newton = False, False, False, 0.0
-    first, lowest, futile = s.nr, s.nr, 0
+    polishing = False
+    rejected = False
+    kept = False
+    s.newton = 0.0
+    first = s.nr
+    lowest = s.nr
+    futile = 0
     while True:
         bounds.gauss_newton(s)
-        before, s.newton = s.newton, s.nJp
-        polished, polishing = polishing, _is_noise(s, (s.newton / s.nr) ** 2)
+        before = s.newton
+        s.newton = s.nJp
+        polished = polishing
+        polishing = _is_noise(s, (s.newton / s.nr) ** 2)
         if s.halt:
             return s.halt
         if _is_converged(s, 1.0):
@@ -257,7 +276,10 @@ def descend(s: Fit) -> int:
     """From x0 to the point x where it stops. If the model is not finite at x0, `started` is false."""
     copy(s.x0, s.xnew)
     clear(s.longest)
-    s.tolerance, s.stiffness, s.started, s.fine = RANK_TOLERANCE, 1.0, False, False
+    s.tolerance = RANK_TOLERANCE
+    s.stiffness = 1.0
+    s.started = False
+    s.fine = False
     stop = BAD_MODEL
     while _begin(s):
         s.started = True
@@ -266,7 +288,9 @@ def descend(s: Fit) -> int:
             break
         if s.fine and stop == CONVERGED and links.call(s, TO_DIFFERENCES, VERIFY) == CONVERGED:
             break
-        s.central, s.fine = True, False  # Look again, with better derivatives.
+        # Look again, with better derivatives.
+        s.central = True
+        s.fine = False
         copy(s.x, s.xnew)
     return s.halt or stop
 

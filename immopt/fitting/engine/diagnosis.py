@@ -45,7 +45,8 @@ _MOST_HELD = 25  # With more parameters than this only some are held, since each
 _MERGED = 1e-4  # At a stall, columns less independent than this have merged.
 _STEPS = (1e-3, ROOM, 1.0)  # The probes, in standard errors of one parameter with the others held.
 # In variances of one point: the gain that counts, and the rise that shows a parameter's effect.
-_GAIN, _RISE = 1e-7, 0.05
+_GAIN = 1e-7
+_RISE = 0.05
 _SHRUNK = 0.7  # What is left of x^0.1 when x shrinks to the share ROOM. A sharper cusp counts as a jump.
 _WIDEST = 14  # A parameter without slope is probed out to so many powers of ten.
 
@@ -68,7 +69,8 @@ def _rise(s: Fit, j: int, step: float) -> float:
     s.xnew[j] += step
     if not s.lower[j] <= s.xnew[j] <= s.upper[j]:
         return math.nan
-    forgiving, s.forgiving = s.forgiving, True
+    forgiving = s.forgiving
+    s.forgiving = True
     residuals.measure(s)
     s.forgiving = forgiving
     return _excess(s, s.cost, s.nr)
@@ -105,14 +107,17 @@ def _probe_level(s: Fit, j: int) -> int:
     """For a parameter whose slope says nothing. It is at a minimum only if both sides rise alike, as c² does at 0."""
     step = 0.5 * abs(s.x[j]) if s.x[j] else 1e-9
     for _ in range(2 * _WIDEST):
-        above, below = _rise(s, j, step), _rise(s, j, -step)
+        above = _rise(s, j, step)
+        below = _rise(s, j, -step)
         if below < -_GAIN or (above < -_GAIN and _rise(s, j, step) < 0.0):
             return _FALLS
         if above == math.inf or below == math.inf:
             return _UNDEFINED
         if above > _RISE or below > _RISE:
             alike = 0.25 * above < below < 4.0 * above
-            return _RISES if alike and step > 100.0 * abs(s.x[j]) else _FLAT
+            if alike and step > 100.0 * abs(s.x[j]):
+                return _RISES
+            return _FLAT
         step *= math.sqrt(10.0)
     return _FLAT
 
@@ -138,7 +143,8 @@ def _probe(s: Fit) -> int:
 def _falls_when_held(s: Fit) -> bool:
     """Descend from `rest` with each parameter held in turn. Ends at the lowest point; true if that is below x."""
     first = lowest = s.nr
-    watch, s.watch = s.watch, False
+    watch = s.watch
+    s.watch = False
     for j in range(0, s.n if s.n > 1 else 0, 1 + (s.n // _MOST_HELD) ** 2):
         if not s.held[j]:
             s.held[j] = 1
@@ -161,7 +167,8 @@ def _return_to_rest(s: Fit) -> None:
 @inner
 def _has_merged(s: Fit) -> bool:
     """Whether all the gain that the linear model promises is along a direction in which parameters have merged."""
-    rank, s.tolerance = s.rank, _MERGED
+    rank = s.rank
+    s.tolerance = _MERGED
     bounds.gauss_newton(s)
     if s.rank < rank and s.nJp <= 1e-2 * scatter(s):
         return True
@@ -191,7 +198,11 @@ def _name(s: Fit, stop: int, found: int) -> int:
     if is_stationary(s, stop):
         if s.differenced and 0 < moving(s) - s.rank == _at_vertices(s):
             return AT_ROUNDING
-        return DEFICIENT if s.rank < moving(s) else CONVERGED if stop == CONVERGED else AT_ROUNDING
+        if s.rank < moving(s):
+            return DEFICIENT
+        if stop == CONVERGED:
+            return CONVERGED
+        return AT_ROUNDING
     if found == _FLAT:
         return RAN_OFF
     return DEFICIENT if s.rank < moving(s) else AT_KINK
@@ -199,7 +210,9 @@ def _name(s: Fit, stop: int, found: int) -> int:
 
 def examine(s: Fit) -> int:
     """The stop code for x, where a descent has stopped for the reason in `task`."""
-    stop, outcome, s.central = s.task, STALLED, True
+    stop = s.task
+    outcome = STALLED
+    s.central = True
     for _ in range(_ROUNDS):
         copy(s.x, s.rest)
         if not (s.source == DIFFERENCES and links.call(s, TO_DIFFERENCES, GAUGE) == NOISY):

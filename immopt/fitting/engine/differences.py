@@ -16,7 +16,9 @@ from immopt.fitting.engine.state import ALONG_ROOT, COLUMNS, CONVERGED, GAUGE, R
 from immopt.linalg.vectors import norm
 
 _SIGNIFICANT = 30.0  # So many times its estimated error, a part of a column is real.
-_FOR_STEPS, _FOR_ERRORS = 1e2, 1e5  # And so many times, it is good enough for a step, or for the covariance.
+# And so many times, it is good enough for a step, or for the covariance.
+_FOR_STEPS = 1e2
+_FOR_ERRORS = 1e5
 
 
 @inner
@@ -32,7 +34,8 @@ def _column(s: Fit, j: int) -> bool:
         h = s.forward_step * (x or 1.0)
     most = 0.1 * max(x, abs(s.x0[j]), 1.0) if x else math.inf  # A parameter without effect is not chased far.
     h, error = slope(s, h, 4.0 * EPS * x, most, j, 0.0, s.central)
-    s.spacing[j] = h if s.central else s.spacing[j]
+    if s.central:
+        s.spacing[j] = h
     scale(1.0 / s.shift[j], s.change, s.jacobian[j])
     s.errors[j] = error / abs(s.shift[j])
     return error < math.inf
@@ -50,7 +53,9 @@ def _columns(s: Fit) -> bool:
 @inner
 def _is_resolved(s: Fit) -> bool:
     """Whether, by the triangle in S, each column's independent part stands well above the errors."""
-    lengths, worst, wanted = s.new_lengths, 0.0, _FOR_ERRORS if s.central else _FOR_STEPS
+    lengths = s.new_lengths
+    worst = 0.0
+    wanted = _FOR_ERRORS if s.central else _FOR_STEPS
     for j in range(s.n):
         if lengths[j] > 0.0:
             worst = max(worst, s.errors[j] / lengths[j])
@@ -71,17 +76,23 @@ def _combine(s: Fit, weights: Array, out: Array) -> None:
 @inner
 def _measure_along(s: Fit) -> tuple[float, float]:
     """Take a difference along `direction`. Returns the step, and the error for a step of 1."""
-    terms, gross, h = 0.0, 0.0, math.inf
+    terms = 0.0
+    gross = 0.0
+    h = math.inf
     for j in range(s.n):
         if s.direction[j] != 0.0:
             length = weighted_norm(s, s.jacobian[j])
-            terms, gross = terms + length * abs(s.centre[j]), gross + length * abs(s.direction[j])
+            terms = terms + length * abs(s.centre[j])
+            gross = gross + length * abs(s.direction[j])
             h = min(h, (s.spacing[j] or s.precision ** (1.0 / 3.0) * (abs(s.centre[j]) or 1.0)) / abs(s.direction[j]))
     if not (gross > 0.0 and max(room(s, 1.0), room(s, -1.0)) > 0.0):
         return 1.0, math.inf
-    cramped, forgiving, s.forgiving = s.cramped, s.forgiving, True
+    cramped = s.cramped
+    forgiving = s.forgiving
+    s.forgiving = True
     h, error = slope(s, h, 0.0, 0.1 * (s.level + terms) / gross, -1, terms, True)
-    s.cramped, s.forgiving = cramped, forgiving
+    s.cramped = cramped
+    s.forgiving = forgiving
     longest = 0
     for j in range(s.n):
         if abs(s.shift[j]) > abs(s.shift[longest]):
@@ -127,7 +138,8 @@ def _refine(s: Fit) -> None:
     for k in range(s.n):
         own = s.scratch[k]
         weigh(s.jacobian[k], s.w, own)
-        s.combinations[k, k], length = 1.0, norm(own)
+        s.combinations[k, k] = 1.0
+        length = norm(own)
         error = s.errors[k] + _orthogonalize(s, k)
         doubtful = norm(own) < min((_FOR_ERRORS if s.central else _FOR_STEPS) * error, 1e-2 * length)
         if doubtful and (s.central or not s.coarse):
@@ -175,7 +187,9 @@ def serve(s: Fit) -> int:
         _refine(s)
         answer = CONVERGED
     else:
-        return roughness.gauge(s) if task == GAUGE else roughness.verify(s)
+        if task == GAUGE:
+            return roughness.gauge(s)
+        return roughness.verify(s)
     for j in range(s.n):
         copy(s.jacobian[j], s.cells[j])
     copy(s.centre, s.xnew)

@@ -48,7 +48,8 @@ def call(s: Fit, link: int, task: int) -> int:
 @inner
 def run(s: Fit, first: int, end: int) -> None:
     """Have the machine carry out these of the trace's instructions. Its links are set along with them."""
-    s.run_from, s.run_to = first, end
+    s.run_from = first
+    s.run_to = end
     if first < end and call_routine(s.links[TO_MACHINE], s) != DONE:
         s.halt = ABORTED
 
@@ -59,7 +60,8 @@ def _integrate(s: Fit, kind: int) -> int:
     header = s.cells[s.program[s.run_from, 1]]
     if kind == instructions.SOLVE_SLOPES and header[HAS_SLOPES]:
         return DONE
-    header[WANTED], header[TOLERANCE] = s.eager or kind == instructions.SOLVE_SLOPES, s.precision
+    header[WANTED] = s.eager or kind == instructions.SOLVE_SLOPES
+    header[TOLERANCE] = s.precision
     header[STEPS] = _HARDER * s.effort if s.eager and s.started else 0.0
     answer = call_routine(s.links[TO_EQUATIONS], s.program[s.run_from, 2])
     s.new_effort += header[STEPS]
@@ -91,7 +93,9 @@ def apply_to_arrays(s: Fit) -> int:
     return DONE
 
 
-MACHINE, FUNCTIONS, ARRAYS = Routine(carry_out, Fit), Routine(apply, Fit), Routine(apply_to_arrays, Fit)
+MACHINE = Routine(carry_out, Fit)
+FUNCTIONS = Routine(apply, Fit)
+ARRAYS = Routine(apply_to_arrays, Fit)
 
 
 @inner
@@ -121,7 +125,8 @@ def call_model(s: Fit, request: int) -> None:
 def evaluate(s: Fit) -> None:
     """Put the model's values at xnew into row n of the cells."""
     s.evaluations += 1
-    s.work, s.new_effort = s.work - 1, 100.0
+    s.work = s.work - 1
+    s.new_effort = 100.0
     if s.work <= 0:
         ask(s, ATTEND)
     if s.source == TRACED:

@@ -71,7 +71,8 @@ class Batch(Search):
 
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
-        n, m = sizes["n"], sizes["m"]
+        n = sizes["n"]
+        m = sizes["m"]
         outputs = 2 * n + len(SUMMARY) + sizes["details"] * details_width(n)
         sizes.update(outputs=outputs, predictors=sizes["rows"] * m, spreads=sizes["uncertain"] * m)
         super().derive(sizes)
@@ -92,18 +93,23 @@ def _load_t(s: Batch) -> None:
 @inner
 def _sift(s: Batch) -> bool:
     """Give each point that is left out the weight 0, and say whether the others are usable."""
-    y, sigma = s.y, s.sigma[min(s.curve, s.sigma.shape[0] - 1)]
+    y = s.y
+    sigma = s.sigma[min(s.curve, s.sigma.shape[0] - 1)]
     for i in range(s.m):
         missing = math.isnan(y[i]) or math.isnan(sigma[i])
-        bad, uncertain = math.isinf(y[i]), False
+        bad = math.isinf(y[i])
+        uncertain = False
         for k in range(s.t.shape[0]):
             missing = missing or math.isnan(s.t[k, i])
         for k in range(s.spread.shape[0]):
-            missing, bad = missing or math.isnan(s.spread[k, i]), bad or not 0.0 <= s.spread[k, i] < math.inf
+            missing = missing or math.isnan(s.spread[k, i])
+            bad = bad or not 0.0 <= s.spread[k, i] < math.inf
             uncertain = uncertain or s.spread[k, i] > 0.0
         bad = bad or not (0.0 < s.w[i] < math.inf or (uncertain and sigma[i] == 0.0))
         if (missing and s.omit) or sigma[i] == math.inf:
-            y[i], s.w[i], s.points = 0.0, 0.0, s.points - 1
+            y[i] = 0.0
+            s.w[i] = 0.0
+            s.points = s.points - 1
             for k in range(s.spread.shape[0]):
                 s.spread[k, i] = 0.0
         elif missing or bad:
@@ -116,13 +122,16 @@ def load_points(s: Batch) -> bool:
     """Set t, y and the weights, and say whether the data are usable."""
     if s.curve == 0 or s.t.size:
         _load_t(s)
-    y, w, good = s.y, s.w, zeros()
+    y = s.y
+    w = s.w
+    good = zeros()
     copy(s.Y[s.curve], y)
     copy(s.sigma[min(s.curve, s.sigma.shape[0] - 1)], w)
     for i in range(s.m, w.size):
         w[i] = math.inf
     for i in range(0, w.size, WIDTH):
-        values, weights = load(y, i), 1.0 / load(w, i)
+        values = load(y, i)
+        weights = 1.0 / load(w, i)
         store(w, i, weights)
         wrong = ~(abs(values) < math.inf) | ~(0.0 < weights) | ~(weights < math.inf)
         good = good + where(wrong, zeros(), 1.0)
@@ -137,10 +146,20 @@ def load_points(s: Batch) -> bool:
 @inner
 def _load(s: Batch) -> int:
     """Forget the last curve and take the next. Returns a stop code if it cannot be fitted."""
-    s.was_regular, s.is_unfinished, s.is_late = False, False, False
-    s.started, s.has_rival, s.for_errors, s.cramped, s.relative = False, False, False, False, False
-    s.evaluations, s.iterations, s.tried, s.reached = 0, 0, 0, 0
-    s.precision, s.first_radius = s.least_precision, FIRST_RADIUS
+    s.was_regular = False
+    s.is_unfinished = False
+    s.is_late = False
+    s.started = False
+    s.has_rival = False
+    s.for_errors = False
+    s.cramped = False
+    s.relative = False
+    s.evaluations = 0
+    s.iterations = 0
+    s.tried = 0
+    s.reached = 0
+    s.precision = s.least_precision
+    s.first_radius = FIRST_RADIUS
     forget_steps(s)
     copy(s.starts[min(s.curve, s.starts.shape[0] - 1)], s.start)
     copy(s.targets[min(s.curve, s.targets.shape[0] - 1)], s.prior_targets)
@@ -150,10 +169,13 @@ def _load(s: Batch) -> int:
         return s.halt or BAD_DATA
     wanted = 0
     for j in range(s.n):
-        wanted, s.bounded = wanted + (not s.held[j]), s.bounded or s.lower[j] > -math.inf or s.upper[j] < math.inf
+        wanted = wanted + (not s.held[j])
+        s.bounded = s.bounded or s.lower[j] > -math.inf or s.upper[j] < math.inf
         if not (s.lower[j] <= s.start[j] <= s.upper[j] and math.isfinite(s.start[j])):
             return BAD_START
-    return TOO_FEW if s.points < max(wanted - s.priors, 1) and s.purpose == FIT else 0
+    if s.points < max(wanted - s.priors, 1) and s.purpose == FIT:
+        return TOO_FEW
+    return 0
 
 
 @inner
@@ -189,13 +211,23 @@ def _fit(s: Batch) -> int:
     if s.has_loss and s.started and not s.halt and s.trials > 0.0:
         links.call(s, TO_LOSS, REVISE)
         if s.provisional:
-            warm, given, mode, found = s.warm, s.given, s.mode, s.found
+            warm = s.warm
+            given = s.given
+            mode = s.mode
+            found = s.found
             copy(s.x, s.start)
-            s.warm, s.given, s.mode, s.found = warm or _is_success(stop), True, NEVER if s.adapts else mode, False
+            s.warm = warm or _is_success(stop)
+            s.given = True
+            s.mode = NEVER if s.adapts else mode
+            s.found = False
             stop = _solve(s, True)
-            s.warm, s.given, s.mode, s.found = warm, given, mode, found
+            s.warm = warm
+            s.given = given
+            s.mode = mode
+            s.found = found
     if s.halt == CALLBACK:
-        s.halt, s.watch = 0, False
+        s.halt = 0
+        s.watch = False
     if s.started and not s.halt:
         if s.has_loss:
             links.call(s, TO_LOSS, FOR_ERRORS)
@@ -233,12 +265,24 @@ def _look_nearby(s: Batch) -> None:
 
 @inner
 def _store(s: Batch, stop: int) -> None:
-    row, n, fitted = s.out[s.curve], s.n, s.started and stop != RAISED
+    row = s.out[s.curve]
+    n = s.n
+    fitted = s.started and stop != RAISED
     for j in range(n):
         row[j] = s.x[j] if fitted else math.nan
-        row[n + j] = math.nan if not fitted else math.inf if s.undetermined[j] else norm(s.root[j][: s.rank])
-    row[2 * n], row[2 * n + 1], row[2 * n + 2] = s.rss if fitted else math.nan, s.dof if fitted else 0, stop
-    row[2 * n + 3], row[2 * n + 4], row[2 * n + 5], row[2 * n + 6] = s.evaluations, s.iterations, s.reached, s.has_rival
+        if not fitted:
+            row[n + j] = math.nan
+        elif s.undetermined[j]:
+            row[n + j] = math.inf
+        else:
+            row[n + j] = norm(s.root[j][: s.rank])
+    row[2 * n] = s.rss if fitted else math.nan
+    row[2 * n + 1] = s.dof if fitted else 0
+    row[2 * n + 2] = stop
+    row[2 * n + 3] = s.evaluations
+    row[2 * n + 4] = s.iterations
+    row[2 * n + 5] = s.reached
+    row[2 * n + 6] = s.has_rival
     row[2 * n + 7] = s.points
     extra = row[2 * n + len(SUMMARY) :]
     if extra.size:

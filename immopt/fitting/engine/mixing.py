@@ -20,15 +20,22 @@ def mix(s: Fit, follows: bool) -> bool:
     """
     if s.lam > 0.0 or s.confined or s.coarse or s.rank < s.n or s.reweights or s.newton > _STEADY * s.nr:
         return False
-    along, square, apart = 0.0, 0.0, 0.0
-    for j in range(s.n if follows else 0):
-        unit = s.D[j] / s.nr
-        change, s.q[j] = unit * (s.h[j] - s.last_step[j]), s.xnew[j] - s.last_aim[j]
-        along, square, apart = along + change * unit * s.h[j], square + change * change, apart + (unit * s.q[j]) ** 2
+    along = 0.0
+    square = 0.0
+    apart = 0.0
+    if follows:
+        for j in range(s.n):
+            unit = s.D[j] / s.nr
+            change = unit * (s.h[j] - s.last_step[j])
+            s.q[j] = s.xnew[j] - s.last_aim[j]
+            along = along + change * unit * s.h[j]
+            square = square + change * change
+            apart = apart + (unit * s.q[j]) ** 2
     share = along / square if follows else 0.0
     believed = follows and share * share * apart <= (_REACH * s.nDp / s.nr) ** 2
     for j in range(s.n):
-        s.last_step[j], s.last_aim[j] = s.h[j], s.xnew[j]
+        s.last_step[j] = s.h[j]
+        s.last_aim[j] = s.xnew[j]
         if believed:
             s.xnew[j] = min(max(s.xnew[j] - share * s.q[j], s.lower[j]), s.upper[j])
     return True

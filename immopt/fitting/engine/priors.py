@@ -52,15 +52,16 @@ def _absorb(s: Fit) -> None:
         for j in range(s.n + 1):
             qr.rotate(s.S[j], s.row, j)
     s.leverage = 0.0
-    for k in range(0 if s.known_scale else s.priors):
-        share = 0.0
-        for j in range(s.n):
-            left = s.prior_scale * s.prior_rows[k, j]
-            for i in range(j):
-                left -= s.S[i, j] * s.row[i]
-            s.row[j] = left / s.S[j, j] if s.S[j, j] else 0.0
-            share += s.row[j] ** 2
-        s.leverage += min(share, 1.0)
+    if not (s.known_scale):
+        for k in range(s.priors):
+            share = 0.0
+            for j in range(s.n):
+                left = s.prior_scale * s.prior_rows[k, j]
+                for i in range(j):
+                    left -= s.S[i, j] * s.row[i]
+                s.row[j] = left / s.S[j, j] if s.S[j, j] else 0.0
+                share += s.row[j] ** 2
+            s.leverage += min(share, 1.0)
 
 
 def serve(s: Fit) -> int:
@@ -69,7 +70,8 @@ def serve(s: Fit) -> int:
     elif s.task == ACCEPT:
         _estimate_scale(s)
         _add_cost(s)
-        s.penalty, s.data_nr = s.new_penalty, s.data_cost
+        s.penalty = s.new_penalty
+        s.data_nr = s.data_cost
     else:
         for left in range(3, -1, -1):  # The scale and the leverage depend on each other.
             before = s.leverage

@@ -15,8 +15,11 @@ from immopt.linalg.vectors import norm
 
 FORWARD = 0.57  # A forward step is precision to this power: as short as leaves six digits, since x may dwarf its scale.
 FINE = 0.5  # Of the step that balances the worst rounding against curvature, since the usual rounding is less.
-_TRIES, _COARSE_TRIES = 10, 3
-_GROWTH, _RETREAT = 1e4, 1e-3  # For a step that is not felt, and for one that meets values that are not finite.
+_TRIES = 10
+_COARSE_TRIES = 3
+# For a step that is not felt, and for one that meets values that are not finite.
+_GROWTH = 1e4
+_RETREAT = 1e-3
 _CRUDE = 0.005  # With more rounding than this and no bend in sight, a step grows until rounding is a thousandth.
 _LARGEST = 0.1  # No step changes the model's terms by more than this share.
 
@@ -24,7 +27,8 @@ _LARGEST = 0.1  # No step changes the model's terms by more than this share.
 @inner
 def weighted_norm(s: Fit, row: Array) -> float:
     """May overwrite the row of values."""
-    w, sums = s.w, zeros()
+    w = s.w
+    sums = zeros()
     for i in range(0, w.size, WIDTH):
         part = weighted(load(row, i), load(w, i))
         sums = fma(part, part, sums)
@@ -38,10 +42,11 @@ def weighted_norm(s: Fit, row: Array) -> float:
 def room(s: Fit, sign: float) -> float:
     """How far the bounds let the centre move along the direction, or against it."""
     least = math.inf
-    for j in range(s.n if s.bounded else 0):
-        move = sign * s.direction[j]
-        if move != 0.0:
-            least = min(least, ((s.upper[j] if move > 0.0 else s.lower[j]) - s.centre[j]) / move)
+    if s.bounded:
+        for j in range(s.n):
+            move = sign * s.direction[j]
+            if move != 0.0:
+                least = min(least, ((s.upper[j] if move > 0.0 else s.lower[j]) - s.centre[j]) / move)
     return least
 
 
@@ -51,7 +56,8 @@ def visit(s: Fit, multiple: float, change: Array) -> None:
     for j in range(s.n):
         s.xnew[j] = min(max(s.centre[j] + multiple * s.shift[j], s.lower[j]), s.upper[j])
     links.evaluate(s)
-    values, base = s.cells[s.n], s.base
+    values = s.cells[s.n]
+    base = s.base
     for i in range(0, values.size, WIDTH):
         store(change, i, load(values, i) - load(base, i))
 
@@ -66,13 +72,17 @@ def set_shift(s: Fit, h: float) -> None:
 @inner
 def difference(s: Fit, h: float, central: bool) -> tuple[float, float]:
     """Set `shift` and `change` for a step of about h. Returns the norms of the first and second differences."""
-    ahead, behind = room(s, 1.0), room(s, -1.0)
+    ahead = room(s, 1.0)
+    behind = room(s, -1.0)
     symmetric = central and min(ahead, behind) >= h
     if not symmetric:  # One-sided, and with two probes of second order all the same.
         h = min(h, 0.5 * max(ahead, behind))
-        h = h if ahead >= 2.0 * h else -h
+        if not ahead >= 2.0 * h:
+            h = -h
     set_shift(s, h)
-    values, change, second = s.cells[s.n], s.change, 0.0
+    values = s.cells[s.n]
+    change = s.change
+    second = 0.0
     visit(s, 1.0, change)
     if central:
         multiple = -1.0 if symmetric else 2.0
@@ -96,7 +106,9 @@ def _better_step(s: Fit, first: float, second: float, terms: float, central: boo
     if not central:
         excess = rounding * s.forward_step / s.precision
         too_long = s.level > 0.0 and first > 1e-3 * s.level and excess < 1e-3
-        return min(max(excess, 1e-6), _GROWTH) if excess > 30.0 or too_long else 1.0
+        if excess > 30.0 or too_long:
+            return min(max(excess, 1e-6), _GROWTH)
+        return 1.0
     # The relative error is about rounding + bend², and they go as 1/h and h².
     hidden = second < 4.0 * rounding * first  # The bend is lost in rounding.
     if hidden and rounding > _CRUDE:
@@ -114,14 +126,16 @@ def slope(s: Fit, h: float, least: float, most: float, axis: int, terms: float, 
     The step stays above `least`, and is not chased beyond `most` while it has no effect. Along an axis the size of the
     parameter's own term is found on the way. Along another direction `terms` gives that of all.
     """
-    ceiling, tries = math.inf, 0
+    ceiling = math.inf
+    tries = 0
     while True:
         h = max(h, least)
         first, second = difference(s, h, central)
         own = first * abs(s.centre[axis] / s.shift[axis]) if axis >= 0 and s.shift[axis] else terms
         size = s.level + own + first
         wanted = h * _better_step(s, first, second, size, central)
-        noise, finite = max(s.precision * s.level, EPS * size), first + second < math.inf
+        noise = max(s.precision * s.level, EPS * size)
+        finite = first + second < math.inf
         if not finite:
             ceiling = wanted
         if first <= noise or axis < 0:

@@ -31,12 +31,18 @@ def weigh(values: Array, weights: Array, out: Array) -> None:
 @inner
 def misfit(s: Fit) -> float:
     """Set `rnew` from the values as for least squares, and return its norm."""
-    values, r, y, w, sums = s.cells[s.n], s.rnew, s.y, s.w, zeros()
+    values = s.cells[s.n]
+    r = s.rnew
+    y = s.y
+    w = s.w
+    sums = zeros()
     for i in range(0, r.size, WIDTH):
         part = weighted(load(values, i) - load(y, i), load(w, i))
         store(r, i, part)
         sums = fma(part, part, sums)
-    return math.sqrt(total(sums)) if SQUARES[0] < total(sums) < SQUARES[1] else norm(r)
+    if SQUARES[0] < total(sums) < SQUARES[1]:
+        return math.sqrt(total(sums))
+    return norm(r)
 
 
 @inner
@@ -70,8 +76,9 @@ def weigh_jacobian(s: Fit) -> None:
     weights = s.weights if s.has_loss else s.w
     for i in range(0, weights.size, WIDTH):
         lanes = load(weights, i)
-        for j in range(s.n if some(~(lanes == 1.0)) else 0):
-            store(s.cells[j], i, weighted(load(s.cells[j], i), lanes))
+        if some(~(lanes == 1.0)):
+            for j in range(s.n):
+                store(s.cells[j], i, weighted(load(s.cells[j], i), lanes))
 
 
 @inner
@@ -87,25 +94,34 @@ def product(a: Array, b: Array) -> float:
 def products(cells: Array, j: int, out: Array) -> None:
     """The inner products of row j with itself and the later rows, four at a time. Earlier entries are spoiled."""
     for top in range(out.size - 1, j - 1, -4):
-        a, b, c, d = unsigned(top), unsigned(max(top - 1, 0)), unsigned(max(top - 2, 0)), unsigned(max(top - 3, 0))
+        a = unsigned(top)
+        b = unsigned(max(top - 1, 0))
+        c = unsigned(max(top - 2, 0))
+        d = unsigned(max(top - 3, 0))
         first = second = third = fourth = zeros()
         for i in range(0, cells.shape[1], WIDTH):
             own = load(cells[j], i)
-            first, second = fma(own, load(cells[a], i), first), fma(own, load(cells[b], i), second)
-            third, fourth = fma(own, load(cells[c], i), third), fma(own, load(cells[d], i), fourth)
+            first = fma(own, load(cells[a], i), first)
+            second = fma(own, load(cells[b], i), second)
+            third = fma(own, load(cells[c], i), third)
+            fourth = fma(own, load(cells[d], i), fourth)
         out[a], out[b], out[c], out[d] = totals(first, second, third, fourth)
 
 
 @inner
 def _by_cholesky(s: Fit) -> bool:
     """The triangle from the normal equations, at half the cost of QR. False if that would lose digits."""
-    S, A, squares, n = s.S, s.equations, s.row, s.n
+    S = s.S
+    A = s.equations
+    squares = s.row
+    n = s.n
     A[n, n] = squares[n] = product(s.cells[n], s.cells[n]) if s.has_loss else s.data_cost**2
     for j in range(n):
         products(s.cells, j, A[j][: n + 1])
         squares[j] = A[j, j]
     for j in range(n + 1):
-        square, pivot = squares[j], A[j, j]
+        square = squares[j]
+        pivot = A[j, j]
         if not (SQUARES[0] < square < SQUARES[1] and pivot > (WELL_CONDITIONED * square if j < n else 0.0)):
             return False
         inverse = 1.0 / pivot

@@ -23,7 +23,8 @@ _PLATEAU = 0.2  # Noise has sixth differences at least this share of the fourth,
 _LOUDEST = 0.05  # Of the data. More than this is the model's shape, not its noise.
 _FEWEST = 3.0  # Noise is at so many points or more. A kink or a jump is at one or two.
 _ALIKE = 3.0  # Two estimates of one noise are within this factor.
-_FOURTH, _SIXTH = (0.0, 1.0, -4.0, 6.0, -4.0, 1.0, 0.0), (1.0, -6.0, 15.0, -20.0, 15.0, -6.0, 1.0)
+_FOURTH = (0.0, 1.0, -4.0, 6.0, -4.0, 1.0, 0.0)
+_SIXTH = (1.0, -6.0, 15.0, -20.0, 15.0, -6.0, 1.0)
 
 
 @inner
@@ -58,9 +59,11 @@ def _forward_error(s: Fit, bend: float) -> float:
     They go along one parameter at a time, so the bend counts against the changes that each makes alone, and not
     against what is left of them when they cancel.
     """
-    terms, gross = 0.0, 0.0
+    terms = 0.0
+    gross = 0.0
     for j in range(s.n):
-        terms, gross = max(terms, s.lengths[j] * abs(s.x[j])), qr.length(gross, s.lengths[j] * s.shift[j])
+        terms = max(terms, s.lengths[j] * abs(s.x[j]))
+        gross = qr.length(gross, s.lengths[j] * s.shift[j])
     return math.sqrt(s.precision * (1.0 + terms / s.level)) * max(1.0, bend / gross * (s.level / gross))
 
 
@@ -74,7 +77,8 @@ def verify(s: Fit) -> int:
     h = _aim_at_errors(s)
     if h * scatter(s) <= 1e3 * s.rounding or max(room(s, 1.0), room(s, -1.0)) <= 0.0:
         return CONVERGED
-    forgiving, s.forgiving = s.forgiving, True
+    forgiving = s.forgiving
+    s.forgiving = True
     first, _ = difference(s, h, not s.fine)
     s.forgiving = forgiving
     for j in range(s.n):
@@ -82,25 +86,31 @@ def verify(s: Fit) -> int:
     mismatch = weighted_norm(s, s.change)
     if s.fine and not _forward_error(s, mismatch) < tolerable(s):
         return STALLED
-    return CONVERGED if mismatch <= _MISMATCH * first + 100.0 * s.rounding else STALLED
+    if mismatch <= _MISMATCH * first + 100.0 * s.rounding:
+        return CONVERGED
+    return STALLED
 
 
 @inner
 def _roughness(s: Fit, h: float) -> tuple[float, float, float]:
     """From seven points h apart along the direction: the noise, which is 0 if they show none; the change; and the
     sixth difference."""
-    ahead, behind = room(s, 1.0), room(s, -1.0)
+    ahead = room(s, 1.0)
+    behind = room(s, -1.0)
     h = min(h, (ahead + behind) / 6.0)
     first = max(-3.0, -behind / h) if ahead >= 3.0 * h else ahead / h - 6.0
     set_shift(s, h)
-    fourth, sixth, across = s.scratch[0], s.scratch[1], s.scratch[2]
+    fourth = s.scratch[0]
+    sixth = s.scratch[1]
+    across = s.scratch[2]
     clear(s.scratch[:3])
     for k in range(7):
         visit(s, first + k, s.cells[s.n])
         axpy(_FOURTH[k] / math.sqrt(70.0), s.cells[s.n], fourth)
         axpy(_SIXTH[k] / math.sqrt(924.0), s.cells[s.n], sixth)
         axpy(1.0 if k == 6 else -1.0 if k == 0 else 0.0, s.cells[s.n], across)
-    change, smooth = weighted_norm(s, across), weighted_norm(s, fourth)
+    change = weighted_norm(s, across)
+    smooth = weighted_norm(s, fourth)
     weigh(sixth, s.w, sixth)
     noise = norm(sixth)
     if not _PLATEAU * smooth < noise < math.inf:
@@ -117,7 +127,9 @@ def _rounding_steps(s: Fit) -> float:
     if not near > 10.0 * s.rounding:
         return 0.0
     far, change, _ = _roughness(s, _SHARES[2])
-    return far if near / _ALIKE < far < _ALIKE * near and change > 100.0 * far else 0.0
+    if near / _ALIKE < far < _ALIKE * near and change > 100.0 * far:
+        return far
+    return 0.0
 
 
 @inner
@@ -137,14 +149,18 @@ def _noise(s: Fit) -> float:
     noise, change, _ = _roughness(s, h)
     if not max(0.1 * _MISMATCH * change, 3.0 * s.rounding) < noise < _LOUDEST * s.size:
         return 0.0
-    return noise if _roughness(s, 0.1 * h)[2] > 1e-2 * noise else 0.0  # A mere wiggle is smooth from close by.
+    # A mere wiggle is smooth from close by.
+    if _roughness(s, 0.1 * h)[2] > 1e-2 * noise:
+        return noise
+    return 0.0
 
 
 @inner
 def gauge(s: Fit) -> int:
     """NOISY if the model is noisier than was thought. Its `precision` is then raised."""
     _return_to_x(s)
-    forgiving, s.forgiving = s.forgiving, True
+    forgiving = s.forgiving
+    s.forgiving = True
     noise = _noise(s)
     s.forgiving = forgiving
     if not noise > 0.0:

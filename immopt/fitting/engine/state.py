@@ -8,7 +8,11 @@ from immopt.compiler.lanes import WIDTH
 from immopt.compiler.state import State, indices, matrix, vector
 from immopt.models.machine import instructions
 
-CONVERGED, AT_ROUNDING, MAXEVAL, CALLBACK, AT_KINK = 1, 2, 3, 4, 5
+CONVERGED = 1
+AT_ROUNDING = 2
+MAXEVAL = 3
+CALLBACK = 4
+AT_KINK = 5
 BAD_DATA, TOO_FEW, BAD_START, BAD_MODEL, RAISED, RAN_OFF, STALLED, AT_EDGE, NOISY = range(-1, -10, -1)
 SUCCESSES = (CONVERGED, AT_ROUNDING, AT_KINK)
 MESSAGES = {
@@ -29,13 +33,16 @@ MESSAGES = {
     NOISY: "The model's own numerical noise is larger than the data's; tighten the tolerance of its solver",
 }
 # These never reach the user. The first two are minima without full rank, on which the search decides.
-DEFICIENT, MERGED, ABORTED = 100, 101, -100
+DEFICIENT = 100
+MERGED = 101
+ABORTED = -100
 
 # Where the values and the Jacobian come from. A model that is REDUCED is Python's to turn into a cost and a triangle.
 TRACED, GIVEN_JACOBIAN, DIFFERENCES, REDUCED = range(4)
 # What the engine asks of Python or of a compiled model, and the answers.
 VALUES, JACOBIAN, REDUCE, ITERATION, ATTEND, LINK, DELEGATE, SIGMA, PRIORS = range(9)
-DONE, FAILED = 1, 2
+DONE = 1
+FAILED = 2
 # The parts that are compiled, or loaded, when a fit first calls them.
 (
     TO_DESCENT,

@@ -32,7 +32,8 @@ def _gather(s: Batch) -> int:
     for k in range(s.t.shape[0]):
         for i in range(s.m):
             if _is_present(s, i):
-                s.argument[count], count = s.t[k, i], count + 1
+                s.argument[count] = s.t[k, i]
+                count = count + 1
     return count // s.t.shape[0]
 
 
@@ -45,14 +46,16 @@ def _scatter(s: Batch, values: Array, row: Array) -> None:
     count = 0
     for i in range(s.m):
         if _is_present(s, i):
-            row[i], count = values[count], count + 1
+            row[i] = values[count]
+            count = count + 1
 
 
 def _tuple_of(count: int) -> Any:
     """A compiled function from a vector to a tuple of its first entries."""
     if not count:
         return inner(lambda vector: ())
-    shorter, last = _tuple_of(count - 1), count - 1
+    shorter = _tuple_of(count - 1)
+    last = count - 1
     return inner(lambda vector: shorter(vector) + (vector[last],))
 
 
@@ -66,12 +69,14 @@ def _adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
     @allocating
     def evaluate(s: Batch) -> bool:
         m = _gather(s)
-        t, parameters = shaped(s.argument, m), unpacked(s.parameters)
+        t = shaped(s.argument, m)
+        parameters = unpacked(s.parameters)
         if jac is not None:
             if s.request == JACOBIAN:
                 J = jac(t, *parameters)
-                for j in range(s.n if J.shape == (m, count) else 0):
-                    _scatter(s, J[:, s.free[j]], s.cells[j])
+                if J.shape == (m, count):
+                    for j in range(s.n):
+                        _scatter(s, J[:, s.free[j]], s.cells[j])
                 return J.shape == (m, count)
         values = model(t, *parameters)
         if values.size == m:

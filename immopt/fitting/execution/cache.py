@@ -35,7 +35,8 @@ def _keep(key: Any, value: Any) -> None:
 
 
 def _call(problem: Problem, curves: Curves) -> Call:
-    unknowns, own = problem.unknowns, len(curves.own_t)
+    unknowns = problem.unknowns
+    own = len(curves.own_t)
     t = curves.t_from if own else curves.shared_t
     return Call(t, unknowns.constants.tolist(), unknowns.free.tolist(), curves.points, own, curves.parts == 2)
 
@@ -54,8 +55,13 @@ def _recorded(model: Any, call: Call, key: Any) -> Evaluator | str:
 def trace(problem: Problem, curves: Curves) -> Evaluator | str:
     """How to run the model traced, or else the reason that it is not."""
     if problem.options.jac is not None or curves.whitening and curves.is_correlated:
-        return "it comes with jac" if problem.options.jac is not None else "sigma is a covariance matrix"
-    model, unknowns, t, own = problem.model, problem.unknowns, curves.shared_t, len(curves.own_t)
+        if problem.options.jac is not None:
+            return "it comes with jac"
+        return "sigma is a covariance matrix"
+    model = problem.model
+    unknowns = problem.unknowns
+    t = curves.shared_t
+    own = len(curves.own_t)
     if not (own or type(t) is ndarray):
         return _recorded(model, _call(problem, curves), None)
     free = unknowns.free
@@ -90,7 +96,9 @@ def idle_workers(problem: Problem, curves: Curves, evaluator: Evaluator) -> list
 
     Whoever takes one from the list has it alone.
     """
-    program, noise, options = evaluator.program, problem.noise, problem.options
+    program = evaluator.program
+    noise = problem.noise
+    options = problem.options
     if options.jac is not None or hasattr(noise, "function"):
         return None
     tolerances = tuple(evaluator.scalars) if program and program.equations else ()

@@ -41,7 +41,8 @@ class Caller:
     def guard_calls(self, throughout: bool = False) -> None:
         """The convergence check, the search and profiles try values at which a Python model may never return."""
         if not (self._watchdog or self.evaluator.program or self.evaluator.adapter or self.s.source == state.REDUCED):
-            s, evaluate = self.s, self._evaluation()
+            s = self.s
+            evaluate = self._evaluation()
             usual = (perf_counter() - self._began) / s.evaluations if s.evaluations else 0.0
             self._watchdog = watchdog = Watchdog(usual)
 
@@ -50,15 +51,22 @@ class Caller:
                     self._began = perf_counter()
                 self._counted = s.evaluations
                 if s.maxeval == math.inf and s.members and perf_counter() - self._began > _PATIENCE:
-                    s.is_late, s.most_trials = True, 0.0 if s.coarse else s.most_trials
-                watchdog.call(evaluate, jacobian) if throughout or s.forgiving else evaluate(jacobian)
+                    s.is_late = True
+                    if s.coarse:
+                        s.most_trials = 0.0
+                if throughout or s.forgiving:
+                    watchdog.call(evaluate, jacobian)
+                else:
+                    evaluate(jacobian)
 
             self._evaluate = guarded
 
     def values_anywhere(self, t: Any, parameters: Array, count: int) -> Any:
         """The model's values at a point where it may never return."""
         values = functools.partial(self.problem.values, t, parameters, count)
-        return self._watchdog.call(values) if self._watchdog else values()
+        if self._watchdog:
+            return self._watchdog.call(values)
+        return values()
 
     def _forgive(self, error: Exception) -> int:
         """The model has failed at one point. A wrong shape there, as from a solver that gave up, makes it undefined."""
@@ -67,7 +75,8 @@ class Caller:
             raise error
         s.overran = isinstance(error, Overrun)
         if isinstance(error, TimeoutError) and not s.halt:  # The user's own limit ends a search too.
-            self.error, s.halt = error, state.RAISED
+            self.error = error
+            s.halt = state.RAISED
         if isinstance(error, ShapeError) and (s.request == state.JACOBIAN or not (self._shaped or s.forgiving)):
             raise error
         if (isinstance(error, ShapeError) and self._shaped) or (isinstance(error, OverflowError) and s.mode == ALWAYS):
@@ -78,12 +87,21 @@ class Caller:
 
     def _evaluation(self) -> Callable[[bool], None]:
         """A function that puts the model's values, or its Jacobian, into the cells."""
-        s, curves, problem, points = self.s, self.curves, self.problem, self.points
-        n, parameters, whiten, is_complex = s.n, s.parameters, curves.whitening, curves.parts == 2
+        s = self.s
+        curves = self.curves
+        problem = self.problem
+        points = self.points
+        n = s.n
+        parameters = s.parameters
+        whiten = curves.whitening
+        is_complex = curves.parts == 2
         if not (curves.own_t or whiten or problem.options.jac):
             return problem.writer(curves.shared_t, parameters, s.cells[n, :points], self._as_data)
-        derivatives, row, own = s.cells[:n, : s.m], s.cells[n, : s.m], s.t[:, :points] if curves.own_t else None
-        shared_t, values_at = curves.shared_t, problem.values
+        derivatives = s.cells[:n, : s.m]
+        row = s.cells[n, : s.m]
+        own = s.t[:, :points] if curves.own_t else None
+        shared_t = curves.shared_t
+        values_at = problem.values
 
         def derivatives_at(t: Any, count: int) -> Any:
             return problem.jacobian(t, parameters.copy(), count, is_complex).T[problem.unknowns.free]

@@ -50,13 +50,20 @@ class _Run:
     """One pass over a job's curves."""
 
     def __init__(self, job: Job, table: Array, progress: Progress) -> None:
-        self.job, self.table, self.progress = job, table, progress
-        self.cancelled, self.done = threading.Event(), [0]
+        self.job = job
+        self.table = table
+        self.progress = progress
+        self.cancelled = threading.Event()
+        self.done = [0]
 
     def _store(self, worker: Worker, first: int, last: int, Y: Any, sigma: Any) -> None:
-        curves, unknowns = self.job.curves, self.job.problem.unknowns
-        out, table = worker.s.out[: last - first], self.table[first:last]
-        count, n, known = len(unknowns.names), unknowns.free.size, len(SUMMARY)
+        curves = self.job.curves
+        unknowns = self.job.problem.unknowns
+        out = worker.s.out[: last - first]
+        table = self.table[first:last]
+        count = len(unknowns.names)
+        n = unknowns.free.size
+        known = len(SUMMARY)
         if curves.nan_policy == "raise":
             for k in np.flatnonzero(out[:, 2 * n + SUMMARY.index("stop")] == state.BAD_DATA):
                 if "is NaN" in curves.fault(first + int(k), lambda *_: []):
@@ -66,7 +73,8 @@ class _Run:
             table[:, : 2 * n + known] = out
         else:
             table[:, :count] = unknowns.constants
-            table[:, unknowns.free], table[:, count + unknowns.free] = out[:, :n], out[:, n : 2 * n]
+            table[:, unknowns.free] = out[:, :n]
+            table[:, count + unknowns.free] = out[:, n : 2 * n]
             table[:, 2 * count : 2 * count + known] = out[:, 2 * n : 2 * n + known]
             table[:, 2 * count + known + 1 :] = out[:, 2 * n + known :]
         for j in unknowns.held:
@@ -74,7 +82,8 @@ class _Run:
         table[:, 2 * count + known] = self.job.problem.noise.baseline(Y, sigma, curves.whitening)
 
     def _work(self, chunks: Iterator[tuple[int, int]], size: int, number: int, shows: bool) -> None:
-        job, finished = self.job, 0
+        job = self.job
+        finished = 0
 
         def attend(worker: Worker) -> None:
             self.done[number] = finished + worker.s.curve
@@ -97,7 +106,8 @@ class _Run:
         job = self.job
         threads = min(workers or cores(), job.count) if job.evaluator.program or job.evaluator.adapter else 1
         size = max(1, min(_CHUNK // job.curves.points, -(-job.count // (4 * threads))))
-        chunks, self.done = iter(_chunks(job.count, size, threads)), [0] * threads
+        chunks = iter(_chunks(job.count, size, threads))
+        self.done = [0] * threads
         with blas_limit(job.problem.unknowns.free.size):
             if threads == 1:
                 self._work(chunks, size, 0, True)
@@ -113,7 +123,8 @@ class _Run:
 def _is_confirmed(job: Job, table: Array) -> bool:
     """Whether the trace holds at solutions of every sort, or for want of any, at the start."""
     unknowns = job.problem.unknowns
-    count, places = len(unknowns.names), [(0, unknowns.constants[unknowns.free])]
+    count = len(unknowns.names)
+    places = [(0, unknowns.constants[unknowns.free])]
     fitted = np.flatnonzero(~np.isnan(table[:, 2 * count]))
     if fitted.size:
         values = table[:, :count].T if fitted.size == len(table) else table[fitted, :count].T
@@ -125,7 +136,8 @@ def _is_confirmed(job: Job, table: Array) -> bool:
 
 def solve_many(job: Job, workers: int | None, progress: Progress) -> Array:
     """A row for each curve: the parameters, their errors, `COLUMNS`, and perhaps the details."""
-    count, width = len(job.problem.unknowns.names), table_width(job.problem)
+    count = len(job.problem.unknowns.names)
+    width = table_width(job.problem)
     memory.require(job.count * (width + 3), f"the result for {job.count:,} curves")
     table = np.zeros((job.count, width), order="F")  # What follows the fits goes by columns.
     try:
@@ -141,7 +153,8 @@ def solve_many(job: Job, workers: int | None, progress: Progress) -> Array:
     except Halt:
         stop = 2 * count + COLUMNS.index("stop")
         left = table[:, stop] == 0
-        table[left, : 2 * count + 1], table[left, stop] = np.nan, state.CALLBACK
+        table[left, : 2 * count + 1] = np.nan
+        table[left, stop] = state.CALLBACK
     finally:
         progress.close()
     if isinstance(job.error, ShapeError) and np.isnan(table[:, 2 * count]).all():

@@ -26,7 +26,9 @@ _SAMPLED = 2**13  # Points of a long curve that stand for all.
 
 
 def _squares(a: Array) -> Any:
-    return a.dot(a) if a.size < _SHORT else np.einsum("i,i", a, a)
+    if a.size < _SHORT:
+        return a.dot(a)
+    return np.einsum("i,i", a, a)
 
 
 def agrees(ours: Array, theirs: Array, weights: Any = None, rounding: float = 0.0) -> bool:
@@ -43,7 +45,9 @@ def agrees(ours: Array, theirs: Array, weights: Any = None, rounding: float = 0.
 
 def _own_values(worker: Worker, x: Array, t: Array) -> Any:
     """As the engine holds them, or None if the model fails. `t` is used if the curves have their own."""
-    problem, curves, parameters = worker.problem, worker.curves, worker.all_parameters(x)
+    problem = worker.problem
+    curves = worker.curves
+    parameters = worker.all_parameters(x)
     try:
         if curves.own_t:
             values = worker.at_present(t[:, : worker.points], lambda t, count: problem.values(t, parameters, count))
@@ -52,12 +56,15 @@ def _own_values(worker: Worker, x: Array, t: Array) -> Any:
     except Exception as error:
         absorb(error)
         return None
-    return curves.whitening(values) if curves.whitening else None if values.dtype.kind == "c" else values
+    if curves.whitening:
+        return curves.whitening(values)
+    return None if values.dtype.kind == "c" else values
 
 
 def _holds(worker: Worker, own_values: Any = _own_values, nearby: bool = True) -> bool:
     """On the curve that the worker has just run with `confirming`."""
-    s, curves = worker.s, worker.curves
+    s = worker.s
+    curves = worker.curves
     is_weighted = curves.sigma is not None or worker.problem.noise.routine or s.points < worker.real_numbers
     weights = worker.w if is_weighted else None
     theirs = own_values(worker, s.x, s.fitted_t if curves.sigma_t else s.t)
@@ -65,7 +72,8 @@ def _holds(worker: Worker, own_values: Any = _own_values, nearby: bool = True) -
         return False
     if not nearby:
         return True
-    ours, theirs = s.cells[s.n, : s.m], own_values(worker, s.xnew, s.t)
+    ours = s.cells[s.n, : s.m]
+    theirs = own_values(worker, s.xnew, s.t)
     if theirs is None:  # Just outside its domain a model may raise, where the machine gives NaN.
         return not np.isfinite(ours[worker.w != 0]).all()
     return agrees(ours, theirs, weights, s.rounding)
@@ -81,7 +89,9 @@ def holds_at(
     """For each of these curves, at and near the given values of the free parameters."""
     with Worker(problem, curves, evaluator) as worker:
         s = worker.s
-        s.trials, s.confirming, s.intermediate = 0, True, True
+        s.trials = 0
+        s.confirming = True
+        s.intermediate = True
         for curve, x in places:
             worker.load(curve, curve + 1)
             s.starts[0] = x
@@ -99,17 +109,22 @@ def holds_at(
 
 def _holds_on_a_sample(worker: Long) -> bool:
     """Most models give the same values on a sample of t as on all of it, and so need not be run on all."""
-    problem, evaluator, t = worker.problem, worker.evaluator, worker.curves.shared_t
+    problem = worker.problem
+    evaluator = worker.evaluator
+    t = worker.curves.shared_t
     chosen = np.linspace(0, worker.points - 1, _SAMPLED).astype(int)
-    y, sigma = worker.y[chosen], None if worker.sigma is None else worker.sigma[chosen]
+    y = worker.y[chosen]
+    sigma = None if worker.sigma is None else worker.sigma[chosen]
     may_be_pointwise = len(evaluator.rows) == 1 and evaluator.is_open_to(t)
-    evaluator, places = evaluator._replace(rows=[row[chosen] for row in evaluator.rows]), [(0, worker.s.x)]
+    evaluator = evaluator._replace(rows=[row[chosen] for row in evaluator.rows])
+    places = [(0, worker.s.x)]
 
     def of_all_points(_: Worker, x: Array, own_t: Array) -> Any:
         values = _own_values(worker, x, own_t)
         if values is not None and np.array_equal(x, worker.s.x):
             weights = np.isfinite(worker.y) / (1.0 if worker.sigma is None else worker.sigma)
-            values = values if agrees(worker.values, values, np.nan_to_num(weights), worker.s.rounding) else None
+            if not agrees(worker.values, values, np.nan_to_num(weights), worker.s.rounding):
+                values = None
         return None if values is None else values[chosen]
 
     if may_be_pointwise and holds_at(problem, Curves(y, sigma, t[chosen], nan_policy="omit"), evaluator, places):
@@ -124,7 +139,9 @@ def is_settled(evaluator: Evaluator) -> bool:
 
 def stands(worker: Worker) -> bool:
     """Whether the model confirms the single fit that this worker has made of its trace."""
-    s, unknowns, confirmed = worker.s, worker.problem.unknowns, worker.evaluator.confirmed
+    s = worker.s
+    unknowns = worker.problem.unknowns
+    confirmed = worker.evaluator.confirmed
     if s.started:
         nearby = not (confirmed and s.stop == state.CONVERGED and s.rank == unknowns.free.size)
         holds = _holds_on_a_sample(worker) if type(worker) is Long else _holds(worker, nearby=nearby)

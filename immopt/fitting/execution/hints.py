@@ -18,12 +18,17 @@ from immopt.models.machine.program import Program
 
 _SUMS = (op.ADD, op.SUB, op.LESS, op.LESS_EQUAL, op.WHERE, op.HYPOT, op.ATAN2, op.FLOOR)
 _MOVING = -1  # Among the parameters that a node depends on, it stands for the variables of a differential equation.
-_Y, _CONSTANT = -2, -1  # The last places of a form.
+# The last places of a form.
+_Y = -2
+_CONSTANT = -1
 
 
 class _Analysis:
     def __init__(self, program: Program, cells: Array, n: int) -> None:
-        self.nodes, self.n, self.program, self.cells = program.nodes, n, program, cells
+        self.nodes = program.nodes
+        self.n = n
+        self.program = program
+        self.cells = cells
         self.uses = list(Graph(program.nodes).dependence(len(program.nodes)))
         needed = set(program.cell)
         for equation in program.equations:
@@ -55,7 +60,9 @@ class _Analysis:
         return form
 
     def _value(self, k: int) -> float:
-        return float(self.cells[self.program.cell[k], 0]) if k in self.program.cell else 1.0
+        if k in self.program.cell:
+            return float(self.cells[self.program.cell[k], 0])
+        return 1.0
 
     def _form(self, k: int) -> Any:
         """None for a constant that says nothing of size, such as 0."""
@@ -64,7 +71,9 @@ class _Analysis:
         if self.wide[k]:
             return self._unit(self.unknowns + min(self.axes.setdefault(k, len(self.axes)), AXES - 1))
         size = abs(self._value(k))
-        return self._unit(_CONSTANT, math.log(size)) if 0 < size < math.inf else None
+        if 0 < size < math.inf:
+            return self._unit(_CONSTANT, math.log(size))
+        return None
 
     def _equate(self, equations: list[Array], a: Any, b: Any) -> None:
         if a is not None and b is not None:
@@ -75,7 +84,8 @@ class _Analysis:
         return kind not in (op.ADD, op.SUB) and any(not (self.uses[k] or self.wide[k]) for k in operands[:2])
 
     def _sum(self, kind: int, operands: list[int]) -> Any:
-        (j, k), (a, b) = operands[:2], map(self._form, operands[:2])
+        (j, k) = operands[:2]
+        (a, b) = map(self._form, operands[:2])
         if not self._is_guard(kind, operands):
             tiny = any(form is not None and not form[:-1].any() and form[-1] < -18 for form in (a, b))
             self._equate([] if tiny else self.firm, a, b)
@@ -99,7 +109,9 @@ class _Analysis:
             return self._of_arrays(kind, operands, zero)
         if kind in _SUMS:
             form = self._sum(kind, operands)
-            return zero if kind in (op.LESS, op.LESS_EQUAL, op.ATAN2, op.FLOOR) or form is None else form
+            if kind in (op.LESS, op.LESS_EQUAL, op.ATAN2, op.FLOOR) or form is None:
+                return zero
+            return form
         a, b = (zero if form is None else form for form in map(self._form, (operands * 2)[:2]))
         if kind in (op.MUL, op.DIV):
             return a + b if kind == op.MUL else a - b
@@ -111,9 +123,9 @@ class _Analysis:
             self.firm.append(b)
             if self.uses[operands[0]]:
                 self.loose.append(a)
-            return (
-                self._unit(next(self.fresh)) if a[self.unknowns : _CONSTANT].any() and self._bare(operands[0]) else zero
-            )
+            if a[self.unknowns : _CONSTANT].any() and self._bare(operands[0]):
+                return self._unit(next(self.fresh))
+            return zero
         if kind in (op.SIN, op.COS, op.TAN):
             self.angular |= self.uses[operands[0]] if _MOVING not in self.uses[operands[0]] else set()
         (self.loose if kind == op.LOG else self.firm).extend([b] if kind == op.CALL_TWO else [a, b])
@@ -132,12 +144,17 @@ class _Analysis:
             self._equate(self.loose, *map(self._form, operands))
         elif kind == op.JOIN:
             self._equate(self.loose, varying[0], varying[-1])
-        return zero if kind in (op.SOLVE, op.SEARCH) else sum(varying) if kind == op.CONVOLVE else varying[0]
+        if kind in (op.SOLVE, op.SEARCH):
+            return zero
+        if kind == op.CONVOLVE:
+            return sum(varying)
+        return varying[0]
 
     def _solution(self, system: Any, times: int, given: list[int]) -> None:
         """A variable is of the size of its start, and its rate of that size over the time. These come first."""
         time, *y = (self.forms[k] for k in self.variables)
-        n, found = len(system.traced), []  # type: ignore[var-annotated]
+        n = len(system.traced)  # type: ignore[var-annotated]
+        found = []  # type: ignore[var-annotated]
         self._equate(found, time, self._form(times))
         for i, rate in enumerate(system.traced):
             for event in range(system.events + 1):
@@ -174,18 +191,24 @@ def read(program: Program, s: Search) -> None:
     s.linear[list(program.linear)] = 1
     for j, form in enumerate(analysis.solve()):
         powers = form[:AXES].round(6)
-        axis, sign = int(abs(powers).argmax()), 1.0
-        kind = (
-            (ANGULAR_FREQUENCY if powers.any() else ANGLE)
-            if j in analysis.angular
-            else LENGTH
-            if powers.any()
-            else NUMBER
-        )
+        axis = int(abs(powers).argmax())
+        sign = 1.0
+        if j in analysis.angular:
+            kind = ANGULAR_FREQUENCY if powers.any() else ANGLE
+        elif powers.any():
+            kind = LENGTH
+        else:
+            kind = NUMBER
         if j in analysis.positions and powers.any():
             node, sign = analysis.positions[j]
-            kind, axis, powers = POSITION, min(analysis.axes[node], AXES - 1), np.full(AXES, powers.sum())
-        s.kind[j], s.axis[j], s.power[j], s.y_power[j] = kind, axis, powers[axis], round(form[_Y], 6)
+            kind = POSITION
+            axis = min(analysis.axes[node], AXES - 1)
+            powers = np.full(AXES, powers.sum())
+        s.kind[j] = kind
+        s.axis[j] = axis
+        s.power[j] = powers[axis]
+        s.y_power[j] = round(form[_Y], 6)
         s.factor[j] = sign * math.exp(min(max(form[_CONSTANT], -700), 700))
     cells = [program.cell[k] for k in analysis.axes][:AXES]
-    s.axes, s.axis_cells[: len(cells)] = len(cells), cells
+    s.axes = len(cells)
+    s.axis_cells[: len(cells)] = cells

@@ -28,7 +28,9 @@ class Job:
     untraced: str | None = None
 
     def __init__(self, problem: Problem, curves: Curves, thorough: bool | None = None, trace: bool = True) -> None:
-        self.problem, self.curves, self.count = problem, curves, curves.count
+        self.problem = problem
+        self.curves = curves
+        self.count = curves.count
         self.thorough = self.count <= FEW if thorough is None else thorough
         traced = cache.trace(problem, curves) if trace and self.count else UNCONFIRMED
         if not isinstance(traced, str) and traced.program.mixes_points and curves.own_t:  # type: ignore[union-attr]
@@ -41,13 +43,16 @@ class Job:
 
     def drop_trace(self, reason: str = UNCONFIRMED) -> None:
         """Run the model as it is: for a batch through an adapter if it is compiled, and else in Python."""
-        self.evaluator, self.untraced = Evaluator(), reason
-        problem, curves = self.problem, self.curves
+        self.evaluator = Evaluator()
+        self.untraced = reason
+        problem = self.problem
+        curves = self.curves
         if self.count > 1 and not curves.whitening and adapters.are_compiled(problem.model, problem.options.jac):
             t = np.nan_to_num(curves.first_t(), nan=1.0) if curves.own_t else curves.shared_t
             if type(t) is np.ndarray and t.dtype == float and t.ndim in (1, 2) and t.shape[-1] == curves.points:
                 start = np.nan_to_num(problem.unknowns.constants, nan=1.0)
-                model, several = for_arrays(problem.model, t, start), len(t) * (t.ndim == 2)
+                model = for_arrays(problem.model, t, start)
+                several = len(t) * (t.ndim == 2)
                 self.evaluator = Evaluator(adapter=adapters.adapter(model, problem.options.jac, start.size, several))
 
     def _is_long(self) -> bool:

@@ -19,7 +19,9 @@ class Layout:
     """Where things are in a row of the table."""
 
     def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns, self.count, self.n = unknowns, len(unknowns.names), unknowns.free.size
+        self.unknowns = unknowns
+        self.count = len(unknowns.names)
+        self.n = unknowns.free.size
         self.own, self.shared = np.split(unknowns.free, [self.n - unknowns.shared])
         self.rss, self.dof, self.stop, self.points = (
             2 * self.count + COLUMNS.index(name) for name in ("rss", "dof", "stop", "points")
@@ -28,7 +30,8 @@ class Layout:
 
     def eliminate(self, rows: Array, for_errors: bool) -> tuple[Array, Array]:
         """What is left of [J r] in the shared columns, and for the errors, how the own parameters follow the shared."""
-        o, unknowns = self.own.size, self.unknowns
+        o = self.own.size
+        unknowns = self.unknowns
         triangles = rows[:, self.size + 1 :][:, : (self.n + 1) ** 2].reshape(-1, self.n + 1, self.n + 1)
         left = triangles[:, :, o:].copy()
         left[:, :o] = 0
@@ -37,10 +40,12 @@ class Layout:
         odd = (np.isinf(rows[:, self.count + self.own]) | pressed).any(axis=1)
         follow = np.zeros((len(rows), o, unknowns.shared))
         if odd.any():
-            A, B = np.where(pressed[odd, None], 0.0, triangles[odd, :, :o]), triangles[odd, :, o:]
+            A = np.where(pressed[odd, None], 0.0, triangles[odd, :, :o])
+            B = triangles[odd, :, o:]
             lengths = np.maximum(np.linalg.norm(A, axis=1, keepdims=True), 1e-300)
             shares = np.linalg.pinv(A / lengths, _INDEPENDENT) @ B
-            left[odd], follow[odd] = B - A / lengths @ shares, shares[..., :-1] / lengths.transpose(0, 2, 1)
+            left[odd] = B - A / lengths @ shares
+            follow[odd] = shares[..., :-1] / lengths.transpose(0, 2, 1)
         if for_errors and o:
             follow[~odd] = np.linalg.solve(triangles[~odd, :o, :o], triangles[~odd, :o, o:-1])
         return left if odd.any() else left[:, o:], follow
@@ -83,9 +88,12 @@ class Layout:
 
         The shared directions come first.
         """
-        (own, rank), o, k = roots(self.unknowns, rows), self.own.size, root.shape[1]
+        (own, rank) = roots(self.unknowns, rows)
+        o = self.own.size
+        k = root.shape[1]
         joint = np.zeros((len(rows), self.n, self.n))
-        joint[:, :o, :k], joint[:, o:, :k] = -follow @ root, root
+        joint[:, :o, :k] = -follow @ root
+        joint[:, o:, :k] = root
         factors = np.where(np.arange(self.n) < rank[:, None], deviation if deviation < math.inf else 0.0, 1.0)
         own = own * factors[:, None] * (np.arange(self.n) < o)[:, None]
         order = np.argsort(~own.any(axis=1) & (np.arange(self.n) >= rank[:, None]), axis=1, kind="stable")
@@ -104,6 +112,7 @@ class Layout:
         good[:, self.count + self.shared] = errors
         good[:, -(self.n**2) - 1 :] = self._joint_roots(good, follow, root, deviation)
         good[:, self.count + np.array(self.unknowns.held, int)] = 0.0
-        good[:, self.stop] = good[:, self.stop] if stop in state.SUCCESSES else stop
+        if stop not in state.SUCCESSES:
+            good[:, self.stop] = stop
         rows[fitted] = good
         return rows.reshape(table.shape)

@@ -38,7 +38,8 @@ class _BlockFitter:
         problem = self.problem
         if start is not None:
             problem = problem._replace(unknowns=problem.unknowns._replace(start=start))
-        own_t, sigma_t = others[: self.predictors], others[self.predictors :]
+        own_t = others[: self.predictors]
+        sigma_t = others[self.predictors :]
         job = Job(
             problem, dataclasses.replace(self.curves, Y=Y, sigma=sigma, own_t=own_t, sigma_t=sigma_t), self.thorough
         )
@@ -67,15 +68,19 @@ def table(problem: Problem, curves: Curves, workers: int | None, configure: Any 
     """
     import dask.array as da
 
-    Y, unknowns = curves.Y.rechunk({curves.Y.ndim - 1: -1}), problem.unknowns
-    leading, count, m = Y.chunks[:-1], len(unknowns.names), Y.shape[-1]
+    Y = curves.Y.rechunk({curves.Y.ndim - 1: -1})
+    unknowns = problem.unknowns
+    leading = Y.chunks[:-1]
+    count = len(unknowns.names)
+    m = Y.shape[-1]
 
     def blocked(array: Any, last: int) -> Any:
         if np.ma.isMaskedArray(array):  # Dask's broadcasting would drop the mask.
             return da.ma.masked_array(blocked(array.data, last), blocked(np.ma.getmaskarray(array), last))
         if array.shape != (*Y.shape[:-1], last) and np.ma.isMaskedArray(getattr(array, "_meta", None)):
             return da.ma.masked_array(blocked(da.ma.getdata(array), last), blocked(da.ma.getmaskarray(array), last))
-        array = array if is_lazy(array) else da.from_array(np.array(array))
+        if not is_lazy(array):
+            array = da.from_array(np.array(array))
         return da.broadcast_to(array, (*Y.shape[:-1], last)).rechunk((*leading, (last,)))
 
     if unknowns.priors and unknowns.priors.targets.ndim > 1:

@@ -22,7 +22,8 @@ def constant_part(unknowns: Unknowns) -> Array:
 def install(s: Batch, unknowns: Unknowns) -> None:
     assert unknowns.priors
     rows, targets, s.known_scale = unknowns.priors
-    s.maps_priors, s.prior_rows[:, :-1] = _are_mapped(unknowns), rows[:, unknowns.free]
+    s.maps_priors = _are_mapped(unknowns)
+    s.prior_rows[:, :-1] = rows[:, unknowns.free]
     s.targets[:] = targets.reshape(-1, len(rows))[0] - constant_part(unknowns)
 
 

@@ -33,8 +33,11 @@ class Progress:
         callback: Callable[[int], Any] | None = None,
         unit: str = "fit",
     ) -> None:
-        self.total, self.callback, self.due = total, callback, perf_counter() + (0 if wanted else 1)
-        self.wanted, self.unit = is_watched() if wanted is None else wanted, unit
+        self.total = total
+        self.callback = callback
+        self.due = perf_counter() + (0 if wanted else 1)
+        self.wanted = is_watched() if wanted is None else wanted
+        self.unit = unit
         self.bar: Any = None
 
     def show(self, done: int) -> None:

@@ -13,7 +13,9 @@ from immopt.fitting.execution.worker import Worker
 from immopt.fitting.problem.data.arrays import numeric_rows, point_axis
 from immopt.fitting.problem.data.curves import Curves
 
-_FROM, _SIZE = 3000, 1024  # Points in a curve that is sampled, and in the sample.
+# Points in a curve that is sampled, and in the sample.
+_FROM = 3000
+_SIZE = 1024
 
 
 def _chosen(points: int) -> Any:
@@ -26,11 +28,14 @@ def _chosen(points: int) -> Any:
 
 def _is_pointwise(worker: Worker, sample: Curves, chosen: Any) -> bool:
     """Whether a model that is not traced gives each point the same value among fewer, as a convolution does not."""
-    problem, curves = worker.problem, worker.curves
+    problem = worker.problem
+    curves = worker.curves
     if not curves.own_t and point_axis(curves.shared_t, curves.points) is None:
         return False
     whole, part = (c.first_t() for c in (curves, sample))
-    t, unknowns, shown = numeric_rows(whole, curves.points)[0], problem.unknowns, False
+    t = numeric_rows(whole, curves.points)[0]
+    unknowns = problem.unknowns
+    shown = False
     for guess in (None, t.mean(), np.ptp(t) / 3, 3 / np.ptp(t)):
         parameters = unknowns.constants.copy()
         if guess is not None:
@@ -52,7 +57,9 @@ def _is_pointwise(worker: Worker, sample: Curves, chosen: Any) -> bool:
 
 def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
     """What serves the search's requests for a sample, or None if the curves are to be searched whole."""
-    problem, curves, evaluator = worker.problem, worker.curves, worker.evaluator
+    problem = worker.problem
+    curves = worker.curves
+    evaluator = worker.evaluator
     if curves.points < _FROM or curves.is_correlated or not problem.noise.serves_a_sample():
         return None
     chosen = _chosen(curves.points)
@@ -62,22 +69,37 @@ def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
     evaluator = evaluator._replace(rows=[row[np.tile(chosen, curves.parts)] for row in evaluator.rows])
 
     def delegate(worker: Worker) -> None:
-        whole, curve = worker.s, worker.first + worker.s.curve
+        whole = worker.s
+        curve = worker.first + worker.s.curve
         with Worker(problem, sample, evaluator, 1, whole.thorough) as small:
-            s, small.watch, small.attend = small.s, worker.watch, lambda _: worker.attend and worker.attend(worker)
+            s = small.s
+            small.watch = worker.watch
+            small.attend = lambda _: worker.attend and worker.attend(worker)
             small.load(curve, curve + 1)
-            s.held[:], s.starts[0] = whole.held, whole.start
+            s.held[:] = whole.held
+            s.starts[0] = whole.start
             small.run(loop.LOAD)
             small.prepare_search()
-            s.curve, s.task, s.full_size, s.watch = 0, whole.task, whole.points, whole.watch
-            s.evaluations, s.x[:], s.frozen[:] = whole.evaluations, whole.x, whole.frozen
+            s.curve = 0
+            s.task = whole.task
+            s.full_size = whole.points
+            s.watch = whole.watch
+            s.evaluations = whole.evaluations
+            s.x[:] = whole.x
+            s.frozen[:] = whole.frozen
             small.call(routine("fitting.engine.search.policy.SERVE"))
-        whole.evaluations, whole.linear[:], worker.error = s.evaluations, s.linear, worker.error or small.error
+        whole.evaluations = s.evaluations
+        whole.linear[:] = s.linear
+        worker.error = worker.error or small.error
         if whole.task == REVIEW:
-            whole.generic_rank, whole.stepwise = s.generic_rank, s.stepwise
+            whole.generic_rank = s.generic_rank
+            whole.stepwise = s.stepwise
         else:
             whole.is_unfinished = s.is_unfinished
-            whole.ends[:], whole.members, whole.tried, whole.reached = s.ends, s.members, s.tried, s.reached
+            whole.ends[:] = s.ends
+            whole.members = s.members
+            whole.tried = s.tried
+            whole.reached = s.reached
         if s.halt in (state.CALLBACK, state.RAISED):
             whole.halt = s.halt
 

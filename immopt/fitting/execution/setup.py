@@ -22,7 +22,9 @@ from immopt.models.machine import instructions
 from immopt.models.machine.program import Program
 from immopt.models.terms import Terms
 
-_FIRST_TRIALS, _ONLY_TRIALS = 100, 800  # Times the `trial_factor`: if a search may follow, and if none may.
+# Times the `trial_factor`: if a search may follow, and if none may.
+_FIRST_TRIALS = 100
+_ONLY_TRIALS = 800
 SCALE_ROWS = 3  # Predictors from which a model that is not traced gets its scales.
 ROUTINES = {
     state.TO_DESCENT: "fitting.engine.descent.DESCEND",
@@ -75,12 +77,14 @@ class Evaluator(NamedTuple):
 
 def like_terms(problem: Problem, evaluator: Evaluator) -> sums.Sum | None:
     """Those that the trace shows, or that `terms` has made. Positions are among the free parameters."""
-    model, unknowns = problem.given, problem.unknowns
+    model = problem.given
+    unknowns = problem.unknowns
     if evaluator.program:
         return sums.find(evaluator.program)
     if not isinstance(model, Terms) or len(model.places) < 2 or unknowns.related or problem.options.jac:
         return None
-    free, own = unknowns.free.tolist(), np.arange(len(model.places) * len(model.own)).reshape(len(model.places), -1)
+    free = unknowns.free.tolist()
+    own = np.arange(len(model.places) * len(model.own)).reshape(len(model.places), -1)
     varies = np.isin(own, free)
     if (varies != varies[0]).any() or not varies.any() or np.ptp(unknowns.constants[own[:, ~varies[0]]], axis=0).any():
         return None
@@ -91,8 +95,11 @@ def like_terms(problem: Problem, evaluator: Evaluator) -> sums.Sum | None:
 def _allocate(
     kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int, side: Program | None
 ) -> Batch:
-    unknowns, program, adapter = problem.unknowns, evaluator.program, evaluator.adapter
-    n, own = unknowns.free.size, len(curves.own_t)
+    unknowns = problem.unknowns
+    program = evaluator.program
+    adapter = evaluator.adapter
+    n = unknowns.free.size
+    own = len(curves.own_t)
     rows = own or (curves.shared_t.size // curves.points if adapter else 0)
     sigma_varies = size > 1 and (np.ndim(curves.sigma) > 1 or bool(curves.masks))
     spare = sigma.UNTRACED_CELLS * hasattr(problem.noise, "function")
@@ -124,13 +131,16 @@ def _install_equations(s: Batch, program: Program, scalars: Any) -> None:
     for equation, integrator in zip(program.equations, integrators, strict=True):
         s.program[(s.program[:, 0] >= instructions.SOLVE) & (s.program[:, 1] == equation.out), 2] = integrator.address
     s.least_precision = min(scalars[equation.given[RTOL][0] - 2 * s.n - 1] for equation in program.equations)
-    s.integrates, s.has_no_slopes = True, not all(equation.system.is_smooth for equation in program.equations)
-    s.tolx, s.work = max(s.tolx, 10 * s.least_precision), min(s.work, 40)
+    s.integrates = True
+    s.has_no_slopes = not all(equation.system.is_smooth for equation in program.equations)
+    s.tolx = max(s.tolx, 10 * s.least_precision)
+    s.work = min(s.work, 40)
 
 
 def _install(s: Batch, evaluator: Evaluator) -> None:
     """Give the state its model."""
-    n, (program, scalars, _, adapter, _) = s.n, evaluator
+    n = s.n
+    (program, scalars, _, adapter, _) = evaluator
     if program:
         count = len(program.instructions)
         s.program[:count] = program.instructions
@@ -139,19 +149,34 @@ def _install(s: Batch, evaluator: Evaluator) -> None:
         if program.equations:
             _install_equations(s, program, scalars)
     else:
-        s.first_row, s.adapter = n + 1, adapter.address if adapter else 0
+        s.first_row = n + 1
+        s.adapter = adapter.address if adapter else 0
 
 
 def new_state(
     kind: type[Batch], problem: Problem, curves: Curves, evaluator: Evaluator, size: int, thorough: bool
 ) -> Batch:
     """For chunks of `size` curves. It lacks the data, the start and a trace's inputs."""
-    side, loss = sigma.trace(problem.noise, curves.points), problem.noise.routine
+    side = sigma.trace(problem.noise, curves.points)
+    loss = problem.noise.routine
     s = _allocate(kind, problem, curves, evaluator, size, side.program if side else None)
-    unknowns, options, program = problem.unknowns, problem.options, evaluator.program
-    n, free = unknowns.free.size, unknowns.free
-    mode = IF_NEEDED if options.search is None else ALWAYS if options.search else NEVER
-    source = state.TRACED if program else state.DIFFERENCES if options.jac is None else state.GIVEN_JACOBIAN
+    unknowns = problem.unknowns
+    options = problem.options
+    program = evaluator.program
+    n = unknowns.free.size
+    free = unknowns.free
+    if options.search is None:
+        mode = IF_NEEDED
+    elif options.search:
+        mode = ALWAYS
+    else:
+        mode = NEVER
+    if program:
+        source = state.TRACED
+    elif options.jac is None:
+        source = state.DIFFERENCES
+    else:
+        source = state.GIVEN_JACOBIAN
     given = not unknowns.unstarted or (program is not None and len(program.linear) == n and not loss)
     trials = trial_factor(n) * (
         _FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf
@@ -161,7 +186,9 @@ def new_state(
         source, problem.noise.absolute, options.tol, options.maxeval,
         curves.nan_policy == "omit", mode, given, thorough, trials, bool(loss), EPS, work,
     )  # fmt: skip
-    s.lower[:], s.upper[:], s.free[:] = unknowns.lower[free], unknowns.upper[free], free
+    s.lower[:] = unknowns.lower[free]
+    s.upper[:] = unknowns.upper[free]
+    s.free[:] = free
     s.sigma[:] = 1.0
     if unknowns.held:
         s.held[:] = np.isin(free, unknowns.held)

@@ -26,11 +26,13 @@ def trace(noise: Any, points: int) -> Trace | None:
 def install(s: Batch, traced: Trace | None) -> None:
     """At the end of the state's cells and instructions."""
     if traced is None:
-        s.sigma_input, s.sigma_output = len(s.cells) - 2, len(s.cells) - 1
+        s.sigma_input = len(s.cells) - 2
+        s.sigma_output = len(s.cells) - 1
         return
     program = traced.program
     first = s.sigma_output = len(s.cells) - program.cells
-    s.sigma_from, s.sigma_to = len(s.program) - len(program.instructions), len(s.program)
+    s.sigma_from = len(s.program) - len(program.instructions)
+    s.sigma_to = len(s.program)
     s.sigma_input = first + 1 + len(traced.scalars)
     s.program[s.sigma_from :] = program.instructions + first * np.isin(np.arange(COLUMNS), (1, 2, 3, 4))
     s.cells[first + program.literal_cells, :WIDTH] = program.literals

@@ -26,7 +26,10 @@ from immopt.fitting.problem.definition import Problem
 from immopt.linalg import qr
 
 LONG = 2**15  # Points, from which tiles pay.
-_TILE, _BLOCK, _SHARES = 512, 2**14, 32  # Points in a tile, and at least in a block; and about the most blocks.
+# Points in a tile, and at least in a block; and about the most blocks.
+_TILE = 512
+_BLOCK = 2**14
+_SHARES = 32
 _Y, _SIGMA, _VALUES, _ROWS = range(4)
 
 
@@ -47,10 +50,15 @@ class Tiles(Batch):
 def sweep(s: Tiles) -> int:
     """Put the block's equations or triangle in `whole`; its cost, size and points in `nr`, `rounding` and `dof`."""
     clear(s.whole)
-    s.nr, s.rounding, s.dof, s.usable = 0.0, 0.0, 0, True
-    addresses, sigma = s.addresses, s.sigma[0]
+    s.nr = 0.0
+    s.rounding = 0.0
+    s.dof = 0
+    s.usable = True
+    addresses = s.addresses
+    sigma = s.sigma[0]
     for first in range(s.first, s.last, s.m):
-        count, offset = min(s.m, s.last - first), 8 * first
+        count = min(s.m, s.last - first)
+        offset = 8 * first
         for k in range(s.count):
             copy(vector_at(addresses[_ROWS + k] + offset, count), s.cells[s.first_row + k])
         if s.checked and s.points == count == s.m:  # The weights are those of the last tile.
@@ -68,38 +76,47 @@ def sweep(s: Tiles) -> int:
         s.work = 2  # Python sees to Ctrl-C between sweeps.
         links.evaluate(s)
         copy(s.cells[s.n][:count], vector_at(addresses[_VALUES] + offset, count))
-        s.nr, s.rounding, s.dof = qr.length(s.nr, residuals.misfit(s)), qr.length(s.rounding, s.size), s.dof + s.points
+        s.nr = qr.length(s.nr, residuals.misfit(s))
+        s.rounding = qr.length(s.rounding, s.size)
+        s.dof = s.dof + s.points
         links.run(s, s.values_end, s.slopes_end)
         residuals.weigh_jacobian(s)
         if s.by_qr:
             qr.absorb(s.whole, s.cells, s.m)
-        for j in range(0 if s.by_qr else s.n + 1):
-            residuals.products(s.cells, j, s.row)
-            axpy(1.0, s.row[j:], s.whole[j][j:])
+        if not (s.by_qr):
+            for j in range(s.n + 1):
+                residuals.products(s.cells, j, s.row)
+                axpy(1.0, s.row[j:], s.whole[j][j:])
     return state.DONE
 
 
 SWEEP = Routine(sweep, Tiles)
-_SPAN, _SUMS = Tiles.positions(("first", "last")), Tiles.positions(("nr", "rounding", "dof", "usable"))
+_SPAN = Tiles.positions(("first", "last"))
+_SUMS = Tiles.positions(("nr", "rounding", "dof", "usable"))
 
 
 def combine(triangles: Array) -> Array:
     """The triangle of the rows of all these, which is NaN if any is not finite."""
     width = triangles.shape[-1]
     rows = np.vstack([triangles.reshape(-1, width), np.zeros((width, width))])
-    return np.asarray(np.linalg.qr(rows, "r")) if np.isfinite(rows).all() else np.full((width, width), np.nan)
+    if np.isfinite(rows).all():
+        return np.asarray(np.linalg.qr(rows, "r"))
+    return np.full((width, width), np.nan)
 
 
 def _by_cholesky(equations: Array) -> Array | None:
     """The triangle from the upper half of the normal equations. None if that would lose digits."""
-    squares, (least, most) = equations.diagonal(), residuals.SQUARES
+    squares = equations.diagonal()
+    (least, most) = residuals.SQUARES
     if not (np.isfinite(equations).all() and least < squares.min() and squares.max() < most):
         return None
     try:
         triangle = np.asarray(np.linalg.cholesky(equations.T).T, float)
     except np.linalg.LinAlgError:
         return None
-    return triangle if (triangle.diagonal() ** 2 > residuals.WELL_CONDITIONED * squares)[:-1].all() else None
+    if (triangle.diagonal() ** 2 > residuals.WELL_CONDITIONED * squares)[:-1].all():
+        return triangle
+    return None
 
 
 class Reduced(Worker):
@@ -109,7 +126,8 @@ class Reduced(Worker):
 
     def __init__(self, problem: Problem, thorough: bool = True) -> None:
         super().__init__(problem, Curves(np.empty(0)), Evaluator(), 1, thorough)
-        self.s.source, self.s.count = state.REDUCED, 1
+        self.s.source = state.REDUCED
+        self.s.count = 1
 
     def serve_more(self, request: int) -> None:
         s = self.s
@@ -132,11 +150,17 @@ class Long(Reduced):
 
     def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator, threads: int) -> None:
         super().__init__(problem)
-        self.curves, self.points, self.evaluator = curves, curves.points, evaluator
+        self.curves = curves
+        self.points = curves.points
+        self.evaluator = evaluator
         self.s.given = not problem.unknowns.unstarted or len(evaluator.program.linear) == self.s.n  # type: ignore[union-attr]
         Y, sigma, _ = curves.chunk(0, 1)
-        self.values, self._at, self._by_qr, self._checked = np.empty(self.points), None, False, False
-        self.y, self.sigma = np.ascontiguousarray(Y[0]), None if sigma is None else np.ascontiguousarray(sigma[0])
+        self.values = np.empty(self.points)
+        self._at = None
+        self._by_qr = False
+        self._checked = False
+        self.y = np.ascontiguousarray(Y[0])
+        self.sigma = None if sigma is None else np.ascontiguousarray(sigma[0])
         self._arrays = [self.y, self.sigma, self.values, *map(np.ascontiguousarray, evaluator.rows)]
         tile = Curves(np.empty(_TILE), nan_policy=curves.nan_policy)
         self._tiles = [_TileWorker(problem, tile, evaluator._replace(rows=())).s for _ in range(threads)]
@@ -157,12 +181,15 @@ class Long(Reduced):
         super().__exit__()
 
     def _sweep(self, s: Any, x: Array, blocks: Any) -> None:
-        s.xnew[:], s.by_qr, s.checked = x, self._by_qr, self._checked
+        s.xnew[:] = x
+        s.by_qr = self._by_qr
+        s.checked = self._checked
         with np.errstate(all="ignore"):
             for k in blocks:
                 s.block[_SPAN] = self._blocks[k], min(self._blocks[k] + self._blocks.step, self.points)
                 SWEEP(s)
-                self._sums[k], self._triangles[k] = s.block[_SUMS], s.whole
+                self._sums[k] = s.block[_SUMS]
+                self._triangles[k] = s.whole
 
     def _sweep_all(self, x: Array) -> Array | None:
         blocks = iter(range(len(self._blocks)))
@@ -175,7 +202,8 @@ class Long(Reduced):
         if self._at is None or not np.array_equal(x, self._at):
             while (triangle := self._sweep_all(x)) is None:
                 self._by_qr = True
-            self._at, self._triangle = x.copy(), triangle  # type: ignore[assignment]
+            self._at = x.copy()  # type: ignore[assignment]
+            self._triangle = triangle  # type: ignore[assignment]
         return math.hypot(*self._sums[:, 0]), self._triangle
 
     def load(self, first: int, last: int) -> Any:

@@ -23,8 +23,11 @@ _TICK = 0.01  # Seconds between looks.
 _USUAL_CALLS = 30  # A call may take as long as so many usual ones,
 # and at least so many seconds: at first, when the model may just be slow; until a call has overrun, so that no pause
 # of the garbage collector is mistaken for that; and afterwards, when there may be hundreds.
-_AT_FIRST, _UNTIL_OVERRUN, _AFTERWARDS = 5.0, 2.0, 0.04
-_FIRST_CALLS, _REMEMBERED = 50, 1000
+_AT_FIRST = 5.0
+_UNTIL_OVERRUN = 2.0
+_AFTERWARDS = 0.04
+_FIRST_CALLS = 50
+_REMEMBERED = 1000
 _TRIVIAL = 1e-4  # A quicker call may have been turned away by a guard, and does not show what is usual.
 # Work in these is shared with the rest of the process, which an interruption would leave half done or locked.
 _SHARED = ("importlib", "numba.core", "llvmlite", "logging", "threading")
@@ -56,7 +59,8 @@ def in_words(count: int) -> str:
 @contextlib.contextmanager
 def warning_of_interruptions(name: str) -> Iterator[list[str]]:
     """Sentences that are put in the list end the warning."""
-    before, more = INTERRUPTIONS.count, list[str]()
+    before = INTERRUPTIONS.count
+    more = list[str]()
     yield more
     if count := INTERRUPTIONS.count - before:
         warn(". ".join([f"{name}: {in_words(count)}", *more]))
@@ -72,10 +76,18 @@ class Watchdog:
     """It serves the thread that makes it, until it is closed. `usual` is the seconds of a call, or 0 if unknown."""
 
     def __init__(self, usual: float) -> None:
-        self._served, self._clock = threading.get_ident(), _clock_of_this_thread()
-        self._lock, self._closed = threading.Lock(), threading.Event()
-        self._calls, self._running, self._interrupted = 0, 0, 0  # The last two are numbers of calls, or 0.
-        self._watched, self._since, self._overruns = 0, 0.0, 0  # The call that was last seen running, and since when.
+        self._served = threading.get_ident()
+        self._clock = _clock_of_this_thread()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        # The last two are numbers of calls, or 0.
+        self._calls = 0
+        self._running = 0
+        self._interrupted = 0
+        # The call that was last seen running, and since when.
+        self._watched = 0
+        self._since = 0.0
+        self._overruns = 0
         self._durations: collections.deque[float] = collections.deque([usual] if usual else [], _REMEMBERED)
         self._thread: threading.Thread | None = threading.Thread(
             target=_watch, args=(weakref.proxy(self), self._closed), name="immopt-watchdog", daemon=True
@@ -117,7 +129,8 @@ class Watchdog:
 
     def _limit(self) -> float:
         """The usual call is among the quickest, since most draws may be far stiffer than the answer."""
-        durations, overruns = sorted(self._durations), self._overruns
+        durations = sorted(self._durations)
+        overruns = self._overruns
         if not durations and self._calls <= _FIRST_CALLS:
             return _AT_FIRST * 2**overruns
         usual = durations[len(durations) // 8] if durations else 0.0
@@ -136,10 +149,14 @@ class Watchdog:
         now = self._clock()
         with self._lock:
             if self._running != self._watched or not self._watched:
-                self._watched, self._since = self._running, now
+                self._watched = self._running
+                self._since = now
             elif now - self._since > self._limit() and not self._is_in_shared_work():
-                self._interrupted, self._since, self._overruns = self._watched, now, self._overruns + 1
-                thread, exception = ctypes.c_ulong(self._served), ctypes.py_object(_Interrupt)
+                self._interrupted = self._watched
+                self._since = now
+                self._overruns = self._overruns + 1
+                thread = ctypes.c_ulong(self._served)
+                exception = ctypes.py_object(_Interrupt)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, exception)
 
 

@@ -53,20 +53,34 @@ class Worker(Caller):
     def __init__(
         self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True
     ) -> None:
-        self.problem, self.curves, self.evaluator, self.points = problem, curves, evaluator, curves.points
+        self.problem = problem
+        self.curves = curves
+        self.evaluator = evaluator
+        self.points = curves.points
         self.s = s = setup.new_state(self.state_class, problem, curves, evaluator, size, thorough)
-        n, m = s.n, s.m
+        n = s.n
+        m = s.m
         # Of the last curve and the first row of results, without the padding. Slicing anew would slow a small fit.
-        self.y, self.w, self.values, self.r = s.y[:m], s.w[:m], s.values[:m], s.r[:m]
-        self.stderr, self.summary = s.out[0, n : 2 * n], s.out[0, 2 * n : 2 * n + len(loop.SUMMARY)]
-        self.real_numbers, self.everywhere, self._is_large = m, np.ones(curves.points, bool), n + 1 >= lapack.LARGE
+        self.y = s.y[:m]
+        self.w = s.w[:m]
+        self.values = s.values[:m]
+        self.r = s.r[:m]
+        self.stderr = s.out[0, n : 2 * n]
+        self.summary = s.out[0, 2 * n : 2 * n + len(loop.SUMMARY)]
+        self.real_numbers = m
+        self.everywhere = np.ones(curves.points, bool)
+        self._is_large = n + 1 >= lapack.LARGE
         self._are_all_free = problem.unknowns.free.tolist() == list(range(s.parameters.size))
         self.turn_to(problem, curves, evaluator)
 
     def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
         """Take the start and the inputs of a problem that has the state's shape."""
-        self.problem, self.curves, self.evaluator = problem, curves, evaluator
-        s, unknowns, (program, scalars, rows, adapter, _) = self.s, problem.unknowns, evaluator
+        self.problem = problem
+        self.curves = curves
+        self.evaluator = evaluator
+        s = self.s
+        unknowns = problem.unknowns
+        (program, scalars, rows, adapter, _) = evaluator
         self._began = self._attended = perf_counter()
         self._work = s.work
         s.parameters[...] = constants = unknowns.constants
@@ -115,7 +129,10 @@ class Worker(Caller):
 
     def load(self, first: int, last: int) -> Any:
         """Put a chunk into the state. Returns its Y and sigma."""
-        s, curves, unknowns, count = self.s, self.curves, self.problem.unknowns, last - first
+        s = self.s
+        curves = self.curves
+        unknowns = self.problem.unknowns
+        count = last - first
         Y, spread, T = curves.chunk(first, last)
         s.Y[:count] = curves.whitening(Y) if curves.whitening else Y
         if spread is not None:
@@ -131,13 +148,15 @@ class Worker(Caller):
             s.T[:count] = (T if curves.parts == 1 else np.tile(T, 2)).reshape(count, -1)
         if curves.sigma_t:
             s.sigma_t[:count] = curves.side_by_side(curves.sigma_t, first, last).reshape(count, -1)
-        self.first, s.count = first, count
+        self.first = first
+        s.count = count
         return Y, spread
 
     def run(self, purpose: int = loop.FIT) -> None:
         """Work through the chunk."""
         s = self.s
-        s.curve, s.purpose = 0, purpose
+        s.curve = 0
+        s.purpose = purpose
         self.call(loop.ADVANCE)
 
     def call(self, compiled: Any) -> None:
@@ -162,12 +181,18 @@ class Worker(Caller):
 
     def _answer(self) -> Generator[int, Any, None]:
         """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
-        s, done, jacobian, slot = self.s, state.DONE, float(state.JACOBIAN), _REQUEST
+        s = self.s
+        done = state.DONE
+        jacobian = float(state.JACOBIAN)
+        slot = _REQUEST
         try:
-            block, answer = s.scalars, done  # CPython 3.11 takes a signal at `continue` to come from before the loop.
+            # CPython 3.11 takes a signal at `continue` to come from before the loop.
+            block = s.scalars
+            answer = done
             while True:
                 yield answer
-                asked, answer = block[slot], done
+                asked = block[slot]
+                answer = done
                 if asked > jacobian:
                     self._serve(int(asked))
                     continue
@@ -180,7 +205,8 @@ class Worker(Caller):
         except GeneratorExit:
             raise
         except BaseException as error:
-            self.failure, s.halt = interruption(error), state.ABORTED
+            self.failure = interruption(error)
+            s.halt = state.ABORTED
         while True:
             yield state.FAILED
 
@@ -197,8 +223,10 @@ class Worker(Caller):
         elif request == state.ATTEND:
             now = perf_counter()
             self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
-            self._work = min(self._work, _SOLUTIONS) if s.integrates else self._work
-            s.work, self._attended = self._work, now
+            if s.integrates:
+                self._work = min(self._work, _SOLUTIONS)
+            s.work = self._work
+            self._attended = now
             if self.attend:
                 self.attend(self)
         elif request == state.ITERATION:
@@ -221,19 +249,23 @@ class Worker(Caller):
         from immopt.fitting.execution import hints
 
         self.guard_calls()
-        s, unknowns = self.s, self.problem.unknowns
+        s = self.s
+        unknowns = self.problem.unknowns
         s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
         if s.source != state.REDUCED and (found := setup.like_terms(self.problem, self.evaluator)):
-            s.term_count, s.term_width = len(found.terms), len(found.terms[0])
+            s.term_count = len(found.terms)
+            s.term_width = len(found.terms[0])
             s.term_places[: s.term_count * s.term_width] = np.ravel(found.terms)
         self.delegate = self.sample(self) if self.sample else None
         s.sampled = self.delegate is not None
         if s.source == state.TRACED:
             hints.read(self.evaluator.program, s)  # type: ignore[arg-type]
         elif s.source != state.REDUCED:
-            first, count = s.first_row, min(len(s.t), s.axis_cells.size)
+            first = s.first_row
+            count = min(len(s.t), s.axis_cells.size)
             if not count:
                 axes = numeric_rows(self.curves.shared_t, self.points)[:SCALE_ROWS]
                 count = len(axes)
                 s.cells[first : first + count, : s.m] = np.tile(axes, self.curves.parts)
-            s.axes, s.axis_cells[:count] = count, range(first, first + count)
+            s.axes = count
+            s.axis_cells[:count] = range(first, first + count)

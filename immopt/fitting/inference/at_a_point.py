@@ -28,7 +28,8 @@ def covariance_at(
         raise worker.error
     if not s.started:
         raise ValueError(f"{name}: fewer residuals than parameters" if m < x.size else f"{name}: J is not finite at x")
-    root, undetermined = s.root[:, : s.rank], s.undetermined != 0
+    root = s.root[:, : s.rank]
+    undetermined = s.undetermined != 0
     cov = root @ root.T
     cov[undetermined] = cov[:, undetermined] = np.inf
     return cov, np.flatnonzero(undetermined).tolist()

@@ -40,9 +40,9 @@ def placed(solution: Solution, t: Any) -> Placement:
 
 def _everywhere(solution: Solution, points: Any) -> Any:
     values = solution.setup.values(points, solution.varied)
-    return (
-        values if values.ndim else np.full(solution.y.shape if points is solution.t else np.shape(points)[-1:], values)
-    )
+    if values.ndim:
+        return values
+    return np.full(solution.y.shape if points is solution.t else np.shape(points)[-1:], values)
 
 
 def predict(solution: Solution, t: Any) -> Any:
@@ -51,7 +51,8 @@ def predict(solution: Solution, t: Any) -> Any:
 
 
 def components(solution: Solution, t: Any) -> Any:
-    where, model = placed(solution, t), solution.setup.given
+    where = placed(solution, t)
+    model = solution.setup.given
     if not isinstance(model, Terms):
         raise ValueError("components are for a model that `terms` has made")
     shape = _everywhere(solution, where.t).shape
@@ -62,11 +63,9 @@ def components(solution: Solution, t: Any) -> Any:
 
 def _spread(solution: Solution, points: Any, centre: Array) -> Array:
     """The standard error of the curve. The slopes are found as in the fit, by its trace only if that holds here too."""
-    problem, values, rank = (
-        solution.setup._replace(y_shape=centre.shape),
-        centre.reshape(-1),
-        solution.root.shape[1],
-    )
+    problem = solution.setup._replace(y_shape=centre.shape)
+    values = centre.reshape(-1)
+    rank = solution.root.shape[1]
     if centre.ndim > 1 and np.shape(points)[-centre.ndim :] == centre.shape:
         points = points.reshape(*points.shape[: -centre.ndim], -1)
     problem = problem._replace(unknowns=problem.unknowns._replace(start=solution.varied, priors=None), noise=Noise())

@@ -47,7 +47,9 @@ class Bootstrap(Record):
     _around: Array | None = None  # and if refits end on one, the fit's parameters and their errors.
 
     def __init__(self, names: tuple[str, ...], params: Array, success: Any, *for_intervals: Array | None) -> None:
-        self.names, self.params, self.success = names, params, success
+        self.names = names
+        self.params = params
+        self.success = success
         self._ends, self._limits, self._around = (*for_intervals, None, None)[:3]
 
     @property
@@ -67,7 +69,9 @@ class Bootstrap(Record):
                 reach = np.maximum(abs(intervals - centre).max(axis=1, keepdims=True), quantile(level, np.inf) * errors)
                 intervals = centre + [-1, 1] * reach
         intervals = np.where(np.isnan(intervals), [-np.inf, np.inf], intervals)
-        return intervals if self._limits is None else np.clip(intervals, *self._limits[:, :, None])
+        if self._limits is None:
+            return intervals
+        return np.clip(intervals, *self._limits[:, :, None])
 
     def __repr__(self) -> str:
         rows = zip(self.names, self.stderr, self.confidence_intervals(), strict=True)
@@ -86,14 +90,19 @@ def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Boot
     solution = solution.whole or solution
     if solution.dof < 1:
         raise ValueError("bootstrap needs more points than parameters")
-    problem, curves, random = solution.problem(), solution.curves(), np.random.default_rng(seed)
-    noise, count, size = problem.noise, len(solution.names), max(1, _NUMBERS // curves.points)
+    problem = solution.problem()
+    curves = solution.curves()
+    random = np.random.default_rng(seed)
+    noise = problem.noise
+    count = len(solution.names)
+    size = max(1, _NUMBERS // curves.points)
     if noise.resamples:  # The residuals are the noise, whatever sigma says.
         problem = problem._replace(noise=dataclasses.replace(noise, absolute=False))
 
     def refitted(drawn: Curves, with_priors: bool = True) -> Array:
         """The priors were measured too, and are drawn anew."""
-        own, priors = problem, problem.unknowns.priors
+        own = problem
+        priors = problem.unknowns.priors
         if priors and with_priors:
             targets = priors.rows @ solution.params + random.standard_normal((drawn.count, len(priors.rows)))
             scale = priors.scale if solution.noise.absolute or solution.pooled_dof else 0.0
@@ -105,14 +114,16 @@ def resample(solution: Solution, n: int, seed: Any, workers: int | None) -> Boot
     sizes = [min(size, n - first) for first in range(0, n, size)]
     with warning_of_interruptions("bootstrap"):
         table = np.concatenate([refitted(noise.simulate(solution, curves, part, random)) for part in sizes])
-    params, errors = table[:, :count].copy(), table[:, count : 2 * count]
+    params = table[:, :count].copy()
+    errors = table[:, count : 2 * count]
     own_errors = (
         refitted(curves, False)[0, count : 2 * count] if noise.resamples and noise.absolute else solution.stderr
     )
     success = np.isin(table[:, 2 * count + COLUMNS.index("stop")], SUCCESSES)
     if not success.all():
         warn(f"bootstrap: {n - success.sum():,} of {n:,} resamples have no fit, so the intervals may be too narrow")
-    unknowns, free = problem.unknowns, solution.stderr > 0
+    unknowns = problem.unknowns
+    free = solution.stderr > 0
     limits = np.array([unknowns.lower, unknowns.upper]) if unknowns.bounds is None else unknowns.bounds
     with np.errstate(all="ignore"):
         misses = np.where(params == solution.params, 0.0, (params - solution.params) / errors)

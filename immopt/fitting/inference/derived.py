@@ -14,7 +14,9 @@ from immopt.compiler.jit import EPS, Array
 from immopt.stored.records import Record
 
 # A function that is read off a grid has steps. Short differences miss them, and differ from those over this share of a
-_WIDE, _DIFFERENT = 0.25, 0.3  # standard error by more than this share.
+# standard error by more than this share.
+_WIDE = 0.25
+_DIFFERENT = 0.3
 _SPANS = (1.0, 4.0, 30.0, 300.0)  # In standard errors, where its slope is looked for instead.
 
 
@@ -46,7 +48,8 @@ def _taken(function: Callable[..., Any], names: Any) -> list[str]:
 
 def _over_fits(function: Callable[..., Any], estimate: Estimate) -> Callable[[Array], Array]:
     """The function of the free parameters, with a last axis over the fits. It gets them all at once if it can."""
-    first, count = estimate.named(estimate.x), estimate.x.shape[-1]
+    first = estimate.named(estimate.x)
+    count = estimate.x.shape[-1]
     taken = _taken(function, first)
 
     def one_by_one(values: dict[str, Any], fits: Any = range(count)) -> Array:
@@ -73,10 +76,13 @@ def _slope(at: Callable[[Array], Array], estimate: Estimate, direction: Array, h
 
     The default step is well above the rounding of x, and well within its size.
     """
-    x, lower, upper = estimate.x, estimate.lower, estimate.upper
+    x = estimate.x
+    lower = estimate.lower
+    upper = estimate.upper
     if h is None:
         ratios = np.where(direction != 0, abs(x / direction), np.nan)
-        least, most = np.fmin.reduce(np.where(ratios > 0, ratios, np.nan)), np.nan_to_num(np.fmax.reduce(ratios))
+        least = np.fmin.reduce(np.where(ratios > 0, ratios, np.nan))
+        most = np.nan_to_num(np.fmax.reduce(ratios))
         h = np.fmin((EPS * np.maximum(most, 1.0)) ** (1 / 3), np.maximum(1e-4 * least, 1e4 * EPS * most))
     step = h * direction
     stopped = (x - abs(step) < lower) | (x + abs(step) > upper)
@@ -84,7 +90,8 @@ def _slope(at: Callable[[Array], Array], estimate: Estimate, direction: Array, h
     slope = (at(x + inside) - at(x - inside)) / (2 * h)
     for j in np.flatnonzero(stopped.any(axis=-1)):
         own = np.where(stopped & (np.arange(len(x)) == j)[:, None], abs(step), 0.0)
-        above, below = np.minimum(x + own, upper), np.maximum(x - own, lower)
+        above = np.minimum(x + own, upper)
+        below = np.maximum(x - own, lower)
         slope = slope + np.where(own[j] > 0, (at(above) - at(below)) / (above - below)[j] * direction[j], 0.0)
     return slope
 
@@ -96,18 +103,21 @@ def standard_error(at: Callable[[Array], Array], estimate: Estimate, value: Arra
     def length(a: Array) -> Array:
         return np.hypot.reduce(a, initial=0.0)
 
-    short, wide = slopes(), slopes(_WIDE)
+    short = slopes()
+    wide = slopes(_WIDE)
     stderr = length(short)
     stepped = (stderr == 0) | (length(wide - short) > _DIFFERENT * length(wide))
     if (stepped & (stderr > 0)).any():  # If a function merely bends, the difference shrinks with the step's square.
         shrunk = length(slopes(_WIDE**2) - short) / length(wide - short)
         stepped &= ~((_WIDE**4 < shrunk) & (shrunk < _WIDE))
-    for span in _SPANS if stepped.any() else ():
-        found = length(slopes(span))
-        taken = stepped & (found > 1e3 * EPS * abs(value)) & (found < np.inf)
-        stderr, stepped = np.where(taken, np.fmax(found, stderr), stderr), stepped & ~taken
-        if span > 1 and taken.any():
-            warn("derive: the function changes in steps that are longer than its error, so that error is rough")
+    if stepped.any():
+        for span in _SPANS:
+            found = length(slopes(span))
+            taken = stepped & (found > 1e3 * EPS * abs(value)) & (found < np.inf)
+            stderr = np.where(taken, np.fmax(found, stderr), stderr)
+            stepped = stepped & ~taken
+            if span > 1 and taken.any():
+                warn("derive: the function changes in steps that are longer than its error, so that error is rough")
     for direction in estimate.null:
         terms = sum(abs(_slope(at, estimate, direction * unit[:, None])) for unit in np.eye(len(direction)))
         stderr = np.where(abs(_slope(at, estimate, direction)) > 1e-5 * terms, np.inf, stderr)

@@ -27,7 +27,9 @@ class _Calibration:
         if type(t) is not np.ndarray or t.size != solution.residuals.size or solution.y.dtype.kind == "c":
             raise ValueError("inverse needs a fit of real data with one predictor")
         solution.problem()
-        self.solution, self.t, self.readings = solution, t.reshape(-1), readings
+        self.solution = solution
+        self.t = t.reshape(-1)
+        self.readings = readings
         ends = (t.min(), t.max()) if between is None else in_unit(between, solution.t_unit, "between", "t")
         ends = real_array(ends, "between")
         if ends.shape != (2,) or not -math.inf < ends[0] < ends[1] < math.inf:
@@ -49,14 +51,17 @@ class _Calibration:
 
     def surprise(self, t: float) -> tuple[Any, Any]:
         """The curve, and the standard deviation of its distance to y. What varies among the data is interpolated."""
-        solution, where = self.solution, self._place(t)
+        solution = self.solution
+        where = self._place(t)
         centre, error = bands.curve_and_error(solution, where)
         if self.readings < math.inf:
-            order, sigma = np.argsort(self.t), solution.sigma
+            order = np.argsort(self.t)
+            sigma = solution.sigma
             known = {
                 solution.noise.per_point: np.sqrt(sigma.diagonal()) if sigma is not None and sigma.ndim == 2 else sigma
             }
-            known = {} if hasattr(solution.noise, "function") else known
+            if hasattr(solution.noise, "function"):
+                known = {}
             given = {
                 name: np.interp(t, self.t[order], np.ravel(solution.at_kept(value))[order])
                 for name, value in (known | {"sigma_t": solution.sigma_t}).items()
@@ -70,7 +75,8 @@ class _Calibration:
         """Where the curve has this value, and the spacing of the grid there."""
         from scipy.optimize import brentq
 
-        signs, span = np.sign(self.values - y), f"between t = {self.ends[0]:g} and {self.ends[1]:g}"
+        signs = np.sign(self.values - y)
+        span = f"between t = {self.ends[0]:g} and {self.ends[1]:g}"
         found = []
         for k in np.flatnonzero((signs == 0) | np.append(signs[:-1] * signs[1:] < 0, False)):
             a, b = self.grid[min(k, signs.size - 2) :][:2]
@@ -97,7 +103,8 @@ class _Calibration:
             lower, upper = self.solution.noise.confidence(centre, z * error)
             return max(lower - y, y - upper)
 
-        inside, reach = value, step
+        inside = value
+        reach = step
         for _ in range(_STEPS):
             found = excess(inside + reach)
             if found > 0:
@@ -117,7 +124,8 @@ class _Calibration:
 
 
 def inverse(solution: Solution, y: Any, level: float, readings: Any, between: Any) -> Derived:
-    z, y = solution.quantile(level), real_array(in_unit(y, solution.setup.y_unit, "y", "the data's y"), "y")
+    z = solution.quantile(level)
+    y = real_array(in_unit(y, solution.setup.y_unit, "y", "the data's y"), "y")
     if not (np.isscalar(readings) and np.isreal(readings) and readings >= 1):  # type: ignore[operator]
         raise ValueError(f"readings must be at least 1, or np.inf to ask about the curve itself; not {readings!r}")
     if not np.isfinite(y).all():

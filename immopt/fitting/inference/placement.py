@@ -32,8 +32,10 @@ def _converted(solution: Solution, t: Any) -> tuple[Any, bool]:
         return t, False
     if unit_of(t) is not None and solution.t_unit is not None:
         t = in_unit(t, solution.t_unit, "t", "the data's t")
-    t, data = predictors(t), solution.t
-    t = t.filled(np.nan) if np.ma.isMaskedArray(t) else t
+    t = predictors(t)
+    data = solution.t
+    if np.ma.isMaskedArray(t):
+        t = t.filled(np.nan)
     if type(t) is not np.ndarray:
         return t, False
     if data.ndim == 2 and t.ndim == 1 and data.size > solution.y.size and t.size == data.size // solution.y.size:
@@ -55,7 +57,9 @@ class _Probe:
     """The fitted model of one predictor. The last axis of what it returns runs over the points."""
 
     def __init__(self, solution: Solution) -> None:
-        self.problem, self.parameters, self.t = solution.setup, solution.varied, solution.t
+        self.problem = solution.setup
+        self.parameters = solution.varied
+        self.t = solution.t
         values = self.problem.values(self.t, self.parameters)
         self.axis: Any = point_axis(values, self.t.size) if values.ndim else None
         self.fitted: Any = None if self.axis is None else np.moveaxis(values, self.axis, -1)
@@ -66,11 +70,14 @@ class _Probe:
         except Exception as error:
             absorb(error)
             return None
-        return values if values.shape[-1] == t.size else None
+        if values.shape[-1] == t.size:
+            return values
+        return None
 
     def holds(self, t: Array, found: Any, known: Any) -> bool:
         """Whether the values at the places `found` of this t are the fitted ones at the places `known`."""
-        values, expected = self(t), self.fitted[..., known]
+        values = self(t)
+        expected = self.fitted[..., known]
         size = abs(expected[np.isfinite(expected)]).max(initial=0)
         return values is not None and np.allclose(values[..., found], expected, 0, _SAME * size, equal_nan=True)
 
@@ -88,7 +95,8 @@ def _unions(data: Array, t: Array) -> Iterator[tuple[Array, Any]]:
 
 def _for_whole_curves(solution: Solution, t: Array) -> Placement | None:
     """None if the model can be called with t as it is."""
-    probe, m = _Probe(solution), solution.t.size
+    probe = _Probe(solution)
+    m = solution.t.size
     if probe.axis is None or np.array_equal(t, probe.t):
         return None
     tried = np.unique(np.linspace(m // 3, m - 2, min(_TRIED, m // 2)).astype(int))
@@ -100,16 +108,20 @@ def _for_whole_curves(solution: Solution, t: Array) -> Placement | None:
         if by_place and probe.holds(union, places[:m], slice(None)):
             chosen = places[m:].reshape(t.shape)
             return Placement(union, lambda values: values.take(chosen, probe.axis))  # noqa: B023
-    direct, expected = probe(t.reshape(-1)), probe.interpolated(t.reshape(-1), probe.fitted)
+    direct = probe(t.reshape(-1))
+    expected = probe.interpolated(t.reshape(-1), probe.fitted)
     if direct is None:
         return None  # The call will tell why.
-    inside, slack = np.isfinite(expected), abs(np.diff(probe.fitted[..., np.argsort(probe.t)], 2)).max() / 4
+    inside = np.isfinite(expected)
+    slack = abs(np.diff(probe.fitted[..., np.argsort(probe.t)], 2)).max() / 4
     if inside.any() and (abs(direct - expected)[inside] <= _ALIKE * np.ptp(abs(probe.fitted)) + slack).all():
         return None
 
     def pick(values: Any) -> Any:
         found = probe.interpolated(t, np.moveaxis(values, probe.axis, -1))
-        return np.moveaxis(found, -1, probe.axis) if t.ndim == 1 else found
+        if t.ndim == 1:
+            return np.moveaxis(found, -1, probe.axis)
+        return found
 
     return Placement(probe.t, pick, is_interpolated=True)
 

@@ -24,7 +24,9 @@ _STEPS = 6  # To the end of the interval, if the profile is straight. Short step
 _MOST_STEPS = 200
 _FAR = 1e8  # A side is open if τ is still short at so many times the parameter's size and error.
 _TRIALS = 300
-_GRID, _WIDEST = 41, 5.0  # Of a surface: its points on each side, and its reach in those of the linear interval.
+# Of a surface: its points on each side, and its reach in those of the linear interval.
+_GRID = 41
+_WIDEST = 5.0
 _NARROW = 3e-3  # In standard errors, the prior that holds a parameter. The interval is longer by half its square.
 
 
@@ -45,16 +47,23 @@ class _Side:
     """
 
     def __init__(self, solution: Solution, worker: Worker, j: int, sign: float) -> None:
-        self.solution, self.worker, self.j, self.sign = solution, worker, j, sign
+        self.solution = solution
+        self.worker = worker
+        self.j = j
+        self.sign = sign
         self.k = None if j in solution.setup.unknowns.related else solution.free.tolist().index(j)
-        self.x, self.value, self.tau = solution.varied[solution.free], solution.params[j], 0.0
+        self.x = solution.varied[solution.free]
+        self.value = solution.params[j]
+        self.tau = 0.0
         self.path = [(self.value, 0.0)]
         own = solution.public_root()[j]
         self.slope = solution.root @ own / (own @ own) if own.any() else np.zeros(self.x.size)
 
     def rise(self) -> float:
         """In variances, of the point that the worker has reached."""
-        s, solution, whitening = self.worker.s, self.solution, self.worker.curves.whitening
+        s = self.worker.s
+        solution = self.solution
+        whitening = self.worker.curves.whitening
 
         def values() -> Any:
             return (whitening.undo(s.values[: s.m]) if whitening else s.values[: s.m])[solution.kept]
@@ -64,7 +73,9 @@ class _Side:
 
     def _fit(self, value: float) -> tuple[float, Array]:
         """τ's size and the parameters, from a start along the path, or failing that, from the last point."""
-        s, best, priors = self.worker.s, (math.inf, self.x), self.worker.problem.unknowns.priors
+        s = self.worker.s
+        best = (math.inf, self.x)
+        priors = self.worker.problem.unknowns.priors
         for start in (np.clip(self.x + self.slope * (value - self.value), s.lower, s.upper), self.x):
             s.starts[0] = start
             if self.k is not None:
@@ -91,9 +102,12 @@ class _Side:
         return brentq(excess, *ends, xtol=accuracy)
 
     def end(self, wanted: float, notes: list[str]) -> float:
-        j, origin, unknowns = self.j, self.value, self.solution.setup.unknowns
+        j = self.j
+        origin = self.value
+        unknowns = self.solution.setup.unknowns
         bounds = (unknowns.lower, unknowns.upper) if self.k is not None or unknowns.bounds is None else unknowns.bounds
-        bound, error = float(bounds[int(self.sign > 0)][j]), self.solution.stderr[j]
+        bound = float(bounds[int(self.sign > 0)][j])
+        error = self.solution.stderr[j]
         size = min(error, abs(origin) or 1.0) if error == math.inf else error
         step = size * wanted / _STEPS
         for _ in range(_MOST_STEPS):
@@ -115,13 +129,19 @@ class _Side:
             if tau >= wanted:
                 return self._crossing({here: self.tau, value: tau}, wanted, 1e-9 * size)
             step *= min(4.0, wanted / _STEPS / max(tau - self.tau, 1e-9))
-            self.slope, self.x, self.value, self.tau = (x - self.x) / (value - here), x, value, tau
+            self.slope = (x - self.x) / (value - here)
+            self.x = x
+            self.value = value
+            self.tau = tau
         return float(bound)
 
 
 def _profile(solution: Solution, problem: Problem, j: int, quantile: float) -> Profile:
-    unknowns, value, error = problem.unknowns, solution.params[j], solution.stderr[j]
-    ends, path = [value] * 2, [(value, 0.0)]
+    unknowns = problem.unknowns
+    value = solution.params[j]
+    error = solution.stderr[j]
+    ends = [value] * 2
+    path = [(value, 0.0)]
     if j in unknowns.related and 0 < error < math.inf:
         priors = unknowns.priors or Priors(
             np.empty((0, len(unknowns.names))), np.empty(0), solution.noise.engine_scale(solution)
@@ -138,11 +158,13 @@ def _profile(solution: Solution, problem: Problem, j: int, quantile: float) -> P
             job.worker(may_tile=True) as worker,
         ):
             worker.load(0, 1)
-            worker.s.warm, worker.s.trials = True, _TRIALS
+            worker.s.warm = True
+            worker.s.trials = _TRIALS
             worker.s.held[:] = (solution.free == j) & (j not in unknowns.related)
             worker.guard_calls(throughout=True)
             sides = [_Side(solution, worker, j, sign) for sign in (-1.0, 1.0)]
-            ends, path = [side.end(quantile, notes) for side in sides], sides[0].path[:0:-1] + sides[1].path
+            ends = [side.end(quantile, notes) for side in sides]
+            path = sides[0].path[:0:-1] + sides[1].path
     values, tau = np.array(path).T
     return Profile(values, tau, np.array(ends))
 
@@ -151,7 +173,8 @@ def profiles(solution: Solution, level: float, wanted: Any) -> list[Profile]:
     """For the parameters at these positions."""
     solution = solution.whole or solution
     kinds.refuse(solution.noise, {"method='profile'": True})
-    quantile, problem = solution.quantile(level), solution.problem()
+    quantile = solution.quantile(level)
+    problem = solution.problem()
     return [_profile(solution, problem, j, quantile) for j in wanted]
 
 
@@ -160,7 +183,8 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
     from scipy.special import chdtr, fdtr
 
     solution = solution.whole or solution
-    problem, errors = solution.problem(), solution.stderr[[i, j]]
+    problem = solution.problem()
+    errors = solution.stderr[[i, j]]
     if i == j or not set(solution.free) - set(problem.unknowns.related) >= {i, j} or not np.isfinite(errors).all():
         raise ValueError("contours need two different parameters that are free, depend on no other, and have errors")
     reach = 1.15 * solution.quantile(1 - (1 - level) / 5)
@@ -170,7 +194,8 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
         np.linspace(max(own[0], limits[0]), min(own[1], limits[1]), _GRID)
         for own, limits in zip(ends, near, strict=True)
     )
-    rises, held = np.full((_GRID, _GRID), np.inf), [solution.free.tolist().index(k) for k in (i, j)]
+    rises = np.full((_GRID, _GRID), np.inf)
+    held = [solution.free.tolist().index(k) for k in (i, j)]
     root = solution.root
     follow = root @ np.linalg.pinv(root[held])
     with (
@@ -178,9 +203,12 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
         np.errstate(all="ignore"),
         Job(problem, solution.curves(), trace=solution.untraced is None).worker(may_tile=True) as worker,
     ):
-        s, side = worker.s, _Side(solution, worker, i, 1.0)
+        s = worker.s
+        side = _Side(solution, worker, i, 1.0)
         worker.load(0, 1)
-        s.warm, s.trials, s.held[held] = True, _TRIALS, 1
+        s.warm = True
+        s.trials = _TRIALS
+        s.held[held] = 1
         worker.guard_calls(throughout=True)
         for row, column in np.ndindex(rises.shape):
             point = across[column], up[row]
@@ -189,5 +217,6 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
                 s.starts[0, held] = point
                 worker.run()
                 rises[row, column] = min(rises[row, column], side.rise() if s.started else np.inf)
-    rises, dof = np.maximum(rises, 0), solution.pooled_dof or solution.dof
+    rises = np.maximum(rises, 0)
+    dof = solution.pooled_dof or solution.dof
     return across, up, np.minimum(chdtr(2, rises) if solution.noise.absolute else fdtr(2, dof, rises / 2), 1 - 1e-15)

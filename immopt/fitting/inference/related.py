@@ -14,10 +14,12 @@ def published(unknowns: Unknowns, varied: Array, errors: Array, root: Array, ran
     Of the columns of `root`, the first `rank` give the covariance, and the data do not determine the others.
     """
     assert unknowns.relations
-    related, stderr = list(unknowns.related), errors.copy()
+    related = list(unknowns.related)
+    stderr = errors.copy()
     slopes = unknowns.relations.slopes(varied.T, errors.T, unknowns.lower, unknowns.upper)[:, unknowns.free]
     with np.errstate(all="ignore"):
-        moves, known = np.einsum("pjf,fjk->fpk", slopes[related], root), np.arange(root.shape[-1]) < rank[:, None, None]
+        moves = np.einsum("pjf,fjk->fpk", slopes[related], root)
+        known = np.arange(root.shape[-1]) < rank[:, None, None]
         stderr[:, related] = np.sqrt(np.einsum("fpk,fpk->fp", moves, np.where(known, moves, 0.0)))
         if (odd := np.flatnonzero(~np.isfinite(errors).all(axis=1))).size:
             terms = np.einsum("pjf,fjk->fpk", abs(slopes[related][..., odd]), abs(root[odd]))
@@ -32,5 +34,6 @@ def published(unknowns: Unknowns, varied: Array, errors: Array, root: Array, ran
 
 def with_infinities(cov: Array, stderr: Array) -> Array:
     """The rows and columns of parameters that are not determined are infinite, but where they meet a fixed one."""
-    lost, varies = np.isinf(stderr), stderr != 0
+    lost = np.isinf(stderr)
+    varies = stderr != 0
     return np.where((lost[..., None] & varies[..., None, :]) | (varies[..., None] & lost[..., None, :]), np.inf, cov)

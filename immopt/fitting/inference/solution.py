@@ -18,7 +18,8 @@ from immopt.fitting.problem.noise.normal import Noise
 from immopt.stored import schema
 
 # A change of the model counts if it is this share of a standard error, and of the values themselves.
-_UNSEEN, _ROUNDING = 0.1, 1e-6
+_UNSEEN = 0.1
+_ROUNDING = 1e-6
 
 
 class Solution:
@@ -107,7 +108,9 @@ class Solution:
     @property
     def varied(self) -> Array:
         """The parameters as the engine's model takes them."""
-        return self.params if self.inner is None else self.inner
+        if self.inner is None:
+            return self.params
+        return self.inner
 
     @property
     def readings(self) -> Any:
@@ -124,7 +127,11 @@ class Solution:
         """Of a weighted residual, by least squares."""
         if self.deviation is not None:
             return self.deviation**2
-        return 1.0 if self.noise.absolute else self.rss / self.dof if self.dof > 0 else math.inf
+        if self.noise.absolute:
+            return 1.0
+        if self.dof > 0:
+            return self.rss / self.dof
+        return math.inf
 
     def quantile(self, level: float) -> float:
         return quantile(level, math.inf if self.noise.absolute else self.pooled_dof or self.dof)
@@ -136,7 +143,8 @@ class Solution:
     @property
     def output_axis(self) -> int | None:
         """The axis of y that runs over the outputs, if a model of one predictor has several."""
-        shape, t = self.setup.y_shape, self.t
+        shape = self.setup.y_shape
+        t = self.t
         if len(shape) != 2 or min(shape) == 1 or type(t) is not np.ndarray or t.ndim != 1 or t.size not in shape:
             return None
         return int(shape[0] == t.size)
@@ -148,18 +156,23 @@ class Solution:
             return residuals[np.lexsort((self.t[places[1 - axis]], places[axis]))]
         t = self.at_kept(self.t)
         is_single = type(t) is np.ndarray and t.size == residuals.size
-        return residuals[np.argsort(t.reshape(-1), kind="stable")] if is_single else residuals
+        if is_single:
+            return residuals[np.argsort(t.reshape(-1), kind="stable")]
+        return residuals
 
     def estimate(self) -> Estimate:
-        self.setup = self.setup.loaded() if self.inner is not None else self.setup
-        unknowns, free = self.setup.unknowns, self.free
+        if self.inner is not None:
+            self.setup = self.setup.loaded()
+        unknowns = self.setup.unknowns
+        free = self.free
 
         def named(x: Array) -> dict[str, Any]:
             values = self.varied[:, None].copy()
             values[free] = x
             return dict(zip(self.names, unknowns.public(values.T).T, strict=True))
 
-        known, limits = self.stop > 0 and self.variance < math.inf, (unknowns.lower[free], unknowns.upper[free])
+        known = self.stop > 0 and self.variance < math.inf
+        limits = (unknowns.lower[free], unknowns.upper[free])
         x, root, null, lower, upper = (a.T[..., None] for a in (self.varied[free], self.root, self.null, *limits))
         return Estimate(x, root, null, known, lower, upper, named)
 
@@ -180,7 +193,8 @@ class Solution:
         return setup._replace(unknowns=unknowns, options=setup.options._replace(search=False))
 
     def _has_changed(self) -> bool:
-        fitted, kept = self.fitted, self.kept
+        fitted = self.fitted
+        kept = self.kept
         with np.errstate(all="ignore"):
             if self.fitted_t is None:
                 values = self.setup.values(self.t, self.varied, kept.size)[kept]

@@ -21,7 +21,8 @@ _IDLE = 0.05  # In residuals, the change of the curve under which doubling a par
 
 
 def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Exception:
-    s, start = worker.s, problem.unknowns.constants
+    s = worker.s
+    start = problem.unknowns.constants
     if s.stop == state.BAD_DATA:
         return ValueError(curves.fault(0, problem.noise.faults))
     if s.stop == state.TOO_FEW:
@@ -31,7 +32,8 @@ def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Except
     if worker.error:
         return worker.error
     t = curves.first_t()
-    values, shown = problem.values(t, start, curves.points), problem.shown(start)
+    values = problem.values(t, start, curves.points)
+    shown = problem.shown(start)
     advice = "; try another p0" if s.given or not s.mode else ", and at every start that was tried; give a p0"
     if np.iscomplexobj(values) and curves.parts == 1 and values.imag.any():
         return ValueError(f"the model is complex at the start ({shown}), but y is real")
@@ -49,21 +51,28 @@ def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Except
 
 def _take_data(solution: Solution, worker: Worker) -> None:
     """With the points that were fitted, and their residuals."""
-    s, curves = worker.s, worker.curves
+    s = worker.s
+    curves = worker.curves
     solution.t = fresh(curves.first_t())
     solution.y = y = curves.first(curves.Y)
     solution.sigma = sigma = None if curves.sigma is None else curves.first(curves.sigma)
     if type(worker) is Long:
         residuals = np.subtract(y, worker.values, out=worker.values)
-        weighted, kept = residuals.copy() if sigma is None else residuals / sigma, np.ones(y.size, bool)
+        weighted = residuals.copy() if sigma is None else residuals / sigma
+        kept = np.ones(y.size, bool)
         if s.points < y.size:
             kept = np.isfinite(weighted) & (True if sigma is None else np.isfinite(sigma))
-            weighted, residuals = weighted[kept], residuals[kept]
+            weighted = weighted[kept]
+            residuals = residuals[kept]
     elif s.points == worker.real_numbers:
-        kept, weighted, residuals = worker.everywhere.copy(), -worker.r, worker.y - worker.values
+        kept = worker.everywhere.copy()
+        weighted = -worker.r
+        residuals = worker.y - worker.values
     else:
         counted = worker.w != 0
-        kept, weighted, residuals = counted[: curves.points], -worker.r[counted], (worker.y - worker.values)[counted]
+        kept = counted[: curves.points]
+        weighted = -worker.r[counted]
+        residuals = (worker.y - worker.values)[counted]
     solution.kept = solution.used = kept
     solution.weighted_residuals = weighted
     solution.residuals = curves.whitening.undo(residuals) if curves.whitening else residuals
@@ -76,7 +85,8 @@ def _take_data(solution: Solution, worker: Worker) -> None:
 
 def _lost(s: Any) -> dict[int, str]:
     """The free parameters that have no effect, or else those of the least determined direction, and where they head."""
-    R, x = np.nan_to_num(s.whole[:-1, :-1]), s.x
+    R = np.nan_to_num(s.whole[:-1, :-1])
+    x = s.x
     lengths = np.linalg.norm(R, axis=0)
     idle = (
         (lengths * np.maximum(abs(x), abs(s.x0)) < _IDLE * s.nr / math.sqrt(s.points)) & (s.lower < x) & (x < s.upper)
@@ -91,27 +101,45 @@ def _lost(s: Any) -> dict[int, str]:
 
 
 def _take_answer(solution: Solution, worker: Worker) -> None:
-    s, unknowns = worker.s, worker.problem.unknowns
-    n, rank = unknowns.free.size, s.rank
+    s = worker.s
+    unknowns = worker.problem.unknowns
+    n = unknowns.free.size
+    rank = s.rank
     rss, dof, stop, evaluations, iterations, reached, is_ambiguous, _ = worker.summary.tolist()
-    solution.params, solution.stderr = worker.all_parameters(s.x), worker.among_all(worker.stderr, 0.0)
+    solution.params = worker.all_parameters(s.x)
+    solution.stderr = worker.among_all(worker.stderr, 0.0)
     root = s.root.copy()
-    solution.root, solution.null = root if rank == n else root[:, :rank], root[:, rank:]
-    solution.rss, solution.dof, solution.stop = rss, int(dof), int(stop)
-    solution.iterations, solution.evaluations = int(iterations), int(evaluations)
-    solution.starts, solution.reached, solution.is_unfinished = s.tried, int(reached), s.is_unfinished
+    solution.root = root if rank == n else root[:, :rank]
+    solution.null = root[:, rank:]
+    solution.rss = rss
+    solution.dof = int(dof)
+    solution.stop = int(stop)
+    solution.iterations = int(iterations)
+    solution.evaluations = int(evaluations)
+    solution.starts = s.tried
+    solution.reached = int(reached)
+    solution.is_unfinished = s.is_unfinished
     solution.rival = unknowns.public(worker.all_parameters(s.rival)) if is_ambiguous else None
     if stop == state.RAN_OFF:
         solution.lost = {int(unknowns.free[k]): fate for k, fate in _lost(s).items()}
 
 
 def _solution(job: Job, worker: Worker) -> Solution:
-    s, problem, program = worker.s, job.problem, job.evaluator.program
+    s = worker.s
+    problem = job.problem
+    program = job.evaluator.program
     if not s.started or s.stop == state.RAISED:
         raise _why_not_started(problem, job.curves, worker)
-    solution, unknowns = Solution(), problem.unknowns
-    solution.setup, solution.untraced = problem, job.untraced
-    solution.derivatives = "formula" if program else "differences" if problem.options.jac is None else "jac"
+    solution = Solution()
+    unknowns = problem.unknowns
+    solution.setup = problem
+    solution.untraced = job.untraced
+    if program:
+        solution.derivatives = "formula"
+    elif problem.options.jac is None:
+        solution.derivatives = "differences"
+    else:
+        solution.derivatives = "jac"
     solution.is_linear = program is not None and len(program.linear) == unknowns.free.size
     _take_data(solution, worker)
     _take_answer(solution, worker)
@@ -119,11 +147,9 @@ def _solution(job: Job, worker: Worker) -> Solution:
         solution.setup = problem._replace(
             unknowns=unknowns._replace(priors=unknowns.priors._replace(scale=float(s.prior_scale)))
         )
-        solution.misfit, solution.penalty, solution.deviation = (
-            float(s.data_nr) ** 2,
-            float(s.penalty),
-            float(s.deviation),
-        )
+        solution.misfit = float(s.data_nr) ** 2
+        solution.penalty = float(s.penalty)
+        solution.deviation = float(s.deviation)
     if unknowns.relations:
         solution.inner = inner = solution.params
         found = related.published(unknowns, inner[None], solution.stderr[None], s.root[None], np.array([s.rank]))
@@ -144,7 +170,8 @@ def _show_calls(worker: Worker) -> None:
 
 def _pass_iterations(callback: Any, worker: Worker) -> None:
     _show_calls(worker)
-    worker.s.watch, worker.watch = True, functools.partial(wants_to_stop, callback)
+    worker.s.watch = True
+    worker.watch = functools.partial(wants_to_stop, callback)
 
 
 def solve(problem: Problem, curves: Curves, callback: Any = None, configure: Any = None) -> Solution:

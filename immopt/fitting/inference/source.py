@@ -35,7 +35,8 @@ _CHANGED = "the data or the model are no longer those that were fitted; a batch 
 
 
 def _stay(worker: Worker) -> None:
-    worker.s.warm, worker.s.trials = True, 0
+    worker.s.warm = True
+    worker.s.trials = 0
 
 
 def _refit(worker: Worker) -> None:
@@ -66,7 +67,8 @@ class Source:
         return problem._replace(unknowns=unknowns, options=problem.options._replace(search=False))
 
     def _check(self, rss: Any, chosen: Any = slice(None)) -> None:
-        before, total = self.column("rss")[chosen], np.nan_to_num(abs(self.column("total")[chosen]))
+        before = self.column("rss")[chosen]
+        total = np.nan_to_num(abs(self.column("total")[chosen]))
         if np.any(
             (self.column("stop")[chosen] > 0) & ~(abs(rss - before) <= _SAME * before + _SAME**3 * total + 1e-300)
         ):
@@ -75,7 +77,8 @@ class Source:
     @functools.cached_property
     def roots(self) -> tuple[Array, Array]:
         """Of the free parameters' covariance for each curve, and the number of columns that count."""
-        unknowns, count = self.problem.unknowns, self.varied.shape[1]
+        unknowns = self.problem.unknowns
+        count = self.varied.shape[1]
         if self.problem.keeps_details:
             return roots(unknowns, self.rows)
         problem = self._from_the_solutions()._replace(details=True)
@@ -87,13 +90,16 @@ class Source:
             job.configure = _stay
             again = solve_many(job, None, Progress(job.count))
         self._check(again[:, 2 * count])
-        (root, rank), errors = roots(unknowns, again), count + unknowns.free
+        (root, rank) = roots(unknowns, again)
+        errors = count + unknowns.free
         with np.errstate(all="ignore"):
             factors = self.rows[:, errors] / again[:, errors]  # Such as Huber's, which only a whole fit finds.
         return root * np.where(np.isfinite(factors), factors, 1.0)[:, :, None], rank
 
     def covariances(self, stderr: Array) -> Array:
-        unknowns, (root, rank), count = self.problem.loaded().unknowns, self.roots, self.varied.shape[1]
+        unknowns = self.problem.loaded().unknowns
+        (root, rank) = self.roots
+        count = self.varied.shape[1]
         slopes = np.eye(count)[:, unknowns.free]
         if unknowns.relations:
             slopes = related.published(unknowns, self.varied, self.rows[:, count : 2 * count], root, rank)[2]
@@ -102,8 +108,11 @@ class Source:
         return related.with_infinities(cov, stderr)
 
     def estimate(self, chosen: Any) -> Estimate:
-        unknowns, (root, rank), varied = self.problem.loaded().unknowns, self.roots, self.varied[chosen]
-        free, counts = unknowns.free, np.arange(root.shape[-1]) < rank[chosen, None, None]
+        unknowns = self.problem.loaded().unknowns
+        (root, rank) = self.roots
+        varied = self.varied[chosen]
+        free = unknowns.free
+        counts = np.arange(root.shape[-1]) < rank[chosen, None, None]
 
         def named(x: Array) -> dict[str, Any]:
             values = varied.copy()
@@ -119,18 +128,23 @@ class Source:
 
     def dof(self) -> Array:
         """Of each curve's estimate of the noise."""
-        return self.column("dof") if self.pooled is None else np.full(len(self.rows), self.pooled[1])
+        if self.pooled is None:
+            return self.column("dof")
+        return np.full(len(self.rows), self.pooled[1])
 
     def _others(self, k: int, priors: Priors | None) -> Priors:
         """What the other curves tell of the shared parameters, as priors. With them this curve is at its minimum."""
-        unknowns, (deviation, _, root) = self.problem.unknowns, self.pooled
-        layout, sizes = Layout(unknowns), np.linalg.norm(root, axis=1) + 1e-300
+        unknowns = self.problem.unknowns
+        (deviation, _, root) = self.pooled
+        layout = Layout(unknowns)
+        sizes = np.linalg.norm(root, axis=1) + 1e-300
         own = layout.eliminate(self.rows[k : k + 1], True)[0][0] / deviation
         if priors:  # This curve's share of a prior on shared parameters stays with it.
             split = ~priors.rows[:, [*layout.own, *unknowns.related]].any(axis=1)
             shares = np.where(split, len(self.rows) ** -0.5, 1.0)
             priors = Priors(priors.rows * shares[:, None], priors.targets * shares, deviation)
-        whole, part = np.linalg.pinv(root / sizes[:, None]), own[:, :-1] * sizes
+        whole = np.linalg.pinv(root / sizes[:, None])
+        part = own[:, :-1] * sizes
         values, vectors = np.linalg.eigh(whole.T @ whole - part.T @ part)
         found = (np.sqrt(np.maximum(values, 0)) * vectors).T
         held = np.isin(self.varied[k, layout.shared], [unknowns.lower[layout.shared], unknowns.upper[layout.shared]])
@@ -142,26 +156,28 @@ class Source:
 
     def solution(self, k: int) -> Solution:
         """That of curve k."""
-        problem, stop = self._from_the_solutions(), int(self.column("stop")[k])
+        problem = self._from_the_solutions()
+        stop = int(self.column("stop")[k])
         if np.isnan(self.column("rss")[k]):
             raise ValueError(f"this curve has no fit. {MESSAGES[stop]}")
-        unknowns, curves, priors = problem.unknowns, self.curves.one(k), problem.unknowns.priors
+        unknowns = problem.unknowns
+        curves = self.curves.one(k)
+        priors = problem.unknowns.priors
         if priors:
             priors = priors._replace(
                 targets=rows(priors.targets, (*self.table.shape[:-1], len(priors.rows)), k, k + 1)[0]
             )
-        priors = self._others(k, priors) if self.pooled and stop > 0 else priors
+        if self.pooled and stop > 0:
+            priors = self._others(k, priors)
         free = np.array([j for j in unknowns.free if j not in unknowns.held])
         unknowns = unknowns._replace(start=self.varied[k].copy(), free=free, held=(), shared=0, priors=priors)
         with np.errstate(all="ignore"):
             again = _refit if getattr(problem.noise, "gamma", None) == 0 and stop > 0 else _stay
             found = solve(problem._replace(unknowns=unknowns, y_shape=curves.Y.shape), curves, configure=again)
         if self.pooled:
-            found.rss, found.dof, found.pooled_dof = (
-                found.misfit or found.rss,
-                int(self.column("dof")[k]),
-                self.pooled[1],
-            )
+            found.rss = found.misfit or found.rss
+            found.dof = int(self.column("dof")[k])
+            found.pooled_dof = self.pooled[1]
         if not (self.pooled and problem.unknowns.priors):
             self._check(found.rss, k)
         found.stop, found.iterations, found.evaluations = (
@@ -169,12 +185,15 @@ class Source:
             *(int(self.column(n)[k]) for n in ("iterations", "evaluations")),
         )
         if stop < 0:
-            found.stderr, found.root = np.where(found.stderr == 0, 0.0, math.inf), 0 * found.root
+            found.stderr = np.where(found.stderr == 0, 0.0, math.inf)
+            found.root = 0 * found.root
         return found
 
     def predict(self, t: Any) -> Array:
         """With a row for each curve. The model gets all curves at once if it gives the same values so."""
-        problem, fitted, curves = self.problem.loaded(), np.flatnonzero(~np.isnan(self.column("rss"))), self.curves
+        problem = self.problem.loaded()
+        fitted = np.flatnonzero(~np.isnan(self.column("rss")))
+        curves = self.curves
         if not fitted.size:
             raise ValueError("no curve of this batch has a fit")
         solution = self.solution(fitted[0])
@@ -206,7 +225,8 @@ class Source:
                     getattr(problem.model, "py_func", problem.model)(where.t, *self.varied[fitted].T[:, :, None])
                 )
                 values = values.reshape(fitted.size, *expected.shape[1:])
-                values = values if np.allclose(values[tried], expected, 1e-10, 0, equal_nan=True) else None
+                if not np.allclose(values[tried], expected, 1e-10, 0, equal_nan=True):
+                    values = None
             except Exception as error:
                 absorb(error)
                 values = None

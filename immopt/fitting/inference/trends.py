@@ -42,7 +42,8 @@ def runs_test(r: Any) -> TrendTest:
     """
     r = finite_vector(r, "r")
     positive = r[r != 0] > 0
-    m, above = positive.size, int(positive.sum())
+    m = positive.size
+    above = int(positive.sum())
     if m < 2:
         return _test(m, m, 0)
     mean = 2 * above * (m - above) / m + 1

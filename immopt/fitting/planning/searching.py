@@ -23,11 +23,14 @@ from immopt.fitting.problem.definition import Problem
 _MANY_TERMS = 5  # From so many on, growing comes first,
 _FEW_PARAMETERS = 24  # and with more parameters than this, the engine's search is not tried after it.
 _STRONG = 3.5  # In standard deviations, the trend that makes a given start doubtful.
-_MUCH_BETTER, _CLEARLY = 0.5, 25.0  # Another fit must leave less than this share, and gain so many variances.
+# Another fit must leave less than this share, and gain so many variances.
+_MUCH_BETTER = 0.5
+_CLEARLY = 25.0
 
 
 def _has_trend(solution: Solution, limit: float) -> bool:
-    r, t = solution.weighted_residuals, solution.t
+    r = solution.weighted_residuals
+    t = solution.t
     if solution.noise.misfit == "deviance":
         r = solution.noise.standardized(solution)
     is_vector = type(t) is np.ndarray and t.dtype is FLOAT and t.shape == r.shape
@@ -46,7 +49,9 @@ def _is_doubtful(solution: Solution) -> bool:
 def _gain(old: Solution, new: Solution) -> float:
     """In the unit of the new one's rss."""
     rise = new.noise.rise(new, math.sqrt(old.misfit or old.rss), lambda: old.fitted)
-    return rise + (old.penalty - new.penalty) * new.variance if old.penalty or new.penalty else rise
+    if old.penalty or new.penalty:
+        return rise + (old.penalty - new.penalty) * new.variance
+    return rise
 
 
 def _better(old: Solution | None, new: Solution | None) -> Any:
@@ -62,10 +67,8 @@ def _from_found(worker: Worker) -> None:
 
 def _finished(problem: Problem, curves: Curves, start: Array, growth: Any, count: int) -> Solution:
     found = solve(problem._replace(unknowns=problem.unknowns._replace(start=start)), curves, configure=_from_found)
-    found.starts, found.evaluations = (
-        found.starts + growth.family.descents,
-        found.evaluations + growth.family.evaluations,
-    )
+    found.starts = found.starts + growth.family.descents
+    found.evaluations = found.evaluations + growth.family.evaluations
     found.is_unfinished = growth.is_unfinished(count) and _has_trend(found, CLEAR_TREND)
     return found
 
@@ -91,7 +94,8 @@ def grown_start(problem: Problem, curves: Curves, shows: bool | None = None) -> 
     """The start that growing the sum gives, the growth, and the number of terms."""
     from immopt.fitting.planning.sums import starts
 
-    loose, unknowns = _without_relations(problem), problem.unknowns
+    loose = _without_relations(problem)
+    unknowns = problem.unknowns
     evaluator = Job(loose, curves).evaluator
     if not (found := like_terms(loose, evaluator)):
         return None
@@ -123,7 +127,8 @@ def grows_first(problem: Problem, curves: Curves) -> bool:
     if len(problem.unknowns.unstarted) < _MANY_TERMS or problem.options.search is False:
         return False
     loose = _without_relations(problem)
-    unknowns, found = loose.unknowns, like_terms(loose, Job(loose, curves).evaluator)
+    unknowns = loose.unknowns
+    found = like_terms(loose, Job(loose, curves).evaluator)
     if not found or len(found.terms) < _MANY_TERMS:
         return False
     places = unknowns.free[np.array(found.terms)]
@@ -145,7 +150,9 @@ def _searched(problem: Problem, curves: Curves, callback: Any) -> Solution:
 
 def best_solution(problem: Problem, curves: Curves, callback: Any) -> Solution:
     """A fit from the user's start stands, since they may have meant that peak. A much better one becomes its rival."""
-    found, unknowns, options = _searched(problem, curves, callback), problem.unknowns, problem.options
+    found = _searched(problem, curves, callback)
+    unknowns = problem.unknowns
+    options = problem.options
     if found.starts or found.untraced or options.search is False or found.stop not in SUCCESSES:
         return found
     is_small = unknowns.free.size <= _FEW_PARAMETERS  # Real spectra leave a trend, and searching them takes long.
@@ -158,7 +165,8 @@ def best_solution(problem: Problem, curves: Curves, callback: Any) -> Solution:
             return found
         gain = _gain(found, other)
         if other.stop in SUCCESSES and gain > max((1 / _MUCH_BETTER - 1) * other.rss, _CLEARLY * other.variance):
-            found.rival, found.rival_share = other.params, other.rss / (other.rss + gain)
+            found.rival = other.params
+            found.rival_share = other.rss / (other.rss + gain)
     return found
 
 
@@ -183,7 +191,8 @@ def _chosen(problem_with: Callable[[int], Problem], curves: Curves, weighted: Cu
     count = min(criteria, key=criteria.__getitem__, default=counts[0])
     problem = problem_with(count)
     if criteria and not problem.unknowns.relations:
-        state, width = growth.best[count], growth.width
+        state = growth.best[count]
+        width = growth.width
         places = np.arange(count * width).reshape(count, width)
         found = _finished(problem, curves, starts.as_start(problem, places, state), growth, count)
     else:
@@ -198,10 +207,13 @@ def with_grown_starts(problem: Problem, curves: Curves, shows: bool | None) -> P
     alone = problem._replace(unknowns=unknowns._replace(free=np.sort(unknowns.free), shared=0, priors=None))
     if not grows_first(alone, curves.one(0) if len(unknowns.unstarted) >= _MANY_TERMS else curves):
         return problem
-    starts, last, bar = np.tile(unknowns.constants, (curves.count, 1)), None, Progress(curves.count, shows)
+    starts = np.tile(unknowns.constants, (curves.count, 1))
+    last = None
+    bar = Progress(curves.count, shows)
     local = alone._replace(options=problem.options._replace(search=False))
     for k in range(curves.count):
-        one, found = curves.one(k), None
+        one = curves.one(k)
+        found = None
         try:
             if last is not None:
                 found = solve(local._replace(unknowns=local.unknowns._replace(start=last)), one, configure=_from_found)
@@ -209,8 +221,10 @@ def with_grown_starts(problem: Problem, curves: Curves, shows: bool | None) -> P
                 found = _better(found, _by_growing(alone, one, False))
         except ValueError as error:  # The batch itself will report bad data.
             absorb(error)
-        last = last if found is None else found.varied
-        starts[k] = starts[k] if last is None else last
+        if found is not None:
+            last = found.varied
+        if last is not None:
+            starts[k] = last
         bar.show(k + 1)
     bar.close()
     return problem._replace(unknowns=unknowns._replace(start=starts.reshape(*curves.Y.shape[:-1], -1), unstarted=()))

@@ -29,7 +29,9 @@ from immopt.fitting.problem.noise.counts import Counts
 from immopt.fitting.problem.noise.normal import Noise
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 
-_SAMPLE, _GUESSES = 48, 6  # Curves on which starts for the shared values are tried, and curves that each suggest one.
+# Curves on which starts for the shared values are tried, and curves that each suggest one.
+_SAMPLE = 48
+_GUESSES = 6
 _WARM_TRIALS = 40  # For a curve's own parameters, from their values in the last pass.
 _PURGES = 6  # Times that curves without a fit are left out, or priors weighted, and the rest fitted again.
 _PRECISION = 1e-13  # Of a sum of costs, each of which has converged only so far.
@@ -53,8 +55,11 @@ class _Hold:
 
     def __call__(self, worker: Worker) -> None:
         s = worker.s
-        s.held[-self.last :], s.warm, s.intermediate = 1, self.warm, not self.final
-        s.trials = _WARM_TRIALS if self.warm and worker.problem.options.search is False else s.trials
+        s.held[-self.last :] = 1
+        s.warm = self.warm
+        s.intermediate = not self.final
+        if self.warm and worker.problem.options.search is False:
+            s.trials = _WARM_TRIALS
 
 
 class _Sums(NamedTuple):
@@ -73,12 +78,18 @@ class _Descent:
     sums: _Sums
 
     def __init__(self, problem: Problem, curves: Curves, workers: int | None, progress: Progress) -> None:
-        self.problem, self.curves, self.workers, self.progress = problem, curves, workers, progress
-        self.layout, self.lazy = Layout(problem.unknowns), is_lazy(curves.Y)
-        self.priors, self.split = problem.unknowns.priors, 0
+        self.problem = problem
+        self.curves = curves
+        self.workers = workers
+        self.progress = progress
+        self.layout = Layout(problem.unknowns)
+        self.lazy = is_lazy(curves.Y)
+        self.priors = problem.unknowns.priors
+        self.split = 0
         if self.priors:  # Each curve carries its share of a prior on shared parameters.
             split = ~self.priors.rows[:, [*self.layout.own, *problem.unknowns.related]].any(axis=1)
-            shares, self.split = np.where(split, curves.count**-0.5, 1.0), int(split.sum())
+            shares = np.where(split, curves.count**-0.5, 1.0)
+            self.split = int(split.sum())
             self.priors = self.priors._replace(
                 rows=self.priors.rows * shares[:, None], targets=self.priors.targets * shares
             )
@@ -90,7 +101,8 @@ class _Descent:
         return tables[0].map_blocks(function, *tables[1:], chunks=chunks, meta=np.empty((0,) * tables[0].ndim))
 
     def _pass(self, starts: Any, warm: bool, search: bool | None, final: bool = False) -> Any:
-        unknowns, curves = self.problem.unknowns, self.curves
+        unknowns = self.problem.unknowns
+        curves = self.curves
         unstarted = () if warm else tuple(j for j in unknowns.unstarted if j in self.layout.own)
         problem = self.problem._replace(
             unknowns=unknowns._replace(start=starts, unstarted=unstarted, priors=self.priors),
@@ -131,7 +143,8 @@ class _Descent:
 
     def _again(self, x: Array, purge: bool = False, search: bool | None = False, final: bool = False) -> Any:
         """A curve whose last parameters are impossible with these shared values is searched anew."""
-        layout, width = self.layout, self.table.shape[-1]
+        layout = self.layout
+        width = self.table.shape[-1]
         starts = self._blockwise(functools.partial(layout.starts, x, purge), layout.count, self.table)
         table = self._pass(starts, True, search, final)
         if (table[..., layout.stop] == state.BAD_MODEL).any():
@@ -143,7 +156,8 @@ class _Descent:
         """By the pooled noise, unless that is known. Returns whether it has changed."""
         if not self.priors or self.problem.noise.absolute or not self.sums.fitted:
             return False
-        before, scale = self.priors.scale, math.sqrt(self.sums.rss / max(self.sums.dof - self.layout.shared.size, 1))
+        before = self.priors.scale
+        scale = math.sqrt(self.sums.rss / max(self.sums.dof - self.layout.shared.size, 1))
         self.priors = self.priors._replace(scale=scale)
         self.table = self._again(self.x)
         self.sums = self._sums(self.table)
@@ -165,18 +179,26 @@ class _Descent:
         if sums.fitted < self.sums.fitted:
             return math.inf, sums.triangle
         if sums.rss <= self.sums.rss * (1 + _PRECISION):
-            self.x, self.table, self.sums = x, table, sums
+            self.x = x
+            self.table = table
+            self.sums = sums
         return math.sqrt(sums.rss), sums.triangle
 
     def _outer(self, maxeval: float) -> Any:
         """The engine's state, after a descent on the shared values."""
-        unknowns, shared = self.problem.unknowns, self.layout.shared
-        names, free = tuple(unknowns.names[j] for j in shared), np.arange(shared.size)
+        unknowns = self.problem.unknowns
+        shared = self.layout.shared
+        names = tuple(unknowns.names[j] for j in shared)
+        free = np.arange(shared.size)
         options = self.problem.options._replace(jac=None, search=False, maxeval=maxeval)
         alone = Unknowns(names, self.x, free, unknowns.lower[shared], unknowns.upper[shared])
         with Reduced(Problem(None, None, alone, Noise(True), options)) as worker:
-            s, worker.reduce = worker.s, self._reduce
-            s.size, s.points, s.least_precision, s.warm = self.sums.size, self.sums.points, _PRECISION, True
+            s = worker.s
+            worker.reduce = self._reduce
+            s.size = self.sums.size
+            s.points = self.sums.points
+            s.least_precision = _PRECISION
+            s.warm = True
             worker.run()
         return s
 
@@ -186,8 +208,11 @@ class _Descent:
             if not self.sums.fitted:
                 break
             s = self._outer(self.problem.options.maxeval)
-            self.stop, self.x = s.stop, s.x.copy() if s.started else self.x
-            before, self.table = self.sums.rss, self._again(self.x, search=self.problem.options.search and None)
+            self.stop = s.stop
+            if s.started:
+                self.x = s.x.copy()
+            before = self.sums.rss
+            self.table = self._again(self.x, search=self.problem.options.search and None)
             self.sums = self._sums(self.table)
             purge = 0 < self.sums.failed < self.sums.fitted and left > 0
             if not purge and self.sums.rss >= before * (1 - 1e-9) and not self._weigh_priors():
@@ -209,8 +234,14 @@ class _Descent:
             self.table = self._again(self.x, final=True)
         self.sums = sums = self._sums(self.table, True)
         s = self._outer(0)
-        dof, stop = sums.dof - s.rank, self.stop
-        deviation = 1.0 if self.problem.noise.absolute else math.sqrt(sums.rss / dof) if dof > 0 else math.inf
+        dof = sums.dof - s.rank
+        stop = self.stop
+        if self.problem.noise.absolute:
+            deviation = 1.0
+        elif dof > 0:
+            deviation = math.sqrt(sums.rss / dof)
+        else:
+            deviation = math.inf
         known = stop > 0 and deviation < math.inf
         errors = deviation * s.out[0, s.n : 2 * s.n] if known else np.full(s.n, np.inf)
         root = s.root[:, : s.rank] * (deviation if known else 0.0)
@@ -234,7 +265,9 @@ def _sample(problem: Problem, curves: Curves) -> tuple[Problem, Curves]:
             import dask
 
             parts = list(dask.compute(*parts))
-        return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.stack(parts)
+        if any(map(np.ma.isMaskedArray, parts)):
+            return np.ma.stack(parts)
+        return np.stack(parts)
 
     fields: dict[str, Any] = {name: tuple(map(picked, getattr(curves, name))) for name in ("own_t", "sigma_t")}
     sample = dataclasses.replace(curves, Y=np.ma.atleast_2d(picked(curves.Y)), sigma=picked(curves.sigma), **fields)
@@ -249,7 +282,8 @@ def _sample(problem: Problem, curves: Curves) -> tuple[Problem, Curves]:
 def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
     """A start for the shared values: the best of what some curves, fitted apart, suggest."""
     problem, sample = _sample(problem, curves)
-    layout, quiet = Layout(problem.unknowns), Progress(0)
+    layout = Layout(problem.unknowns)
+    quiet = Progress(0)
     apart = problem._replace(
         unknowns=problem.unknowns._replace(shared=0), options=problem.options._replace(search=True)
     )
@@ -268,10 +302,12 @@ def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
 
 def solve(problem: Problem, curves: Curves, workers: int | None, progress: Progress) -> tuple[Any, Pooled]:
     """The table of results, and what belongs to all curves."""
-    unknowns, search = problem.unknowns, problem.options.search
+    unknowns = problem.unknowns
+    search = problem.options.search
     shared = unknowns.free[-unknowns.shared :]
     starts = unknowns.start.reshape(-1, len(unknowns.names))[:, shared]
-    descent, best = _Descent(problem, curves, workers, progress), None
+    descent = _Descent(problem, curves, workers, progress)
+    best = None
     try:
         if search is False or not curves.count or not set(shared) & set(unknowns.unstarted):
             best = descent.begin(np.median(starts, axis=0)).solve()
@@ -279,9 +315,11 @@ def solve(problem: Problem, curves: Curves, workers: int | None, progress: Progr
             descent = _Descent(problem, curves, workers, progress)
             descent.begin(_guess(problem, curves, workers)).solve()
             gains = best is None or descent.merit < (best.merit[0], best.merit[1] * (1 - 1e-6))
-            best = descent if gains else best
+            if gains:
+                best = descent
     except Halt:
         layout = descent.layout
-        descent.table[..., : layout.rss + 1], descent.table[..., layout.stop] = np.nan, state.CALLBACK
+        descent.table[..., : layout.rss + 1] = np.nan
+        descent.table[..., layout.stop] = state.CALLBACK
         return descent.table, Pooled(tuple(unknowns.names[j] for j in shared), math.nan, 0)
     return best.finish()  # type: ignore[union-attr]

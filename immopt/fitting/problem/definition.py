@@ -70,7 +70,8 @@ class Problem(NamedTuple):
 
     def stored(self) -> dict[str, Any]:
         """As plain data. The functions are pickled apart, so that the numbers load even where they cannot."""
-        unknowns, options = self.unknowns, self.options
+        unknowns = self.unknowns
+        options = self.options
         return {
             "unknowns": {name: getattr(unknowns, name) for name in schema.UNKNOWNS}
             | {"relations": None, "priors": unknowns.priors and tuple(unknowns.priors)},
@@ -83,16 +84,16 @@ class Problem(NamedTuple):
     @classmethod
     def restored(cls, data: dict[str, Any]) -> "Problem":
         priors = data["unknowns"].get("priors")
-        unknowns, noise = (
-            Unknowns(**data["unknowns"] | {"priors": priors and Priors(*priors)}),
-            kinds.restored(*data["noise"]),
-        )
+        unknowns = Unknowns(**data["unknowns"] | {"priors": priors and Priors(*priors)})
+        noise = kinds.restored(*data["noise"])
         y_unit, y_shape = data["y"]
         return cls(None, None, unknowns, noise, Options(None, *data["options"]), y_unit, y_shape, data["functions"])
 
     def loaded(self) -> "Problem":
         """With its functions."""
-        return self.with_functions(*functions.loaded(self.pickled)) if self.given is None else self
+        if self.given is None:
+            return self.with_functions(*functions.loaded(self.pickled))
+        return self
 
     def with_functions(self, model: Any, jac: Any, sigma: Any = None, steps: Any = None) -> "Problem":
         noise = dataclasses.replace(self.noise, **{"function": sigma}) if sigma else self.noise
@@ -118,7 +119,8 @@ class Problem(NamedTuple):
     def writer(self, t: Any, parameters: Array, row: Array, convert: Callable[[Any], Any]) -> Callable[..., None]:
         """A function that puts the values at the present `parameters` into `row`. It is called so often that every
         step counts. `convert` gets those that are not float64."""
-        model, shape = for_arrays(self.model, t, parameters), row.shape
+        model = for_arrays(self.model, t, parameters)
+        shape = row.shape
         copy = t.copy if type(t) is ndarray else functools.partial(fresh, t)
 
         def write(*unused: Any) -> None:
@@ -165,8 +167,10 @@ class Problem(NamedTuple):
         return np.broadcast_to(values.reshape(-1), points)
 
     def jacobian(self, t: Any, parameters: Array, points: int, is_complex: bool) -> Any:
-        jac, unknowns = self.options.jac, self.unknowns
-        jac = unknowns.relations.around_jac(jac, unknowns.lower, unknowns.upper) if unknowns.relations else jac
+        jac = self.options.jac
+        unknowns = self.unknowns
+        if unknowns.relations:
+            jac = unknowns.relations.around_jac(jac, unknowns.lower, unknowns.upper)
         J = jac(fresh(t), *parameters)
         J = np.asarray(J) if is_complex else real_matrix(J, "jac", parameters.size)
         if J.shape != (points, parameters.size):

@@ -15,7 +15,8 @@ class Part:
     """One of the models, as a function of all the parameters."""
 
     def __init__(self, model: Any, places: tuple[int, ...]) -> None:
-        self.model, self.places = model, places
+        self.model = model
+        self.places = places
 
     def __call__(self, t: Any, *parameters: Any) -> Any:
         return self.model(t, *[parameters[j] for j in self.places])
@@ -25,7 +26,10 @@ class Joint:
     """The t that it is called with only gives the search its scales. Each set has its own."""
 
     def __init__(self, names: list[str], parts: tuple[Part, ...], t: tuple[Any, ...], shapes: tuple[Any, ...]) -> None:
-        self.names, self.parts, self.t, self.shapes = names, parts, t, shapes
+        self.names = names
+        self.parts = parts
+        self.t = t
+        self.shapes = shapes
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -77,9 +81,11 @@ def combined(models: Any, said: dict[str, Any], jac: Any, nan_policy: Any) -> Jo
     own = [parameters_of(positional(model))[0] for model in models]
     if not all(own):
         raise ValueError(f"model {own.index(())} must name its parameters, since the models are joined by those names")
-    names, count = list(dict.fromkeys(name for found in own for name in found)), len(models)
+    names = list(dict.fromkeys(name for found in own for name in found))
+    count = len(models)
     given = _for_each(said["y"], "y", count)
-    ts, ys = [fresh(predictors(t)) for t in _for_each(said["t"], "t", count)], [numbers(y, "y") for y in given]
+    ts = [fresh(predictors(t)) for t in _for_each(said["t"], "t", count)]
+    ys = [numbers(y, "y") for y in given]
     for k, (t, y) in enumerate(zip(ts, ys, strict=True)):
         if isinstance(t, np.ndarray) and t.ndim == 1:
             if t.size not in y.shape:

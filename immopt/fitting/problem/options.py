@@ -37,4 +37,6 @@ def checked(name: str, jac: Any, tol: Any, maxeval: Any, search: Any) -> Options
 def check_workers(workers: Any) -> int | None:
     if workers is not None and not (isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)):
         raise ValueError(f"workers must be a whole number from 1 up, or None for all cores; not {workers!r}")
-    return None if workers in (None, -1) else int(workers)
+    if workers in (None, -1):
+        return None
+    return int(workers)

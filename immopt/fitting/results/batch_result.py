@@ -77,19 +77,28 @@ class BatchResult(Record):
 
     @classmethod
     def _of_table(cls, problem: Problem, curves: Curves, inner: Any, pooled: Pooled | None) -> "BatchResult":
-        names, noise, table = problem.unknowns.names, problem.noise, inner
+        names = problem.unknowns.names
+        noise = problem.noise
+        table = inner
         if problem.unknowns.relations:
             publish = functools.partial(tables.published, problem.unknowns)
             table = inner.map_blocks(publish, meta=inner._meta) if is_lazy(inner) else publish(inner)
         result = cls.unpack(names, table)
         result._source = Source(problem, curves, inner)
         column = {name: table[..., 2 * len(names) + k] for k, name in enumerate(COLUMNS)}
-        result.reached, result.ambiguous = column["reached"].astype(np.int32), column["ambiguous"] != 0
-        result._points, result._total = column["points"], column["total"]
+        result.reached = column["reached"].astype(np.int32)
+        result.ambiguous = column["ambiguous"] != 0
+        result._points = column["points"]
+        result._total = column["total"]
         result._options = noise.absolute, noise.name == "poisson", noise.keyword == "huber"
         if pooled:
             result.shared, result.pooled_rss, result.pooled_dof, root = pooled
-            deviation = 1.0 if noise.absolute else math.sqrt(pooled.rss / pooled.dof) if pooled.dof > 0 else math.inf
+            if noise.absolute:
+                deviation = 1.0
+            elif pooled.dof > 0:
+                deviation = math.sqrt(pooled.rss / pooled.dof)
+            else:
+                deviation = math.inf
             result._source.pooled = deviation, pooled.dof, root
         return result
 
@@ -110,7 +119,9 @@ class BatchResult(Record):
             source = self._source
             return self._shaped(source.problem.noise.pvalue(source.column("rss"), source.column("dof"), source.data))
         known = self._options[0] and not self._options[2]
-        return chdtrc(np.where(self.dof > 0, self.dof, np.nan), self.rss) if known else self.rss * np.nan
+        if known:
+            return chdtrc(np.where(self.dof > 0, self.dof, np.nan), self.rss)
+        return self.rss * np.nan
 
     @property
     def messages(self) -> dict[int, str]:
@@ -129,7 +140,8 @@ class BatchResult(Record):
         """For Dask input, all the arrays in memory, from one pass over the curves."""
         import dask
 
-        source, arrays = self._source, [getattr(self, field.name) for field in dataclasses.fields(self)][:-2]
+        source = self._source
+        arrays = [getattr(self, field.name) for field in dataclasses.fields(self)][:-2]
         table, *arrays = dask.compute(source and source.table, *arrays, **keywords)
         return BatchResult(*arrays, self._labels, source and dataclasses.replace(source, table=table))  # type: ignore[call-arg]
 
@@ -152,7 +164,9 @@ class BatchResult(Record):
         return columns
 
     def _computed(self) -> "BatchResult":
-        return self if isinstance(self.stop, np.ndarray | np.generic) else self.compute()
+        if isinstance(self.stop, np.ndarray | np.generic):
+            return self
+        return self.compute()
 
     def to_dict(self) -> dict[str, Any]:
         """The arrays as lists, with `params` and `stderr` by name. NaN and infinity are None."""
@@ -166,7 +180,8 @@ class BatchResult(Record):
 
     def to_pandas(self) -> Any:
         """A row for each curve, with each parameter and its error, `rss`, `dof`, `r_squared`, `success` and `stop`."""
-        pandas, shape = report.pandas(), self.stop.shape
+        pandas = report.pandas()
+        shape = self.stop.shape
         index = self._labelled().row_index(pandas, shape)
         return pandas.DataFrame({name: np.ravel(column) for name, column in self._computed()._columns().items()}, index)
 
@@ -180,7 +195,9 @@ class BatchResult(Record):
         return xarray.Dataset({name: (dims, column) for name, column in self._columns().items()}, coords)
 
     def _labelled(self) -> Labels:
-        return Labels(*self._labels) if self._labels else Labels.of(None, -1, self.stop.ndim)
+        if self._labels:
+            return Labels(*self._labels)
+        return Labels.of(None, -1, self.stop.ndim)
 
     def _asked(self) -> Source:
         if self._source is None:
@@ -259,4 +276,6 @@ class BatchResult(Record):
 
     def __repr__(self) -> str:
         head = printable(f"Fits of {', '.join(self.names)} to curves in the shape {self.stop.shape}")
-        return "\n".join([head, *self.tally()]) if isinstance(self.stop, np.ndarray) else f"{head}, not yet computed"
+        if isinstance(self.stop, np.ndarray):
+            return "\n".join([head, *self.tally()])
+        return f"{head}, not yet computed"

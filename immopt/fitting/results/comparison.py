@@ -63,7 +63,9 @@ def _data(noise: Noise, curves: Curves, Y: Any) -> dict[str, Any]:
 def _of_fit(result: FitResult) -> _Totals:
     solution = result._solution
     noise = solution.problem().noise if hasattr(solution.noise, "function") else solution.noise
-    t, sigma_t, sigma = solution.at_kept(solution.t), result.sigma_t, solution.sigma
+    t = solution.at_kept(solution.t)
+    sigma_t = result.sigma_t
+    sigma = solution.sigma
     sigma = None if sigma is None else sigma[np.ix_(*[solution.kept] * sigma.ndim)]
     y = solution.y[solution.kept]
     curves = Curves(
@@ -79,7 +81,8 @@ def _aicc(rss: float, points: int, dof: int, known: bool) -> float:
 
 def _of_batch(result: BatchResult) -> _Totals:
     result, source = result._computed(), result._source
-    used, known = ~np.isnan(result.rss), result._options[0]
+    used = ~np.isnan(result.rss)
+    known = result._options[0]
     points, dof = (int(np.sum(values, where=used)) for values in (result._points + 0 * result.dof, result.dof))
     data = {"y": result._total, "noise": result._options[:2]}  # A batch that was stored without its data tells no more.
     if result._options[2]:
@@ -87,14 +90,18 @@ def _of_batch(result: BatchResult) -> _Totals:
     if source:
         kinds.refuse(source.problem.noise, {"compare of batches": True})
         data = _data(source.problem.noise, source.curves, result._total) | data
-    rss, dof = float(np.nansum(result.rss)), dof if result.pooled_dof is None else result.pooled_dof
+    rss = float(np.nansum(result.rss))
+    if result.pooled_dof is not None:
+        dof = result.pooled_dof
     return _Totals(rss, dof, _aicc(rss, points, dof, known), known, bool(result.success[used].all()), data)
 
 
 def _of_linear(result: LinearFit) -> _Totals:
     if result.rss is None:
         raise ValueError("compare needs linear fits in the norm 2")
-    (_, b, sigma), known, dof = result.data(), result.absolute_sigma, result.dof
+    (_, b, sigma) = result.data()
+    known = result.absolute_sigma
+    dof = result.dof
     data = {"y": b, "sigma": sigma, "absolute_sigma": known}
     return _Totals(result.rss, dof, _aicc(result.rss, b.size, dof, known), known, True, data)
 
@@ -147,7 +154,8 @@ def compare(smaller: Any, larger: Any) -> Comparison:
     totals: Any = (
         _of_fit if isinstance(smaller, FitResult) else _of_batch if isinstance(smaller, BatchResult) else _of_linear
     )
-    a, b = totals(smaller), totals(larger)
+    a = totals(smaller)
+    b = totals(larger)
     if differing := [name for name in a.data if name in b.data and not _same(a.data[name], b.data[name])]:
         raise ValueError(f"compare needs fits of the same data, but these differ in {', '.join(differing)}")
     if lost := np.count_nonzero(np.isnan(smaller.rss) != np.isnan(larger.rss)):
@@ -160,12 +168,14 @@ def compare(smaller: Any, larger: Any) -> Comparison:
         raise ValueError("the larger model leaves no degrees of freedom to estimate the noise from")
     gain = a.rss - b.rss
     if isinstance(larger, FitResult):
-        one, other = smaller._solution, larger._solution
+        one = smaller._solution
+        other = larger._solution
         gain = other.noise.rise(other, math.sqrt(one.misfit or one.rss), lambda: one.fitted)
         gain += (one.penalty - other.penalty) * other.variance if one.penalty or other.penalty else 0.0
     if not (a.success and b.success) or gain < -1e-9 * a.rss:
         warn("compare: a fit has failed, or the larger model fits worse, so the test does not hold")
-    gain, change = max(gain, 0.0), b.aicc - a.aicc
+    gain = max(gain, 0.0)
+    change = b.aicc - a.aicc
     if b.known:
         return Comparison("likelihood ratio", gain, (extra,), float(chdtrc(extra, gain)), change)
     statistic = gain / extra / (b.rss / b.dof) if b.rss else math.inf

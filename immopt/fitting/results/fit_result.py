@@ -35,13 +35,17 @@ class _From(Generic[T]):
     def __get__(self, result: Any, owner: type | None = None) -> T:
         if result is None:
             return self  # type: ignore[return-value]
-        return self.get(result._solution) if self.get else getattr(result._solution, self.name)
+        if self.get:
+            return self.get(result._solution)
+        return getattr(result._solution, self.name)
 
 
 def _per_point(name: str, s: Solution) -> Array | None:
     if s.noise.per_point != name:
         return None
-    return s.sigma if s.sigma is None or s.kept.all() else s.sigma[np.ix_(*[s.kept] * s.sigma.ndim)]
+    if s.sigma is None or s.kept.all():
+        return s.sigma
+    return s.sigma[np.ix_(*[s.kept] * s.sigma.ndim)]
 
 
 class FitResult(Record):
@@ -135,7 +139,8 @@ class FitResult(Record):
 
     @property
     def on_bounds(self) -> tuple[str, ...]:
-        unknowns, varied = self._solution.setup.unknowns, self._solution.varied
+        unknowns = self._solution.setup.unknowns
+        varied = self._solution.varied
         touching = (varied == unknowns.lower) | (varied == unknowns.upper)
         if unknowns.bounds is not None:
             slack = 1e-13 * abs(self.params).max() * np.isin(range(varied.size), unknowns.related)
@@ -189,7 +194,9 @@ class FitResult(Record):
 
     @property
     def residual_std(self) -> float:
-        return math.sqrt(self.rss / self.dof) if self.dof > 0 else math.nan
+        if self.dof > 0:
+            return math.sqrt(self.rss / self.dof)
+        return math.nan
 
     @property
     def chi2_pvalue(self) -> float:

@@ -36,12 +36,15 @@ class JointResult(FitResult):
     def _parts(self, with_models: bool = True) -> list[Solution]:
         """A set's solution has all the parameters, and the errors and the noise of the whole fit."""
         whole = self._solution
-        setup, (ts, shapes) = whole.problem() if with_models else whole.setup, whole.sets
+        setup = whole.problem() if with_models else whole.setup
+        (ts, shapes) = whole.sets
         noise = Noise() if isinstance(setup.noise, Each) else setup.noise
-        ends, parts = np.cumsum([0, *map(math.prod, shapes)]), []
+        ends = np.cumsum([0, *map(math.prod, shapes)])
+        parts = []
         weighted = whole.weighted_residuals.reshape(-1, whole.residuals.size)
         for k, (first, end) in enumerate(itertools.pairwise(ends)):
-            own, fitted = slice(first, end), slice(whole.kept[:first].sum(), whole.kept[:end].sum())
+            own = slice(first, end)
+            fitted = slice(whole.kept[:first].sum(), whole.kept[:end].sum())
             problem = setup._replace(noise=noise, y_shape=shapes[k])
             if with_models:
                 problem = problem.of(setup.given.parts[k], setup.unknowns, noise, setup.options, None, shapes[k])

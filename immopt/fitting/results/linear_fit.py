@@ -50,11 +50,15 @@ class LinearFit(Record):
 
     @property
     def stderr(self) -> Array | None:
-        return None if self.cov is None else np.sqrt(self.cov.diagonal())
+        if self.cov is None:
+            return None
+        return np.sqrt(self.cov.diagonal())
 
     @property
     def rss(self) -> float | None:
-        return None if self.cov is None else self.misfit**2
+        if self.cov is None:
+            return None
+        return self.misfit**2
 
     def data(self) -> tuple[Array, Array, Array]:
         """A, b and sigma, as they were fitted."""
@@ -80,9 +84,11 @@ class LinearFit(Record):
         """Half the width of the interval of each entry of Ax."""
         if self.norm == np.inf:
             raise ValueError("the norm inf has no intervals: its errors depend on the unknown tails of the noise")
-        cov, factor = self.cov, self._quantile(level)
+        cov = self.cov
+        factor = self._quantile(level)
         if cov is None:
-            J, r = self.data()[0] / self.data()[2][:, None], self.residuals / self.data()[2]
+            J = self.data()[0] / self.data()[2][:, None]
+            r = self.residuals / self.data()[2]
             cov, _ = covariance_at(lambda t, *p: r, lambda t, *p: J, self.params, r.size, True, "linfit")
             factor *= _median_scale(self._unforced())
         known = np.isfinite(cov.diagonal())
@@ -101,12 +107,15 @@ class LinearFit(Record):
 
     def confidence_band(self, A: Any = None, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper limits of the true values, for the rows of A."""
-        values, reach = self.predict(A), self._reach(self._rows(A), level)
+        values = self.predict(A)
+        reach = self._reach(self._rows(A), level)
         return values - reach, values + reach
 
     def prediction_band(self, A: Any = None, level: float = 0.95, sigma: Any = None) -> tuple[Array, Array]:
         """The limits of new measurements. If the points had different sigmas, give those of the new ones."""
-        values, reach, own = self.predict(A), self._reach(self._rows(A), level), self.data()[2]
+        values = self.predict(A)
+        reach = self._reach(self._rows(A), level)
+        own = self.data()[2]
         if sigma is None and A is not None and np.ptp(own):
             raise ValueError("prediction_band needs the sigma of the new points")
         sigma = (own if A is None else own[0]) if sigma is None else finite_vector(sigma, "sigma")
@@ -127,9 +136,11 @@ class LinearFit(Record):
     def __repr__(self) -> str:
         if self.cov is None:
             rows = [[name, f"{x:.6g}"] for name, x in zip(self.names, self.params, strict=True)]
-            lines, last = report.aligned([["parameter", "value"], *rows]), f"{self.norm:g}-norm {self.misfit:.6g}"
+            lines = report.aligned([["parameter", "value"], *rows])
+            last = f"{self.norm:g}-norm {self.misfit:.6g}"
         else:
-            lines, last = report.parameter_lines(self), f"{self.dof} degrees of freedom, rss {self.rss:.6g}"
+            lines = report.parameter_lines(self)
+            last = f"{self.dof} degrees of freedom, rss {self.rss:.6g}"
         return printable("\n".join([*lines, f"{self.residuals.size} points, {last}"]))
 
     def __reduce__(self) -> tuple[Any, ...]:

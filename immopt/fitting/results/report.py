@@ -33,9 +33,11 @@ def _rows(result: Any) -> list[list[str]]:
 
 
 def _summary(result: Any) -> list[str]:
-    runs, neighbours = result.runs_test(), result.autocorrelation_test()
+    runs = result.runs_test()
+    neighbours = result.autocorrelation_test()
     solution = result._solution
-    points, misfit = solution.residuals.size, solution.noise.misfit
+    points = solution.residuals.size
+    misfit = solution.noise.misfit
     omitted = solution.used.size - points
     lines = [
         f"{points} points{f' ({omitted} left out)' if omitted else ''}, {result.dof} degrees of freedom, "
@@ -61,7 +63,14 @@ def choice(criteria: dict[int, float]) -> str:
     if not others:
         return f"{count} terms, the only number that could be fitted"
     gap = criteria[others[0]]
-    strength = "unclear" if gap < 2 else "likely" if gap < 6 else "clear" if gap < 10 else "very clear"
+    if gap < 2:
+        strength = "unclear"
+    elif gap < 6:
+        strength = "likely"
+    elif gap < 10:
+        strength = "clear"
+    else:
+        strength = "very clear"
     end = ". It is the most that was allowed, so try more" * (count == max(criteria))
     return f"Chose {count} terms by BIC, which is {strength}: with {others[0]} it is {gap:.1f} higher{end}"
 
@@ -74,7 +83,9 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return list(map(plain, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def pandas() -> Any:

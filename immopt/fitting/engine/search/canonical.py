@@ -11,7 +11,9 @@ from immopt.fitting.engine.search.scales import LOW, USUAL
 from immopt.fitting.engine.search.screening import is_solved, screen
 from immopt.fitting.engine.search.state import ANGLE, ANGULAR_FREQUENCY, HINTED, POSITION, Search
 
-_EQUAL, _ALIAS = 1e-7, 1e-3  # Shares of the cost. A far alias has lost digits of its phase.
+# Shares of the cost. A far alias has lost digits of its phase.
+_EQUAL = 1e-7
+_ALIAS = 1e-3
 _TURN = 2.0 * math.pi
 
 
@@ -28,7 +30,8 @@ def _same(s: Search, cost: float, share: float) -> bool:
 def _keeps(s: Search, cost: float, j: int, value: float, k: int, other: float) -> bool:
     """Make the candidate of the winner with two values changed, and say whether that is as good."""
     copy(s.winner, s.candidate)
-    s.candidate[k], s.candidate[j] = other, value
+    s.candidate[k] = other
+    s.candidate[j] = value
     return _same(s, cost, _EQUAL)
 
 
@@ -47,7 +50,9 @@ def _is_phase(s: Search, j: int, cost: float) -> bool:
 
 @inner
 def _wrapped(angle: float, period: float) -> float:
-    return angle - period * math.floor(angle / period + 0.5) if abs(angle) < 1e15 * period else angle
+    if abs(angle) < 1e15 * period:
+        return angle - period * math.floor(angle / period + 0.5)
+    return angle
 
 
 @inner
@@ -58,11 +63,13 @@ def _lower_alias(s: Search, j: int, cost: float, axis: int, power: float, factor
     lowest = _wrapped(omega, _TURN / s.scales[axis, USUAL])
     if lowest == omega or not abs(lowest) > 0.0:
         return
-    value, turn = math.copysign(factor * abs(lowest) ** -power, lowest), (omega - lowest) * s.scales[axis, LOW]
+    value = math.copysign(factor * abs(lowest) ** -power, lowest)
+    turn = (omega - lowest) * s.scales[axis, LOW]
     for k in range(s.n):
         for sign in (1.0, -1.0):
             copy(s.winner, s.candidate)
-            s.candidate[k], s.candidate[j] = s.winner[k] + sign * turn, value
+            s.candidate[k] = s.winner[k] + sign * turn
+            s.candidate[j] = value
             if (k == j or s.drawn[k]) and _same(s, cost, _ALIAS):
                 copy(s.candidate, s.winner)
                 return
@@ -83,14 +90,17 @@ def _sort_terms(s: Search, cost: float) -> None:
 
     Terms that the user has told apart stay.
     """
-    places, width, key = s.term_places, s.term_width, 0
+    places = s.term_places
+    width = s.term_width
+    key = 0
     for i in range(width - 1, -1, -1):
         if not s.linear[places[i]] and (
             s.kind[places[i]] == POSITION or s.kind[places[key]] != POSITION or s.linear[places[key]]
         ):
             key = i
     for k in range(width, s.term_count * width):
-        j, first = places[k], places[k % width]
+        j = places[k]
+        first = places[k % width]
         if s.held[j] or (s.known[j] and s.start[j] != s.start[first] and not s.found):
             return
     copy(s.winner, s.candidate)
@@ -126,11 +136,13 @@ def simplify(s: Search) -> None:
     copy(s.winner, s.candidate)
     cost = screen(s)
     for j in range(s.n):
-        for k in range(s.n if s.redrawn[j] and not s.drawn[j] else 0):
-            x, other = s.winner[j], s.winner[k]
-            along = k == j or s.drawn[k] or (s.redrawn[k] and other < 0.0)  # What may turn its sign too.
-            if x < 0.0 and along and _keeps(s, cost, j, -x, k, -other):
-                copy(s.candidate, s.winner)
+        if s.redrawn[j] and not s.drawn[j]:
+            for k in range(s.n):
+                x = s.winner[j]
+                other = s.winner[k]
+                along = k == j or s.drawn[k] or (s.redrawn[k] and other < 0.0)  # What may turn its sign too.
+                if x < 0.0 and along and _keeps(s, cost, j, -x, k, -other):
+                    copy(s.candidate, s.winner)
     for j in range(s.n):
         if s.drawn[j]:
             x = s.winner[j]

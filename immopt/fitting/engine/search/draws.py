@@ -33,12 +33,15 @@ from immopt.fitting.engine.search.state import (
 _ODDS = (45.0, 2.0, 2.0, 2.0, 0.5, 0.5, 0.4, 1.5, 0.8, 0.9, 0.6, 0.3, 0.4, 1.5)
 _NEGATIVE = 0.2  # The share of sizes that are given a minus sign.
 _NARROW = 30.0  # A `_sharpness` from which plain numbers may be of its size.
-_MODULUS, _MULTIPLIER = 2**31 - 1, 48271
+_MODULUS = 2**31 - 1
+_MULTIPLIER = 48271
 
 
 @inner
 def begin(s: Search) -> None:
-    s.seed, s.spot_axis, s.may_oscillate = 20260101, -1, False
+    s.seed = 20260101
+    s.spot_axis = -1
+    s.may_oscillate = False
     for j in range(s.n):
         s.may_oscillate |= s.kind[j] == HINTED or s.kind[j] == ANGULAR_FREQUENCY or s.kind[j] == ANGLE
         for kind in range(KINDS):
@@ -75,7 +78,9 @@ def _signed(s: Search, size: float) -> float:
 def _point(s: Search, axis: int) -> float:
     """A predictor's value, mostly where much is unexplained. Positions on different axes are those of one point."""
     if s.spot_axis < 0 or s.spot_axis == axis:
-        low, high, salience = 0, s.m - 1, s.salience
+        low = 0
+        high = s.m - 1
+        salience = s.salience
         target = uniform(s, 0.0, salience[high])
         while low < high:
             middle = (low + high) // 2
@@ -87,11 +92,14 @@ def _point(s: Search, axis: int) -> float:
 
 @inner
 def _position(s: Search, axis: int) -> float:
-    low, high = s.scales[axis, LOW], s.scales[axis, HIGH]
+    low = s.scales[axis, LOW]
+    high = s.scales[axis, HIGH]
     if chance(s, 0.85):
         return _point(s, axis) + s.scales[axis, LEAST] * uniform(s, -0.5, 0.5)
     outside = (high - low) * _size(s, 1e-3, 3.0)
-    return low - outside if chance(s, 0.5) else high + outside
+    if chance(s, 0.5):
+        return low - outside
+    return high + outside
 
 
 @inner
@@ -110,13 +118,18 @@ def _angular_frequency(s: Search, axis: int) -> float:
             scales.periodogram(s, axis)
         peak = s.peaks[int(PEAKS * uniform(s, 0.0, 1.0) ** 2)]
         return peak if chance(s, 0.8) else 0.5 * peak  # The square of a wave has twice its frequency.
-    highest, span = math.pi / s.scales[axis, USUAL], s.scales[axis, HIGH] - s.scales[axis, LOW]
-    return uniform(s, 0.0, highest) if chance(s, 0.4) else _size(s, 0.5 / span, highest)
+    highest = math.pi / s.scales[axis, USUAL]
+    span = s.scales[axis, HIGH] - s.scales[axis, LOW]
+    if chance(s, 0.4):
+        return uniform(s, 0.0, highest)
+    return _size(s, 0.5 / span, highest)
 
 
 @inner
 def _number(s: Search) -> float:
-    return _signed(s, _size(s, 0.05, 30.0)) if chance(s, 0.7) else uniform(s, -1.0, 3.0)
+    if chance(s, 0.7):
+        return _signed(s, _size(s, 0.05, 30.0))
+    return uniform(s, -1.0, 3.0)
 
 
 @inner
@@ -127,11 +140,15 @@ def _sharpness(s: Search) -> float:
 
 @inner
 def _hinted(s: Search, j: int) -> float:
-    kind, axis, power = s.kind[j], s.axis[j], s.power[j]
+    kind = s.kind[j]
+    axis = s.axis[j]
+    power = s.power[j]
     unit = abs(s.factor[j]) * (s.y_size * _size(s, 0.1, 3.0)) ** s.y_power[j] if s.y_power[j] else abs(s.factor[j])
     if kind == NUMBER:
         unit *= _sharpness(s) if s.axes and not s.y_power[j] and _sharpness(s) > _NARROW and chance(s, 0.5) else 1.0
-        return _signed(s, unit) if s.y_power[j] and chance(s, 0.7) else unit * _number(s)
+        if s.y_power[j] and chance(s, 0.7):
+            return _signed(s, unit)
+        return unit * _number(s)
     if kind == ANGLE:
         return unit * uniform(s, -math.pi, math.pi)
     if kind == POSITION and chance(s, 0.9 if s.factor[j] > 0.0 else 0.4):
@@ -167,12 +184,17 @@ def _of_kind(s: Search, j: int, kind: int) -> float:
         y_power = (0.0, 0.0, 1.0, -1.0)[below(s, 4)]
         return _signed(s, _length(s, axis) ** (2.0, -2.0, 1.0, -1.0, 0.5, -3.0)[below(s, 6)] * s.y_size**y_power)
     omega = _angular_frequency(s, axis)
-    return omega / (2.0 * math.pi) if kind == FREQUENCY else 2.0 * math.pi / omega if kind == PERIOD else omega
+    if kind == FREQUENCY:
+        return omega / (2.0 * math.pi)
+    if kind == PERIOD:
+        return 2.0 * math.pi / omega
+    return omega
 
 
 @inner
 def _kind(s: Search, j: int) -> int:
-    odds, total = s.odds[j], 0.0
+    odds = s.odds[j]
+    total = 0.0
     for kind in range(KINDS):
         total += odds[kind]
     left = uniform(s, 0.0, total)
@@ -186,16 +208,25 @@ def _kind(s: Search, j: int) -> int:
 @inner
 def value(s: Search, j: int) -> float:
     """A value within the parameter's bounds. Its kind is noted in `drawn`."""
-    low, high = s.lower[j], s.upper[j]
+    low = s.lower[j]
+    high = s.upper[j]
     if not (high - low < math.inf and chance(s, 0.3)):
         for _ in range(8):
             s.drawn[j] = _kind(s, j)
             x = _of_kind(s, j, s.drawn[j])
-            x = x if low <= x <= high else -x
+            if not low <= x <= high:
+                x = -x
             if low <= x <= high and abs(x) < math.inf:
                 return x
     s.drawn[j] = ANYTHING
     if high - low < math.inf:
-        return min(max(_size(s, low, high), low), high) if low > 0.0 and chance(s, 0.5) else uniform(s, low, high)
-    edge = low if low > -math.inf else high if high < math.inf else 0.0
+        if low > 0.0 and chance(s, 0.5):
+            return min(max(_size(s, low, high), low), high)
+        return uniform(s, low, high)
+    if low > -math.inf:
+        edge = low
+    elif high < math.inf:
+        edge = high
+    else:
+        edge = 0.0
     return edge + (abs(edge) or 1.0) * _size(s, 1e-3, 1e3) * (-1.0 if high < math.inf else 1.0)

@@ -17,13 +17,16 @@ from immopt.fitting.engine.search.state import Search
 from immopt.fitting.engine.state import MAXEVAL, TRACED
 
 _GROUPS = (16, 8, 3, 24, 1, 8)  # Candidates for each value that is drawn, in turn. Small groups keep up the variety.
-_TRIALS, _MORE_TRIALS = 25, 60  # Of a descent, and further ones for each parameter if it is the best and unfinished.
+# Of a descent, and further ones for each parameter if it is the best and unfinished.
+_TRIALS = 25
+_MORE_TRIALS = 60
 _REWARD = 5.0  # Added to the odds of a kind that gave about the value that the best fit has,
 _FELT = 10.0  # if doubling that value would move the curve by so many residuals.
 TREND = 3.0  # In standard deviations, a correlation of neighbouring residuals that shows something unexplained.
 CLEAR_TREND = 5.0  # One that real data seldom leave under a right model.
 # In variances of one point: what a fit to noise may explain, and what a convincing fit must.
-_NOISE, _SIGNAL = 25.0, 100.0
+_NOISE = 25.0
+_SIGNAL = 100.0
 _MOST_FRESH = 12  # More values than this are never all right in one draw.
 _LOST_CAUSE = 12  # Attempts without one finite candidate, after which there will be none.
 
@@ -52,14 +55,18 @@ def choose(s: Search, trusting: bool, fresh: bool) -> int:
     """Mark the values to redraw, and return their number. Neighbours are marked together, as one term's often are."""
     count = open_count(s, trusting)
     length = count if fresh else min(1 + draws.below(s, 3), count)
-    first, scattered, place, marked = draws.below(s, count - length + 1), not fresh and draws.chance(s, 0.3), 0, 0
+    first = draws.below(s, count - length + 1)
+    scattered = not fresh and draws.chance(s, 0.3)
+    place = 0
+    marked = 0
     for j in range(s.n):
         s.redrawn[j] = 0
         if _is_open(s, j, trusting):
             s.redrawn[j] = (
                 draws.chance(s, (length - marked) / (count - place)) if scattered else 0 <= place - first < length
             )
-            place, marked = place + 1, marked + s.redrawn[j]
+            place = place + 1
+            marked = marked + s.redrawn[j]
     return marked
 
 
@@ -171,7 +178,8 @@ def _is_done(s: Search, count: int, attempts: int) -> bool:
         return attempts >= _LOST_CAUSE
     if _is_exact(s):
         return s.reached > 1 or not s.thorough or s.idle >= 2
-    white, convincing = trend(s) <= TREND, is_convincing(s)
+    white = trend(s) <= TREND
+    convincing = is_convincing(s)
     if s.thorough:
         if convincing and s.reached > 1:
             return s.idle >= (10 + 10 * count if s.source == TRACED else 4 + 3 * count)
@@ -187,7 +195,9 @@ def _is_done(s: Search, count: int, attempts: int) -> bool:
 def explore(s: Search) -> None:
     """Fill the pool. The starts that the user gave are kept at first, and drawn too if that gives no sound fit."""
     for trusting in (True, False):
-        count, number, s.idle = open_count(s, trusting), 0, 0
+        count = open_count(s, trusting)
+        number = 0
+        s.idle = 0
         if trusting and s.given:
             continue
         while not (s.halt or s.is_late) and s.evaluations < s.allowance:

@@ -25,23 +25,30 @@ from immopt.fitting.engine.state import (
 )
 from immopt.models.machine.instructions import ROUGH
 
-_TRIALS, _LAST_TRIALS = 100.0, 500.0  # Each times the `trial_factor`. A `maxeval` replaces the second.
+# Each times the `trial_factor`. A `maxeval` replaces the second.
+_TRIALS = 100.0
+_LAST_TRIALS = 500.0
 _RESTARTS = ((0.1, 1.0), (0.01, 0.0))  # The first radius, and whether steps are relative to x.
 _NOISE_TRIALS = 30.0  # For the last descent on a curve of a large batch that is all noise.
 _LATE_TRIALS = 12.0  # For that of a slow model which has had its time.
 _FROM_ONES = 15.0  # Trials from the default start, which is seldom worth more.
-_EVALUATIONS, _CALLS = 300_000, 9_000  # For exploring, with a traced model and with any other model.
+# For exploring, with a traced model and with any other model.
+_EVALUATIONS = 300_000
+_CALLS = 9_000
 _SOLUTIONS = 60_000  # The same for a differential equation.
 _WORK = 5e9  # A large trace gets fewer: about so many operations, which take seconds.
 _LAST_CALLS = 500  # About as many are left for the last descent of such a model.
 _OFTEN = 3  # A minimum that has been reached so often is probably the best, whatever pattern it leaves.
 _FIRST_SHARE = 0.4  # Of that, what is spent before positive values are tried alone.
 _EXPLORING = 0.8  # The share of a `maxeval` that it may use.
-_REVIEWS, _REVIEW_TOLERANCE = 8, 1e-10  # Points at which the rank is sought, and what surely counts there.
+# Points at which the rank is sought, and what surely counts there.
+_REVIEWS = 8
+_REVIEW_TOLERANCE = 1e-10
 _FROM_SAMPLE = 3  # End points of a sample that are tried on the whole curve.
 # In variances of one point: a fit that is worse by less than the first is about as good, and one that differs by more
 # than the second is another curve.
-_AS_GOOD, _DIFFERENT = 4.0, 9.0
+_AS_GOOD = 4.0
+_DIFFERENT = 9.0
 
 
 @inner
@@ -53,9 +60,11 @@ def _affordable(s: Search) -> float:
 @inner
 def _allow(s: Search) -> None:
     most = min(max(_affordable(s), 1000.0), _EVALUATIONS)
-    most = min(most, _SOLUTIONS) if s.integrates else most
+    if s.integrates:
+        most = min(most, _SOLUTIONS)
     s.allowance = s.evaluations + (most if s.source == TRACED else _CALLS)
-    s.allowance = _EXPLORING * s.maxeval if s.maxeval < math.inf else s.allowance
+    if s.maxeval < math.inf:
+        s.allowance = _EXPLORING * s.maxeval
 
 
 @inner
@@ -66,7 +75,8 @@ def _prepare(s: Search) -> None:
     s.variation, s.is_patterned = dot(s.unexplained, s.unexplained), exploring.trend(s) > exploring.TREND
     _allow(s)
     if s.source != TRACED and not s.sampled:
-        precision, s.precision = s.precision, s.least_precision
+        precision = s.precision
+        s.precision = s.least_precision
         screening.find_linear(s)
         s.precision = max(s.precision, precision)
 
@@ -81,27 +91,35 @@ def _review(s: Search) -> None:
     copy(s.x, s.rival)
     for j in range(s.n):
         s.held[j] += 2 * s.frozen[j]
-    wanted, cost, dead = moving(s), s.nr, 0
+    wanted = moving(s)
+    cost = s.nr
+    dead = 0
     for j in range(s.n):  # Has a parameter without slope no effect either?
-        for _ in range(_REVIEWS if s.lengths[j] == 0.0 and not s.held[j] else 0):
-            copy(s.rival, s.xnew)
-            s.xnew[j] = draws.value(s, j)
-            residuals.measure(s)
-            dead += s.cost < math.inf and abs(s.cost - cost) > 1e-9 * cost
-    s.stepwise, s.generic_rank, s.allowance = dead > 0, 0, min(s.evaluations + _CALLS, s.maxeval)
+        if s.lengths[j] == 0.0 and not s.held[j]:
+            for _ in range(_REVIEWS):
+                copy(s.rival, s.xnew)
+                s.xnew[j] = draws.value(s, j)
+                residuals.measure(s)
+                dead += s.cost < math.inf and abs(s.cost - cost) > 1e-9 * cost
+    s.stepwise = dead > 0
+    s.generic_rank = 0
+    s.allowance = min(s.evaluations + _CALLS, s.maxeval)
     for k in range(2 * _REVIEWS):
         copy(s.rival, s.rest)
         exploring.choose(s, False, k % 3 != 2)
         if s.generic_rank < wanted and exploring.tournament(s, 12):
             for j in range(s.n):  # A term that is solved to zero would hide its other parameters.
                 if screening.is_solved(s, j) and not s.lower[j] < s.winner[j] < s.upper[j] or s.winner[j] == 0.0:
-                    s.winner[j] = s.winner[j] if s.held[j] else draws.value(s, j)
+                    if not s.held[j]:
+                        s.winner[j] = draws.value(s, j)
             forget_steps(s)
             s.central = True
             descend_from(s, s.winner, 0.0, True)
-            s.tolerance, faint = _REVIEW_TOLERANCE, False
+            s.tolerance = _REVIEW_TOLERANCE
+            faint = False
             for j in range(s.n):
-                s.frozen[j], faint = s.held[j], faint or 0.0 < s.lengths[j] < 1e-200
+                s.frozen[j] = s.held[j]
+                faint = faint or 0.0 < s.lengths[j] < 1e-200
             if s.started and not faint:
                 bounds.factorize_free(s)
                 s.generic_rank = max(s.generic_rank, s.rank)
@@ -112,7 +130,8 @@ def _review(s: Search) -> None:
 @inner
 def _has_coalesced(s: Search) -> bool:
     """Whether the parameters past the rank are those of terms that have become one, as two decays of one rate."""
-    size, twins = 0.0, False
+    size = 0.0
+    twins = False
     for j in range(s.n):
         size += s.lengths[j] * abs(s.x[j]) if s.linear[j] else 0.0
         for i in range(j):
@@ -127,7 +146,9 @@ def _judge_rank(s: Search, stop: int, searched: bool) -> int:
     """A model that lacks rank everywhere is at a minimum. A fit that has lost rank is not."""
     if stop != DEFICIENT and stop != MERGED:
         return stop
-    rank, tolerance, central = s.rank, s.tolerance, s.central
+    rank = s.rank
+    tolerance = s.tolerance
+    central = s.central
     coalesced = searched and _has_coalesced(s)
     pressed = 0
     for j in range(s.n):
@@ -140,13 +161,18 @@ def _judge_rank(s: Search, stop: int, searched: bool) -> int:
     forget_steps(s)
     s.central = central
     descend_from(s, s.rival, 0.0, False)
-    s.tolerance, s.started = tolerance, True
+    s.tolerance = tolerance
+    s.started = True
     s.generic_rank = max(s.generic_rank, 0 if pressed else seen)
     everywhere = s.generic_rank <= rank and (searched or not s.stepwise) and (rank > 0 or pressed > 0)
     # An amplitude on its bound explains the loss, but another place might have suited its term. And without a trace's
     # hints, the points of the review may all have missed the region where the model is alive.
     everywhere = everywhere and (searched or s.mode == NEVER or (s.source == TRACED and not pressed))
-    return (CONVERGED if stop == DEFICIENT else AT_ROUNDING) if everywhere or coalesced else RAN_OFF
+    if everywhere or coalesced:
+        if stop == DEFICIENT:
+            return CONVERGED
+        return AT_ROUNDING
+    return RAN_OFF
 
 
 @inner
@@ -155,7 +181,9 @@ def _restart(s: Search) -> None:
     for radius, relative in _RESTARTS:
         if not (s.halt or s.sound[0]):
             forget_steps(s)
-            s.first_radius, s.relative, s.central = radius, relative != 0.0, True
+            s.first_radius = radius
+            s.relative = relative != 0.0
+            s.central = True
             pool.record(
                 s, descend_from(s, s.start, min(_TRIALS * trial_factor(s.n), max(_affordable(s), _TRIALS)), True)
             )
@@ -170,32 +198,43 @@ def _may_be_positive(s: Search, j: int) -> bool:
 def _explore_signs(s: Search, whole: bool) -> None:
     """Rates, resistances and amounts are positive, and their models have poor minima where some are not. So unless the
     fit is convincing, positive values are explored by themselves."""
-    allowance, begun = s.allowance, s.evaluations
+    allowance = s.allowance
+    begun = s.evaluations
     s.allowance = begun + _FIRST_SHARE * (allowance - begun) if whole else allowance
     exploring.explore(s)
-    was_cut, s.allowance, signs, negatives = s.evaluations >= s.allowance, allowance, 0, 0
+    was_cut = s.evaluations >= s.allowance
+    s.allowance = allowance
+    signs = 0
+    negatives = 0
     for j in range(s.n):
-        signs, negatives = signs + _may_be_positive(s, j), negatives + (_may_be_positive(s, j) and s.ends[0, j] < 0.0)
+        signs = signs + _may_be_positive(s, j)
+        negatives = negatives + (_may_be_positive(s, j) and s.ends[0, j] < 0.0)
     if not (whole and s.members) or s.halt or exploring.is_convincing(s):
         return
     is_poor = not s.sound[0] or exploring.trend(s) > exploring.TREND
     if signs > 1 and (s.thorough or (s.is_patterned and is_poor)) and (negatives or (is_poor and was_cut)):
-        reached, lowest = s.reached, s.costs[0]
+        reached = s.reached
+        lowest = s.costs[0]
         copy(s.ends[0], s.rival)
         copy(s.lower, s.own_lower)
         for j in range(s.n):
-            s.lower[j] = 0.0 if _may_be_positive(s, j) else s.lower[j]
-        bounded, s.bounded, s.members = s.bounded, True, 0
+            if _may_be_positive(s, j):
+                s.lower[j] = 0.0
+        bounded = s.bounded
+        s.bounded = True
+        s.members = 0
         s.allowance = s.evaluations + 0.5 * (allowance - s.evaluations)
         exploring.explore(s)
         copy(s.own_lower, s.lower)
-        s.bounded, s.allowance = bounded, allowance
+        s.bounded = bounded
+        s.allowance = allowance
         # Counts may be fitted a little better by terms that cancel, so as to press the model to 0 in an empty bin.
         as_good = s.is_positive and s.members and s.sound[0] and s.costs[0] ** 2 - lowest**2 < _AS_GOOD
         for j in range(s.n):
             as_good = as_good and (s.ends[0, j] != 0.0 or not _may_be_positive(s, j))
         _reconsider(s, 0 if as_good else 1)
-        s.reached = reached if s.costs[0] > 0.999 * lowest else s.reached
+        if s.costs[0] > 0.999 * lowest:
+            s.reached = reached
         was_cut = was_cut or s.costs[0] < 0.999 * lowest
     if was_cut and s.members and not exploring.is_convincing(s):
         exploring.explore(s)
@@ -209,7 +248,8 @@ def _explore(s: Search, whole: bool) -> None:
 
     Unless the search is for the `whole` model, it is for one term of a sum, and is kept short.
     """
-    before, precision = s.members, s.precision
+    before = s.members
+    precision = s.precision
     copy(s.ends[0], s.rival)
     if s.sampled:
         s.task = EXPLORE
@@ -222,16 +262,20 @@ def _explore(s: Search, whole: bool) -> None:
         if simplified and s.spread.size:
             adapts = s.adapts
             screening.forget_shifts(s)
-            s.has_loss, s.adapts, s.members = False, False, 0
+            s.has_loss = False
+            s.adapts = False
+            s.members = 0
             exploring.explore(s)
-            s.has_loss, s.adapts = True, adapts
+            s.has_loss = True
+            s.adapts = adapts
             if not s.halt:
                 _reconsider(s, before if s.given else 0)
         elif not simplified and not (s.spread.size and s.members and s.sound[0]):
             _explore_signs(s, whole)
     if s.members and not s.halt and not (s.given and _is_unchanged(s)):  # The user's own answer stays as it is.
         canonical.simplify(s)
-    s.precision = precision if s.integrates else s.precision
+    if s.integrates:
+        s.precision = precision
 
 
 @inner
@@ -245,7 +289,9 @@ def _is_unchanged(s: Search) -> bool:
 @inner
 def _reconsider(s: Search, with_rival: int) -> None:
     """The pool was filled by a simpler problem. Descend on the real one from its best, and first from `rival`."""
-    count, tried, reached = min(s.members, _FROM_SAMPLE), s.tried, s.reached
+    count = min(s.members, _FROM_SAMPLE)
+    tried = s.tried
+    reached = s.reached
     copy(s.ends[:count], s.leads)
     s.members = 0
     for k in range(-1 if with_rival else 0, count):
@@ -254,7 +300,8 @@ def _reconsider(s: Search, with_rival: int) -> None:
         pool.record(s, descend_from(s, s.leads[k] if k >= 0 else s.rival, _TRIALS, True))
         if k >= 0 and s.spread.size and s.members and s.sound[0]:
             break  # With errors in t, a curve that fills the plane is near every point. That is no better fit.
-    s.tried, s.reached = tried, reached
+    s.tried = tried
+    s.reached = reached
 
 
 @inner
@@ -273,7 +320,8 @@ def _find_rival(s: Search) -> None:
 @inner
 def _conclude(s: Search) -> int:
     """Go on from the outcome in `stop` on the user's start, or begin if there is none."""
-    stop, s.forgiving = s.stop, True
+    stop = s.stop
+    s.forgiving = True
     _prepare(s)
     if s.found:
         pool.record(s, descend_from(s, s.start, _TRIALS, True))
@@ -300,14 +348,17 @@ def _conclude(s: Search) -> int:
         s.started = False
         return s.halt or BAD_MODEL
     forget_steps(s)
-    s.iterations, s.central = s.steps[0], True
+    s.iterations = s.steps[0]
+    s.central = True
     if s.halt == CALLBACK:
-        s.halt, s.watch = 0, False
+        s.halt = 0
+        s.watch = False
         descend_from(s, s.ends[0], 0.0, False)
         return CALLBACK
     trials = _LAST_TRIALS * trial_factor(s.n) if s.given or s.source == TRACED else _LAST_CALLS / (s.n + 1)
     trials = min(trials, max(_affordable(s), 5.0 * _TRIALS))
-    trials = _LATE_TRIALS if s.is_late else trials
+    if s.is_late:
+        trials = _LATE_TRIALS
     if not s.thorough and exploring.is_all_noise(s):
         trials = _TRIALS if s.sound[0] else _NOISE_TRIALS
     stop = _judge_rank(s, settle(s, s.ends[0], trials if s.maxeval == math.inf else math.inf), True)
@@ -318,7 +369,9 @@ def _conclude(s: Search) -> int:
 
 def serve(s: Search) -> int:
     task = s.task
-    s.members, s.generic_rank, s.stepwise = 0, 0, False
+    s.members = 0
+    s.generic_rank = 0
+    s.stepwise = False
     if task == CONCLUDE:
         stop = _conclude(s)
         return s.halt or stop

@@ -43,25 +43,25 @@ def _insert(s: Search, at: int, sound: bool) -> None:
     s.members = min(s.members + 1, POOL)
     for k in range(s.members - 1, at, -1):
         copy(s.ends[k - 1], s.ends[k])
-        s.costs[k], s.sound[k], s.sensitivity[k], s.steps[k] = (
-            s.costs[k - 1],
-            s.sound[k - 1],
-            s.sensitivity[k - 1],
-            s.steps[k - 1],
-        )
+        s.costs[k] = s.costs[k - 1]
+        s.sound[k] = s.sound[k - 1]
+        s.sensitivity[k] = s.sensitivity[k - 1]
+        s.steps[k] = s.steps[k - 1]
     _put(s, at, sound)
 
 
 @inner
 def record(s: Search, stop: int) -> bool:
     """Count a descent, and keep its end if that is low enough. True if it is at the best minimum so far."""
-    s.tried, s.idle = s.tried + 1, s.idle + 1
+    s.tried = s.tried + 1
+    s.idle = s.idle + 1
     if not s.started:
         return False
     sound = is_exact(s) or (is_stationary(s, stop) and s.rank == moving(s))
     if is_stationary(s, stop) and not is_exact(s):
         s.generic_rank = max(s.generic_rank, s.rank)
-    margin, at = _SAME * s.nr + ROUNDINGS * min(s.rounding, 1e-9 * s.size + s.precision * s.size), 0
+    margin = _SAME * s.nr + ROUNDINGS * min(s.rounding, 1e-9 * s.size + s.precision * s.size)
+    at = 0
     while at < s.members and s.costs[at] < s.nr - margin:
         at += 1
     at += at == 0 and s.members > 0 and s.costs[0] <= s.nr + margin and _is_another_curve(s)
@@ -73,6 +73,8 @@ def record(s: Search, stop: int) -> bool:
     elif at < POOL:
         if at == 0:  # Creeping on along a valley is no reason to go on searching.
             creeping = s.members > 0 and not sound and s.points * (1.0 - s.nr / s.costs[0]) < 0.1
-            s.reached, s.idle = 1, s.idle if creeping else 0
+            s.reached = 1
+            if not creeping:
+                s.idle = 0
         _insert(s, at, sound)
     return at == 0

@@ -18,7 +18,9 @@ from immopt.fitting.engine.state import FORGET, TO_LOSS, TRACED
 
 _DEPENDENT = 1e-20  # Of its square. A column with no more than this outside the others is left out.
 _SWEEPS = 20
-_TESTS, _MOST_TESTS = 6, 60  # Points at which linearity is tested; more while some parameter has shown no effect.
+# Points at which linearity is tested; more while some parameter has shown no effect.
+_TESTS = 6
+_MOST_TESTS = 60
 _UNFELT, _LINEAR, _CURVED = range(3)
 
 
@@ -51,15 +53,16 @@ def _basis(s: Search) -> None:
         links.run(s, s.values_end, s.linear_end)
         return
     copy(s.cells[s.n], s.base)
-    for j in range(s.n if weighted_norm(s, s.base) < math.inf else 0):
-        if is_solved(s, j):
-            rest = s.xnew[j]
-            step = abs(rest) or s.y_size
-            s.xnew[j] = min(rest + step, s.upper[j]) if rest < s.upper[j] else max(rest - step, s.lower[j])
-            links.evaluate(s)
-            axpy(-1.0, s.base, s.cells[s.n])
-            scale(1.0 / (s.xnew[j] - rest), s.cells[s.n], s.cells[j])
-            s.xnew[j] = rest
+    if weighted_norm(s, s.base) < math.inf:
+        for j in range(s.n):
+            if is_solved(s, j):
+                rest = s.xnew[j]
+                step = abs(rest) or s.y_size
+                s.xnew[j] = min(rest + step, s.upper[j]) if rest < s.upper[j] else max(rest - step, s.lower[j])
+                links.evaluate(s)
+                axpy(-1.0, s.base, s.cells[s.n])
+                scale(1.0 / (s.xnew[j] - rest), s.cells[s.n], s.cells[j])
+                s.xnew[j] = rest
     copy(s.base, s.cells[s.n])
 
 
@@ -67,10 +70,14 @@ def _basis(s: Search) -> None:
 def _orthogonalize(s: Search) -> None:
     """Gram and Schmidt's process, without normalizing: J = QU, with U in `combinations`, the squares of Q's columns
     in `errors`, and r's coordinates in `direction`. Leaves in `rnew` what is outside their span."""
-    U, squares, coordinates, cells = s.combinations, s.errors, s.direction, s.cells
+    U = s.combinations
+    squares = s.errors
+    coordinates = s.direction
+    cells = s.cells
     clear(U)
     for j in range(s.n):
-        squares[j], coordinates[j] = 0.0, 0.0
+        squares[j] = 0.0
+        coordinates[j] = 0.0
         if is_solved(s, j):
             weigh(cells[j], s.w, cells[j])
             whole = square = product(cells[j], cells[j])
@@ -82,14 +89,20 @@ def _orthogonalize(s: Search) -> None:
             if not whole < math.inf:
                 s.rnew[0] = math.nan
             elif square > max(_DEPENDENT * whole, 1e-290):
-                U[j, j], squares[j], coordinates[j] = 1.0, square, product(cells[j], s.rnew) / square
+                U[j, j] = 1.0
+                squares[j] = square
+                coordinates[j] = product(cells[j], s.rnew) / square
                 _subtract(coordinates[j], cells[j], s.rnew)
 
 
 @inner
 def _solve(s: Search) -> float:
     """Put the linear parameters into the candidate. Returns what their bounds add to the sum of squares."""
-    U, squares, left, x, n = s.combinations, s.errors, s.direction, s.candidate, s.n
+    U = s.combinations
+    squares = s.errors
+    left = s.direction
+    x = s.candidate
+    n = s.n
     inside = True
     for k in range(n):
         j = n - 1 - k
@@ -98,19 +111,23 @@ def _solve(s: Search) -> float:
             inside = inside and (x[j] == s.xnew[j] - left[j] or not squares[j])
             for i in range(j + 1):
                 left[i] += U[i, j] * (x[j] - s.xnew[j])
-    for _ in range(0 if inside else _SWEEPS):  # One at a time, each to its best within its bounds.
-        for j in range(n):
-            slope, curvature = 0.0, 0.0
-            for i in range(j + 1):
-                slope, curvature = slope + squares[i] * U[i, j] * left[i], curvature + squares[i] * U[i, j] ** 2
-            if curvature > 0.0:
-                moved = min(max(x[j] - slope / curvature, s.lower[j]), s.upper[j])
+    if not (inside):
+        for _ in range(_SWEEPS):  # One at a time, each to its best within its bounds.
+            for j in range(n):
+                slope = 0.0
+                curvature = 0.0
                 for i in range(j + 1):
-                    left[i] += U[i, j] * (moved - x[j])
-                x[j] = moved
+                    slope = slope + squares[i] * U[i, j] * left[i]
+                    curvature = curvature + squares[i] * U[i, j] ** 2
+                if curvature > 0.0:
+                    moved = min(max(x[j] - slope / curvature, s.lower[j]), s.upper[j])
+                    for i in range(j + 1):
+                        left[i] += U[i, j] * (moved - x[j])
+                    x[j] = moved
     added = 0.0
-    for j in range(0 if inside else n):
-        added += squares[j] * left[j] * left[j]
+    if not (inside):
+        for j in range(n):
+            added += squares[j] * left[j] * left[j]
     return added
 
 
@@ -154,9 +171,12 @@ def _shape(s: Search) -> int:
         if not end:
             copy(s.cells[s.n], s.change)
     axpy(-share, s.change, s.cells[s.n])
-    bend, change = weighted_norm(s, s.cells[s.n]), weighted_norm(s, s.change)
+    bend = weighted_norm(s, s.cells[s.n])
+    change = weighted_norm(s, s.change)
     noise = 1e3 * s.precision * (s.level + change)
-    return _UNFELT if change <= 1e3 * noise and bend <= noise else _LINEAR if bend <= noise else _CURVED
+    if change <= 1e3 * noise and bend <= noise:
+        return _UNFELT
+    return _LINEAR if bend <= noise else _CURVED
 
 
 @inner

@@ -42,9 +42,13 @@ class Family(contextlib.ExitStack):
 
     def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
         super().__init__()
-        unknowns, found = problem.unknowns, like_terms(problem, evaluator)
+        unknowns = problem.unknowns
+        found = like_terms(problem, evaluator)
         assert found
-        self.problem, self.evaluator, self.sum, self.places = problem, evaluator, found, np.array(found.terms)
+        self.problem = problem
+        self.evaluator = evaluator
+        self.sum = found
+        self.places = np.array(found.terms)
         self.curves = dataclasses.replace(curves, sigma_t=(), sigma=None) if curves.sigma_t else curves
         self.others = [j for j in range(unknowns.free.size) if j not in self.places]
         self.start, self.lower, self.upper = (
@@ -66,7 +70,8 @@ class Family(contextlib.ExitStack):
     @contextlib.contextmanager
     def near(self, shape: Array | None, factor: float) -> Iterator[None]:
         """Meanwhile every term's shape stays within a factor of this one."""
-        before, first = (self.lower.copy(), self.upper.copy()), self.places[0]
+        before = (self.lower.copy(), self.upper.copy())
+        first = self.places[0]
         if shape is not None:
             held = self.is_shape & (shape != 0)
             limits = np.clip(np.sort([shape / factor, shape * factor], axis=0), self.lower[first], self.upper[first])
@@ -82,8 +87,12 @@ class Family(contextlib.ExitStack):
 
     def _untraced(self, varied: list[int], others: Array, known: Array, new: int) -> Any:
         """The model of `terms`, whose known terms are computed once."""
-        unknowns, model, width = self.problem.unknowns, self.problem.given, self.places.shape[1]
-        values, first, t = unknowns.constants.copy(), unknowns.free[self.places[0]], self.curves.first_t()
+        unknowns = self.problem.unknowns
+        model = self.problem.given
+        width = self.places.shape[1]
+        values = unknowns.constants.copy()
+        first = unknowns.free[self.places[0]]
+        t = self.curves.first_t()
         values[unknowns.free[self.others]] = others
 
         def term(t: Any, own: Any) -> Any:
@@ -95,20 +104,26 @@ class Family(contextlib.ExitStack):
         def partial(t: Any, *x: float) -> Any:
             values[unknowns.free[varied]] = x[: len(varied)]
             total = base + sum(term(t, own) for own in np.reshape(x[len(varied) :], (new, width)))
-            return total if model.plus is None else total + model.plus(t, *values[list(model.added)])
+            if model.plus is None:
+                return total
+            return total + model.plus(t, *values[list(model.added)])
 
         return partial
 
     def _ready(self, others: Array, known: Array, terms: Array) -> tuple[Worker, list[int]]:
         """A worker that varies these terms, and which of the others it varies: with known terms, no common ones."""
-        key, program = (len(known), len(terms)), self.evaluator.program
+        key = (len(known), len(terms))
+        program = self.evaluator.program
         moving = [k for k, j in enumerate(self.others) if not (len(known) and j in self.sum.common)]
         varied = [self.others[k] for k in moving]
-        places, x = [*varied, *self.places[0].tolist() * len(terms)], np.r_[others[moving], terms.ravel()]
+        places = [*varied, *self.places[0].tolist() * len(terms)]
+        x = np.r_[others[moving], terms.ravel()]
         unstarted = tuple(k for k, j in enumerate(places) if not self.known[j] and (k >= len(varied) or not len(known)))
-        names, limits = tuple(f"x{k}" for k in range(x.size)), (self.lower[places], self.upper[places])
+        names = tuple(f"x{k}" for k in range(x.size))
+        limits = (self.lower[places], self.upper[places])
         unknowns = Unknowns(names, np.clip(x, *limits), np.arange(x.size), *limits, unstarted)
-        model, evaluator = None if program else self._untraced(varied, others, known, len(terms)), Evaluator()
+        model = None if program else self._untraced(varied, others, known, len(terms))
+        evaluator = Evaluator()
         worker, built = self._workers.get(key, (None, None))
         if program:
             built = built or sums.rebuilt(program, self.sum, varied, *key)
@@ -123,7 +138,8 @@ class Family(contextlib.ExitStack):
             self._workers[key] = (worker := self.enter_context(Worker(problem, self.curves, evaluator))), built
         worker.load(0, 1)
         worker.run(loop.LOAD)
-        worker.s.forgiving, self.points = True, worker.s.points
+        worker.s.forgiving = True
+        self.points = worker.s.points
         return worker, moving
 
     def _state(self, worker: Worker, cost: float, x: Array, others: Array, known: Array, moving: list[int]) -> State:
@@ -144,9 +160,12 @@ class Family(contextlib.ExitStack):
         s = worker.s
         worker.prepare_search()
         s.known[len(moving) :] |= borrows & self.is_shape
-        s.task, s.maxeval, s.tried = EXTEND if like is not None and self.linear.any() else EXPLORE, evaluations, 0
+        s.task = EXTEND if like is not None and self.linear.any() else EXPLORE
+        s.maxeval = evaluations
+        s.tried = 0
         worker.call(policy.SERVE)
-        s.maxeval, self.descents = math.inf, self.descents + s.tried
+        s.maxeval = math.inf
+        self.descents = self.descents + s.tried
         if like is None:
             self.linear = s.linear[len(moving) :] != 0
             self.key = int(np.argmax(2 * (s.kind[len(moving) :] == POSITION) + ~self.linear - 3 * self.linear))
@@ -157,8 +176,11 @@ class Family(contextlib.ExitStack):
     def refined(self, others: Array, known: Array, terms: Array, trials: float) -> State:
         """After a rough descent in these terms. Without known ones, the state has its triangle and effects."""
         worker, moving = self._ready(others, known, terms)
-        s, self.descents = worker.s, self.descents + 1
-        s.x0[:], s.most_trials, s.coarse = s.start, trials, True
+        s = worker.s
+        self.descents = self.descents + 1
+        s.x0[:] = s.start
+        s.most_trials = trials
+        s.coarse = True
         worker.call(descent.DESCEND)
         found = self._state(worker, s.nr if s.started else math.inf, s.x, others, known, moving)
         if len(known) or not s.started:
@@ -169,7 +191,8 @@ class Family(contextlib.ExitStack):
         slopes = (s.jacobian if s.differenced else s.cells[: s.n])[len(moving) :, : s.m]
         squares = np.nan_to_num(slopes * s.w[: s.m]) ** 2
         shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
-        shares, points = shares.reshape(*terms.shape, -1), np.arange(s.m)
+        shares = shares.reshape(*terms.shape, -1)
+        points = np.arange(s.m)
         local = shares[:, ~self.linear].sum(axis=1) / max(np.sum(~self.linear), 1)
         return found._replace(
             effects=shares.mean(axis=1), extents=np.sqrt(abs(local @ points**2 - (local @ points) ** 2))

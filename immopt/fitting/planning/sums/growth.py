@@ -22,10 +22,14 @@ from immopt.fitting.engine.search.exploring import CLEAR_TREND, has_pattern
 from immopt.fitting.planning.sums.family import Family, State
 
 # Evaluations in the search for the first term, and for others.
-_FIRST_SEARCH, _SEARCH, _CAREFUL_SEARCH = 3000, 600, 1500
+_FIRST_SEARCH = 3000
+_SEARCH = 600
+_CAREFUL_SEARCH = 1500
 _EQUAL = 0.01  # Rough fits whose costs differ by less than this share are the same.
 _SAME = 0.2  # Effects that differ by less than this share are those of the same terms.
-_LOCAL_TRIALS, _TRIALS = 12, 25  # Of a descent in two terms, and in all.
+# Of a descent in two terms, and in all.
+_LOCAL_TRIALS = 12
+_TRIALS = 25
 _CERTAIN = 5.0  # A parameter of so many standard errors is well determined.
 _SPLITS = 2  # Terms that are tried for a split, and for dropping.
 _APART = 0.35  # Each half of a split term moves as far as changes it by this share.
@@ -34,7 +38,9 @@ _UNLIKE = 3.0  # A shape parameter that is so many times the typical one, or tha
 _SCATTERS = 5.0  # So is one that is so many median deviations from it,
 _ENOUGH = 6  # if there are so many terms to measure that deviation by.
 _BEYOND = 3  # Terms beyond the wanted number that are tried in any case, while a pattern is left.
-_BRIEF_STEPS, _STEPS = 2, 8  # For each wanted term, the most fits that are taken further: at first, and in all.
+# For each wanted term, the most fits that are taken further: at first, and in all.
+_BRIEF_STEPS = 2
+_STEPS = 8
 
 
 def _scaled_covariance(state: State) -> tuple[Array, Array]:
@@ -48,17 +54,22 @@ class Growth:
     def __init__(
         self, family: Family, show: Callable[[int], None], is_careful: bool = False, shape: Any = None
     ) -> None:
-        self.family, self.show, self.width = family, show, family.places.shape[1]
+        self.family = family
+        self.show = show
+        self.width = family.places.shape[1]
         self.none = np.empty((0, self.width))
         self.best: dict[int, State] = {}
         self.waiting: set[int] = set()  # The sizes whose best fit has not been taken further.
         self.repeated: dict[int, float] = {}  # The costs that another growth has reached too.
-        self.steps, self.is_careful, self.shape = 0, is_careful, shape
+        self.steps = 0
+        self.is_careful = is_careful
+        self.shape = shape
         self.doubted: dict[int, list[Array]] = {1: [], 2: []}  # The effects of the terms that have been searched anew.
 
     def bic(self, count: int) -> float:
         state = self.best[count]
-        points, squares = self.family.points, state.cost**2
+        points = self.family.points
+        squares = state.cost**2
         if not self.family.noise.absolute:  # Data without noise have that of a rough descent.
             squares = max(squares, 1e-20 * self.best[1].cost ** 2, 1e-300)
         misfit = self.family.noise.criterion(squares, points, float)
@@ -83,9 +94,12 @@ class Growth:
 
     def _halves(self, state: State, k: int) -> list[State]:
         """Term k as two, set apart in each of its parameters in turn."""
-        term, lengths, linear = state.terms[k], self._columns(state)[k], self.family.linear
+        term = state.terms[k]
+        lengths = self._columns(state)[k]
+        linear = self.family.linear
         size = np.linalg.norm((lengths * term)[linear]) if linear.any() else state.cost
-        found, known = [], np.delete(state.terms, k, axis=0)
+        found = []
+        known = np.delete(state.terms, k, axis=0)
         for j in np.flatnonzero(~linear & (lengths > 0)):
             pair = np.tile(np.where(linear, term / 2, term), (2, 1))
             pair[:, j] += _APART * size / lengths[j] * np.array([-1, 1])
@@ -111,7 +125,8 @@ class Growth:
         pairs = np.column_stack(np.unravel_index(np.argsort(-overlaps, axis=None), overlaps.shape))[: len(effects) - 1]
         for choices in (np.argsort(-effects @ state.residuals**2)[:, None], pairs[overlaps[tuple(pairs.T)] > _SAME]):
             for chosen in choices:
-                effect, doubted = effects[chosen].mean(axis=0), self.doubted[chosen.size]
+                effect = effects[chosen].mean(axis=0)
+                doubted = self.doubted[chosen.size]
                 if all(abs(effect - before).sum() > _SAME for before in doubted):
                     doubted.append(effect)
                     known = np.delete(state.terms, chosen, axis=0)
@@ -152,7 +167,9 @@ class Growth:
 
     def _shrink(self, state: State) -> None:
         """A term's share goes to the one that is most like it, since the two may have been cancelling."""
-        losses, linear, count = self._losses(state), self.family.linear, len(state.terms)
+        losses = self._losses(state)
+        linear = self.family.linear
+        count = len(state.terms)
         for k in np.argsort(losses)[: _SPLITS if linear.any() else count]:
             if state.cost**2 + losses[k] < self.best[count - 1].cost ** 2:
                 terms = state.terms.copy()
@@ -190,7 +207,8 @@ class Growth:
 
     def _ceiling(self, counts: range) -> int:
         """The most terms that are worth trying now. It goes on beyond the wanted number while more terms pay."""
-        sizes, wanted = sorted(self.best), self.wanted(counts)
+        sizes = sorted(self.best)
+        wanted = self.wanted(counts)
         extra = _BEYOND if wanted not in sizes or has_pattern(self.best[wanted].residuals) else 1 + (len(counts) > 1)
         return min(max(wanted, min(sizes, key=self.bic)) + extra, counts[-1] + max(_BEYOND, counts[-1] // 2))
 
@@ -204,7 +222,8 @@ class Growth:
 
     def run(self, counts: range, evaluations: float, deadline: float = math.inf, is_brief: bool = False) -> None:
         """Improve `best`, the best fit of each number of terms."""
-        family, most = self.family, (_BRIEF_STEPS if is_brief else _STEPS) * (counts[-1] + _BEYOND)
+        family = self.family
+        most = (_BRIEF_STEPS if is_brief else _STEPS) * (counts[-1] + _BEYOND)
         if not self.best:
             self._offer(
                 family.searched(
@@ -218,7 +237,8 @@ class Growth:
             count = min(due) if self.steps < most else max(due)
             if self.steps >= most and counts[0] in self.best:
                 break
-            state, self.steps = self.best[count], self.steps + 1
+            state = self.best[count]
+            self.steps = self.steps + 1
             self.waiting.remove(count)
             if self.is_careful:
                 self._reconsider(state)

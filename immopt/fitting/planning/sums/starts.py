@@ -52,8 +52,10 @@ def as_start(problem: Problem, places: Any, state: State) -> Array:
     """
     from scipy.optimize import linear_sum_assignment
 
-    unknowns, start = problem.unknowns, problem.unknowns.constants.copy()
-    own, terms = unknowns.free[np.array(places)], state.terms
+    unknowns = problem.unknowns
+    start = problem.unknowns.constants.copy()
+    own = unknowns.free[np.array(places)]
+    terms = state.terms
     outside = abs(np.clip(terms, unknowns.lower[own][:, None], unknowns.upper[own][:, None]) - terms)
     start[own] = terms[linear_sum_assignment((outside / (np.ptp(terms, axis=0) + 1e-300)).sum(axis=-1))[1]]
     start[[j for j in unknowns.free if j not in own]] = state.others

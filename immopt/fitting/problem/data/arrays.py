@@ -15,7 +15,9 @@ def unit_of(value: Any) -> Any:
         return None
     if hasattr(value, "magnitude"):
         return getattr(value, "units", None)
-    return getattr(value, "unit", None) if isinstance(value, ndarray) else None
+    if isinstance(value, ndarray):
+        return getattr(value, "unit", None)
+    return None
 
 
 def in_unit(value: Any, unit: Any, name: str, other: str) -> Any:
@@ -28,11 +30,9 @@ def in_unit(value: Any, unit: Any, name: str, other: str) -> Any:
             return bare(value)
         raise ValueError(f"{name} has the unit {own}, and {other} has no unit; give both one, or neither")
     try:
-        return (
-            bare(value)
-            if own == unit
-            else bare(value.to(unit) if hasattr(value, "magnitude") else _quantity(value).to(unit))
-        )
+        if own == unit:
+            return bare(value)
+        return bare(value.to(unit) if hasattr(value, "magnitude") else _quantity(value).to(unit))
     except (TypeError, ValueError):
         raise ValueError(f"{name} has the unit {own}, which cannot be converted to {other}'s unit {unit}") from None
 
@@ -45,7 +45,9 @@ def bare(value: Any) -> Any:
     """Without its unit."""
     if unit_of(value) is None:
         return value
-    return value.magnitude if hasattr(value, "magnitude") else value.value
+    if hasattr(value, "magnitude"):
+        return value.magnitude
+    return value.value
 
 
 def are_plain(t: Any, y: Any) -> bool:
@@ -81,7 +83,9 @@ def numbers(value: Any, name: str) -> Any:
     value = _with_mask(bare(value))
     if np.ma.isMaskedArray(value):
         data = numbers(np.asarray(value.data), name)
-        return np.ma.array(data, mask=value.mask) if value.mask.any() else data
+        if value.mask.any():
+            return np.ma.array(data, mask=value.mask)
+        return data
     try:
         return real_array(value, name)
     except ComplexValue:
@@ -95,7 +99,9 @@ def as_stored(value: Any, name: str) -> Any:
         return numbers(value, name)
     if value.dtype.kind not in "fiubc":
         raise ValueError(f"{name} is not numeric: its dtype is {value.dtype}")
-    return np.asarray(value) if isinstance(value, np.matrix) else value
+    if isinstance(value, np.matrix):
+        return np.asarray(value)
+    return value
 
 
 def predictors(t: Any) -> Any:
@@ -117,7 +123,9 @@ def has_nan(a: Any) -> bool:
 
 def fresh(t: Any) -> Any:
     """t for a model to use, and perhaps to overwrite."""
-    return t.copy() if type(t) is ndarray else copy.copy(t)
+    if type(t) is ndarray:
+        return t.copy()
+    return copy.copy(t)
 
 
 def point_axis(t: Any, m: int) -> int | None:
@@ -125,12 +133,16 @@ def point_axis(t: Any, m: int) -> int | None:
     if is_table(t):
         return 0 if len(t) == m else None
     shape: tuple[int, ...] = getattr(t, "shape", ())
-    return len(shape) - 1 if shape[-1:] == (m,) else 0 if shape[:1] == (m,) else None
+    if shape[-1:] == (m,):
+        return len(shape) - 1
+    return 0 if shape[:1] == (m,) else None
 
 
 def at_points(t: Any, chosen: Any) -> Any:
     """t at the points that a mask chooses."""
-    return t.compress(chosen, point_axis(t, chosen.size)) if type(t) is ndarray else t[chosen]
+    if type(t) is ndarray:
+        return t.compress(chosen, point_axis(t, chosen.size))
+    return t[chosen]
 
 
 def by_point(flags: Any, m: int, axis: int) -> Any:
@@ -152,7 +164,8 @@ def numeric_rows(t: Any, m: int) -> list[Any]:
     for part in parts:
         try:
             array = np.asarray(part)
-            array = (array - array.min()) / np.timedelta64(1, "D") if array.dtype.kind == "M" else array
+            if array.dtype.kind == "M":
+                array = (array - array.min()) / np.timedelta64(1, "D")
         except (TypeError, ValueError):
             continue
         if array.dtype.kind in "fiuc" and array.size > 1:

@@ -37,7 +37,9 @@ def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
 def rows(array: Any, shape: tuple[int, ...], first: int, last: int) -> Any:
     """Curves `first` to `last` of an array that broadcasts to this shape, in double precision, NaN if masked."""
     if type(array) is ndarray and array.dtype is FLOAT and len(shape) == 1:
-        return array[None] if array.shape == shape else array.reshape(1, 1).repeat(shape[0], 1)
+        if array.shape == shape:
+            return array[None]
+        return array.reshape(1, 1).repeat(shape[0], 1)
     if np.ma.isMaskedArray(array):
         return np.where(rows(array.mask, shape, first, last), np.nan, rows(array.data, shape, first, last))
     array = np.broadcast_to(array, shape)
@@ -82,21 +84,32 @@ class Curves:
         return curves
 
     def _find_gaps(self) -> None:
-        t, m = self.shared_t, self.Y.shape[-1]
+        t = self.shared_t
+        m = self.Y.shape[-1]
         if type(t) is ndarray and (t.dtype.kind not in "fc" or not has_nan(t)):
             return
         masked = np.ma.getmaskarray(t) if np.ma.isMaskedArray(t) and t.dtype.names is None else None
         t = self.shared_t = t if masked is None else t.filled(np.nan)
         numeric = type(t) is ndarray and t.dtype.kind in "fc"
-        missing = np.isnan(t) if numeric else t.isna() if hasattr(t, "isna") else None
+        if numeric:
+            missing = np.isnan(t)
+        elif hasattr(t, "isna"):
+            missing = t.isna()
+        else:
+            missing = None
         if missing is None or (axis := point_axis(t, m)) is None:
             return
         gaps = by_point(missing, m, axis)
-        dropped = (
-            gaps if self.nan_policy == "omit" else np.zeros(m, bool) if masked is None else by_point(masked, m, axis)
-        )
+        if self.nan_policy == "omit":
+            dropped = gaps
+        elif masked is None:
+            dropped = np.zeros(m, bool)
+        else:
+            dropped = by_point(masked, m, axis)
         if dropped.any():
-            self.columns, self.shared_t, gaps = ~dropped, at_points(t, ~dropped), gaps[~dropped]
+            self.columns = ~dropped
+            self.shared_t = at_points(t, ~dropped)
+            gaps = gaps[~dropped]
             self.points = gaps.size
         self.gaps = gaps if gaps.any() else None
 
@@ -120,12 +133,16 @@ class Curves:
 
     def rows(self, array: Any, first: int, last: int) -> Any:
         chunk = rows(array, self.Y.shape, first, last)
-        return chunk if self.columns is None else chunk[:, self.columns]
+        if self.columns is None:
+            return chunk
+        return chunk[:, self.columns]
 
     def first(self, array: Any) -> Any:
         """A copy of the first curve's row."""
         is_row = type(array) is ndarray and array.dtype is FLOAT and array.shape == (self.points,)
-        return array.copy() if is_row else self.rows(array, 0, 1)[0].copy()
+        if is_row:
+            return array.copy()
+        return self.rows(array, 0, 1)[0].copy()
 
     def side_by_side(self, arrays: tuple[Any, ...], first: int, last: int) -> Array:
         """An array for each predictor, with an axis over curves, one over predictors and one over points."""
@@ -156,7 +173,9 @@ class Curves:
 
     def t_from(self, own: Any) -> Any:
         """t for the model, from a curve's predictors in rows."""
-        return self.shared_t if not self.own_t else own if self.several else own[0]
+        if not self.own_t:
+            return self.shared_t
+        return own if self.several else own[0]
 
     def first_t(self) -> Any:
         """t for the model, of the first curve."""
@@ -169,7 +188,8 @@ class Curves:
 
     def with_readings(self, kept: Any, readings: Any) -> "Curves":
         """Curves like this single one, each with a row of new readings at the points that are kept."""
-        Y, sigma = np.zeros((len(readings), kept.size), self.Y.dtype), self.chunk(0, 1)[1]
+        Y = np.zeros((len(readings), kept.size), self.Y.dtype)
+        sigma = self.chunk(0, 1)[1]
         Y[:, kept] = readings
         return dataclasses.replace(self, Y=Y, sigma=None if sigma is None else sigma[0])
 
@@ -206,15 +226,19 @@ class Curves:
     def fault(self, curve: int, faults_of_noise: Callable[[Any, Array], list[Fault]]) -> str:
         """In words, why a curve's data cannot be fitted."""
         Y, sigma, T = self.chunk(curve, curve + 1)
-        y, spread = Y[0], np.ones(self.points) if sigma is None else sigma[0]
+        y = Y[0]
+        spread = np.ones(self.points) if sigma is None else sigma[0]
         gaps = self.gaps if T is None else np.isnan(T[0]).any(axis=0)
         missing = [("t", gaps), ("y", np.isnan(y)), ("sigma", np.isnan(spread))]
         wrong = [Fault("y", y, np.isinf(y)), *faults_of_noise(y, spread)]
-        for errors in self.side_by_side(self.sigma_t, curve, curve + 1)[0] if self.sigma_t else ():
-            missing.append(("sigma_t", np.isnan(errors)))
-            wrong.append(
-                Fault("sigma_t", errors, (errors < 0) | np.isinf(errors), "; it must be finite, or 0 for an exact t")
-            )
+        if self.sigma_t:
+            for errors in self.side_by_side(self.sigma_t, curve, curve + 1)[0]:
+                missing.append(("sigma_t", np.isnan(errors)))
+                wrong.append(
+                    Fault(
+                        "sigma_t", errors, (errors < 0) | np.isinf(errors), "; it must be finite, or 0 for an exact t"
+                    )
+                )
         if self.sigma_t:
             exact = (spread == 0) & ~self.side_by_side(self.sigma_t, curve, curve + 1)[0].any(axis=0)
             wrong.append(Fault("sigma", spread, exact, ", and so is sigma_t; one of them must be positive"))

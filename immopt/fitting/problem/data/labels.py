@@ -44,7 +44,9 @@ class Labels(NamedTuple):
         named = self.coords or self.dims[:1] not in (("curve",), ("dim_0",))
         if len(shape) > 1:
             return pandas.MultiIndex.from_product(self.along(shape), names=self.dims if named else None)
-        return pandas.Index(self.along(shape)[0], name=self.dims[0]) if shape and named else None
+        if shape and named:
+            return pandas.Index(self.along(shape)[0], name=self.dims[0])
+        return None
 
     def place(self, index: Any, shape: tuple[int, ...]) -> int:
         """The number of the curve with this position on each axis. A label that is no whole number serves too."""
@@ -59,4 +61,6 @@ class Labels(NamedTuple):
             if len(found) != 1 or not -len(labels) <= found[0] < len(labels):
                 raise IndexError(f"{key!r} does not name one of the {len(labels)} curves")
             places.append(found[0] % len(labels))
-        return int(np.ravel_multi_index(places, shape)) if shape else 0
+        if shape:
+            return int(np.ravel_multi_index(places, shape))
+        return 0

@@ -65,8 +65,11 @@ def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bo
     covariance = None
     sigma = None if sigma is None else in_unit(sigma, _squared(unit_of(y), sigma, y), "sigma", "y")
     sigma_t = None if sigma_t is None else in_unit(sigma_t, unit_of(t), "sigma_t", "t")
-    t, y = predictors(t) if converted else t, numbers(y, "y")
-    shape, m = y.shape, y.size
+    if converted:
+        t = predictors(t)
+    y = numbers(y, "y")
+    shape = y.shape
+    m = y.size
     if not m:
         raise ValueError("y is empty")
     if y.ndim != 1:
@@ -78,14 +81,18 @@ def one(t: Any, y: Any, sigma: Any, sigma_t: Any, nan_policy: Any, converted: bo
     if sigma is not None:
         sigma, covariance = _sigma_of_one(sigma, shape, m)
     if sigma_t is not None and np.size(t) == m and isinstance(t, np.ndarray):
-        t, sigma_t = t.reshape(-1), np.ravel(sigma_t) if np.ndim(sigma_t) > 1 else sigma_t
+        t = t.reshape(-1)
+        if np.ndim(sigma_t) > 1:
+            sigma_t = np.ravel(sigma_t)
     fields = _predictors(t, (), False, sigma_t, (m,))
     return Curves.of(y, sigma, covariance, "raise" if nan_policy is None else nan_policy, **fields)
 
 
 def _squared(unit: Any, sigma: Any, y: Any) -> Any:
     """The unit that sigma must have: y's, or its square for a covariance matrix."""
-    return unit**2 if unit is not None and np.shape(sigma) == (np.size(y),) * 2 != np.shape(y) else unit
+    if unit is not None and np.shape(sigma) == (np.size(y),) * 2 != np.shape(y):
+        return unit**2
+    return unit
 
 
 def _is_ragged(value: Any) -> bool:
@@ -125,9 +132,12 @@ def _padded(parts: Any, lengths: list[int], name: str) -> Any:
     for k, (array, length) in enumerate(zip(arrays, lengths, strict=True)):
         if array.ndim and array.shape != (*data.shape[1:-1], length):
             raise ValueError(f"curve {k} has {length} points, but its {name} has shape {array.shape}")
-        data[k, ..., :length], mask[k, ..., :length] = np.ma.getdata(array), np.ma.getmask(array)
+        data[k, ..., :length] = np.ma.getdata(array)
+        mask[k, ..., :length] = np.ma.getmask(array)
     whole = np.ma.array(data, mask=mask)
-    return whole if data.ndim == 2 else tuple(whole[:, row] for row in range(data.shape[1]))
+    if data.ndim == 2:
+        return whole
+    return tuple(whole[:, row] for row in range(data.shape[1]))
 
 
 def _points_last(Y: Any, axis: Any, by_name: list[Any], *others: Any) -> list[Any]:
@@ -148,9 +158,13 @@ def _points_last(Y: Any, axis: Any, by_name: list[Any], *others: Any) -> list[An
         if isinstance(value, tuple) and value and np.ndim(value[0]):
             return tuple(arranged(part, names) for part in value)
         if dims and hasattr(value, "dims") and set(value.dims) <= set(names):
-            return value.data if list(value.dims) == names[-1:] else value.variable.set_dims(names).data
+            if list(value.dims) == names[-1:]:
+                return value.data
+            return value.variable.set_dims(names).data
         moves = len(names) == len(dims) and order != sorted(order) and not is_table(value) and np.ndim(value) == Y.ndim
-        return as_stored(value, "t and sigma").transpose(order) if moves else value
+        if moves:
+            return as_stored(value, "t and sigma").transpose(order)
+        return value
 
     names = [dims[k] for k in order] if dims else []
     if dims:
@@ -188,7 +202,8 @@ def _own_t(t: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[Any, ...], bool]:
         if any(part.shape != (m,) for part in parts):
             return None, parts, True
     else:
-        t = t if type(t) in (np.ndarray, np.memmap) or is_lazy(t) else predictors(t)
+        if not (type(t) in (np.ndarray, np.memmap) or is_lazy(t)):
+            t = predictors(t)
         if (
             not is_table(t)
             and len(getattr(t, "shape", ())) == len(shape) > 1

@@ -31,7 +31,8 @@ class Whitening(NamedTuple):
         if self.factor is not None:
             from scipy.linalg import solve_triangular
 
-            part, values = values[..., self.kept], np.zeros_like(values, np.result_type(values, float))
+            part = values[..., self.kept]
+            values = np.zeros_like(values, np.result_type(values, float))
             values[..., self.kept] = solve_triangular(self.factor, part.T, lower=True, check_finite=False).T
         if not self.is_complex:
             return values
@@ -41,4 +42,6 @@ class Whitening(NamedTuple):
         """For the points that are kept alone."""
         real, imaginary = np.split(values, 2, axis=-1) if self.is_complex else (values, None)
         combined = real if imaginary is None else real + 1j * imaginary
-        return combined if self.factor is None else combined @ self.factor.T
+        if self.factor is None:
+            return combined
+        return combined @ self.factor.T

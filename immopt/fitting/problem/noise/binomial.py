@@ -35,7 +35,8 @@ _SEPARATED = 1e-6  # A deviance under this, with nothing but 0 and 1 to fit, is 
 def _measure(s: Fit) -> None:
     links.evaluate(s)
     for i in range(0, s.w.size, WIDTH):
-        p, y = load(s.cells[s.n], i), load(s.y, i)
+        p = load(s.cells[s.n], i)
+        y = load(s.y, i)
         half = counts.half_deviance(y, p) + counts.half_deviance(1.0 - y, 1.0 - p)
         size = where((p < 0.0) | (p > 1.0), math.nan, sqrt(2.0 * load(s.notes[_TRIALS], i) * abs(half)))
         store(s.rnew, i, where(load(s.w, i) == 0.0, 0.0, where(p < y, -size, size)))
@@ -47,7 +48,9 @@ def _weigh(s: Fit) -> None:
     between = zeros()
     s.impossible = False
     for i in range(0, s.w.size, WIDTH):
-        p, y, n = load(s.base, i), load(s.y, i), load(s.notes[_TRIALS], i)
+        p = load(s.base, i)
+        y = load(s.y, i)
+        n = load(s.notes[_TRIALS], i)
         s.impossible |= some(n * p < n * LEAST * y) or some(n * (1.0 - p) < n * LEAST * (1.0 - y))
         between = between + y * (1.0 - y)
         counts.weigh(s, i, n * p * (1.0 - p), n * (p - y), n)
@@ -60,7 +63,8 @@ def _prepare(s: Fit) -> int:
     sums = zeros()
     for i in range(0, s.w.size, WIDTH):
         unused = load(s.w, i) == 0.0
-        n, share = where(unused, 0.0, 1.0 / load(s.w, i)), load(s.y, i) * load(s.w, i)
+        n = where(unused, 0.0, 1.0 / load(s.w, i))
+        share = load(s.y, i) * load(s.w, i)
         share = where(abs(share - 1.0) < 2.0 * EPS, 1.0, share)
         if some((share < 0.0) | (share > 1.0)):
             return FAILED
@@ -70,7 +74,8 @@ def _prepare(s: Fit) -> int:
         store(s.notes[_TRIALS], i, n)
         store(s.w, i, sqrt(weight))
         sums = sums + weight * guess * guess
-    s.size, s.estimate = math.sqrt(total(sums)), -1.0
+    s.size = math.sqrt(total(sums))
+    s.estimate = -1.0
     return DONE
 
 
@@ -100,9 +105,14 @@ def _without_zeros(trials: Any, y: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Binomial(Counts):
-    name, keyword, per_point, takes, limits = "binomial", "noise='binomial'", "trials", ("trials",), (0.0, 1.0)
+    name = "binomial"
+    keyword = "noise='binomial'"
+    per_point = "trials"
+    takes = ("trials",)
+    limits = (0.0, 1.0)
     excludes = ("complex data", "a covariance matrix as sigma")
-    routine, notes = Routine(serve, Fit), 2
+    routine = Routine(serve, Fit)
+    notes = 2
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Binomial | None:
@@ -127,17 +137,22 @@ class Binomial(Counts):
     def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
         used = np.isfinite(Y + sigma)
         if not used.all():
-            Y, sigma = np.where(used, Y, 0), np.where(used, np.asarray(sigma), 0)
-        terms, sums = 0.0, np.broadcast_to(sigma, Y.shape).sum(axis=1)  # type: ignore[arg-type]
+            Y = np.where(used, Y, 0)
+            sigma = np.where(used, np.asarray(sigma), 0)
+        terms = 0.0  # type: ignore[arg-type]
+        sums = np.broadcast_to(sigma, Y.shape).sum(axis=1)  # type: ignore[arg-type]
         for part in (Y, sigma - Y):
-            own, whole = np.einsum("ij,ij->i", part, np.log(np.fmax(part / sigma, LEAST))), part.sum(axis=1)
+            own = np.einsum("ij,ij->i", part, np.log(np.fmax(part / sigma, LEAST)))
+            whole = part.sum(axis=1)
             terms += own - whole * np.log(np.fmax(whole / sums, LEAST))
         return 2 * np.asarray(terms)
 
     def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
         from scipy.special import betainc
 
-        a, b, p = np.maximum(y, LEAST), np.maximum(sigma - y + 1, LEAST), np.clip(f, LEAST, 1 - EPS)
+        a = np.maximum(y, LEAST)
+        b = np.maximum(sigma - y + 1, LEAST)
+        p = np.clip(f, LEAST, 1 - EPS)
         return betainc(b, a, 1 - p), betainc(a, b, p)
 
     def log_likelihood(self, solution: Solution) -> float:
@@ -157,13 +172,15 @@ class Binomial(Counts):
         """Symmetric in the log odds, which fails only where the fit is at 0 or 1 itself."""
         from scipy.special import expit, logit
 
-        odds, (lower, upper) = logit(centre), super().confidence(centre, _LOPSIDED * reach)
+        odds = logit(centre)
+        (lower, upper) = super().confidence(centre, _LOPSIDED * reach)
         reach = reach / (centre * (1 - centre))
         return np.fmax(expit(odds - reach), lower), np.fmin(expit(odds + reach), upper)
 
     def prediction(self, solution: Solution, new: Reading, error: Any, level: float) -> tuple[Any, Any]:
         """For the share of successes, as the model's values are. The upper end is the lower one of the failures."""
-        n, spread = self._trials(solution, new), np.hypot(error, self.deviation(solution, new))
+        n = self._trials(solution, new)
+        spread = np.hypot(error, self.deviation(solution, new))
         lower, fewest_failures = (
             self._band_of_counts(n * p, n * spread, 1 - 2 * p, (1 - p) ** n, level)[0] / n
             for p in (new.centre, 1 - new.centre)

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 LEAST = 1e-290  # A smaller expectation is taken for this, which keeps its logarithm and its weight finite.
 VARIANCE = 0  # The row of `notes` with each count's variance at the last Jacobian.
 _MATTERS = 2.0  # The floor matters if it makes a column of the Jacobian so many times shorter.
-_BISECTIONS, _TRIALS = 8, 8.0
+_BISECTIONS = 8
+_TRIALS = 8.0
 _GAIN = 1e-4  # In deviance.
 
 
@@ -47,7 +48,8 @@ def half_deviance(y: Any, f: Any) -> Any:
 @inner
 def weigh(s: Fit, i: int, variance: Any, excess: Any, unit: Any) -> None:
     """The weights and pulls of counts that the model exceeds by `excess`, and of which it gives the share `unit`."""
-    unused, floor = load(s.w, i) == 0.0, s.estimate if s.for_errors else 0.0
+    unused = load(s.w, i) == 0.0
+    floor = s.estimate if s.for_errors else 0.0
     least = where(abs(excess) < EPS, EPS, LEAST)  # An expectation that was rounded to 0 must not pin its parameters.
     variance = where(variance < least, least, variance)
     root = sqrt(where(variance < floor, floor, variance))
@@ -59,7 +61,8 @@ def weigh(s: Fit, i: int, variance: Any, excess: Any, unit: Any) -> None:
 @inner
 def _under(s: Fit, floor: float) -> float:
     """The counts that would be expected in all, if the variances under this floor were raised to it."""
-    row, count = s.notes[VARIANCE], zeros()
+    row = s.notes[VARIANCE]
+    count = zeros()
     for i in range(0, row.size, WIDTH):
         count = count + where(load(row, i) < floor, floor, zeros())
     return total(count)
@@ -68,7 +71,8 @@ def _under(s: Fit, floor: float) -> float:
 @inner
 def _find_floor(s: Fit) -> float:
     """0 if it is too low to matter."""
-    low, high = 1.0, 1.0
+    low = 1.0
+    high = 1.0
     for i in range(s.m):
         low = min(low, _MATTERS**2 * s.notes[VARIANCE, i])
     if low == 1.0 or _under(s, low) > 1.0:
@@ -103,9 +107,11 @@ def revise(s: Fit) -> None:
     if not s.intermediate:
         _apply_floor(s)
     if s.for_errors and not s.halt:
-        before, tolerance = s.nr, s.tolerance
+        before = s.nr
+        tolerance = s.tolerance
         descend_from(s, s.x, _TRIALS, False)
-        s.provisional, s.tolerance = before**2 - s.nr**2 > _GAIN, tolerance
+        s.provisional = before**2 - s.nr**2 > _GAIN
+        s.tolerance = tolerance
         s.for_errors = not s.provisional
 
 
@@ -134,7 +140,9 @@ def _uniform(y: Array) -> Array:
 class Counts(Noise):
     absolute: bool = True
 
-    misfit, residual, resamples = "deviance", "deviance residual", False
+    misfit = "deviance"
+    residual = "deviance residual"
+    resamples = False
 
     def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
         """The chances of a count under y, and of y or more."""

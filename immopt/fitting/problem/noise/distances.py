@@ -22,13 +22,19 @@ _NODES = 15  # Of Gauss and Hermite's rule for the noise that errors in t give a
 
 @dataclasses.dataclass(frozen=True)
 class Distances(Noise):
-    keyword, takes, resamples, residual = "sigma_t", ("sigma", "sigma_t"), False, "distance / σ"
+    keyword = "sigma_t"
+    takes = ("sigma", "sigma_t")
+    resamples = False
+    residual = "distance / σ"
     excludes = ("complex data", "a covariance matrix as sigma")
-    routine, notes = Routine(projection.serve, Fit), projection.ROWS
+    routine = Routine(projection.serve, Fit)
+    notes = projection.ROWS
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Distances | None:
-        return None if keywords["sigma_t"] is None else cls(keywords["absolute"])
+        if keywords["sigma_t"] is None:
+            return None
+        return cls(keywords["absolute"])
 
     def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
         """An implicit curve has one y for all points."""
@@ -44,7 +50,8 @@ class Distances(Noise):
         rows = np.atleast_2d(t)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
         spread = np.broadcast_to(np.reshape(sigma_t, (-1, 1)) if np.size(sigma_t) == len(rows) else sigma_t, rows.shape)
-        centre, variance = curve(t), 0.0
+        centre = curve(t)
+        variance = 0.0
         for unit in np.eye(len(rows))[:, :, None]:
             squares = np.array([(curve((rows + z * unit * spread).reshape(t.shape)) - centre) ** 2 for z in nodes])
             finite = np.isfinite(squares)
@@ -59,20 +66,24 @@ class Distances(Noise):
 
     def log_sigma(self, solution: Solution) -> float:
         """Of the variances v + Σg², so that the likelihood is that of y at the measured t, as for other noise."""
-        problem, small = solution.problem(), 1e-4 * min(self.scale(solution), 1.0) or 1e-4
+        problem = solution.problem()
+        small = 1e-4 * min(self.scale(solution), 1.0) or 1e-4
         spread = small * solution.at_kept(solution.sigma_t)
         added = self._added_variance(solution.fitted_t, spread, lambda t: problem.values(t, solution.varied))
         own = 1.0 if solution.sigma is None else solution.sigma[solution.kept] ** 2
         return float(np.log(own + added / small**2).sum() / 2)
 
     def complete(self, solution: Solution, s: Any) -> None:
-        shape, kept = np.shape(solution.t), solution.kept
+        shape = np.shape(solution.t)
+        kept = solution.kept
         solution.sigma_t = s.sigma_t[0].reshape(shape).copy()
         solution.fitted_t = s.fitted_t[:, : s.m].reshape(shape)[..., kept]
 
     def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
         """Both coordinates are drawn from their distributions."""
-        kept, fitted, scale = solution.kept, solution.fitted, self.scale(solution)
+        kept = solution.kept
+        fitted = solution.fitted
+        scale = self.scale(solution)
         drawn = fitted + scale * curves.sigma_at(kept) * random.standard_normal((count, fitted.size))
         given, spread, true = (np.atleast_2d(np.asarray(a)) for a in (solution.t, solution.sigma_t, solution.fitted_t))
         t = np.tile(given[:, None], (1, count, 1))

@@ -32,7 +32,8 @@ _SET, _FREEDOM, _SUM, _LEVEL = range(4)
 @inner
 def _prepare(s: Fit) -> None:
     """Weigh each set by its own spread, for the search."""
-    notes, sets = s.notes, int(s.setting)
+    notes = s.notes
+    sets = int(s.setting)
     clear(notes[_SUM:])
     for i in range(s.m):
         k = int(notes[_SET, i])
@@ -52,20 +53,25 @@ def _prepare(s: Fit) -> None:
 @inner
 def _measure(s: Fit) -> None:
     links.evaluate(s)
-    notes, sets, s.cost = s.notes, int(s.setting), residuals.misfit(s)
+    notes = s.notes
+    sets = int(s.setting)
+    s.cost = residuals.misfit(s)
     if 0.0 < s.cost < math.inf:
         clear(notes[_SUM])
         for i in range(s.m):
             notes[_SUM, int(notes[_SET, i])] += (s.rnew[i] / s.cost) ** 2
-        logarithm, freedom = 0.0, 0.0
+        logarithm = 0.0
+        freedom = 0.0
         for k in range(sets):
             notes[_SUM, k] = (notes[_SUM, k] + (EPS * s.size / s.cost) ** 2 + 1e-300) / notes[_FREEDOM, k]
-            logarithm, freedom = logarithm + notes[_FREEDOM, k] * math.log(notes[_SUM, k]), freedom + notes[_FREEDOM, k]
+            logarithm = logarithm + notes[_FREEDOM, k] * math.log(notes[_SUM, k])
+            freedom = freedom + notes[_FREEDOM, k]
         for k in range(sets):
             notes[_LEVEL, k] = math.sqrt(math.exp(logarithm / freedom) / notes[_SUM, k])
         for i in range(s.m):
             factor = notes[_LEVEL, int(notes[_SET, i])]
-            s.rnew[i], s.weights[i] = factor * s.rnew[i], factor * s.w[i]
+            s.rnew[i] = factor * s.rnew[i]
+            s.weights[i] = factor * s.w[i]
         s.cost *= math.sqrt(freedom * math.exp(logarithm / freedom))
     else:
         copy(s.w, s.weights)
@@ -86,9 +92,11 @@ class Each(Noise):
     sets: Any = None  # For each point, the number of its set.
     uses: Any = None  # For each set and each parameter, whether it may have an effect there. None if all may.
 
-    keyword, residual = "sigma='each'", "residual / σ"
+    keyword = "sigma='each'"
+    residual = "residual / σ"
     excludes = ("fit_many", "absolute_sigma")
-    routine, notes = Routine(serve, Fit), 4
+    routine = Routine(serve, Fit)
+    notes = 4
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Each | None:
@@ -98,7 +106,8 @@ class Each(Noise):
             raise ValueError(f"sigma must be numbers, a function or 'each'; not {keywords['sigma']!r}")
         if keywords["absolute"] or "t" not in keywords:
             raise ValueError(f"{cls.keyword} cannot be combined with {cls.excludes[keywords['absolute']]}")
-        shape, points = numbers(keywords["y"], "y").shape, np.shape(keywords["t"])[-1:]
+        shape = numbers(keywords["y"], "y").shape
+        points = np.shape(keywords["t"])[-1:]
         if "sets" in keywords:
             return cls(False, *keywords["sets"])
         if len(shape) != 2 or not set(points) & set(shape):
@@ -117,13 +126,15 @@ class Each(Noise):
         return freedom
 
     def install(self, worker: Any) -> None:
-        s, curves = worker.s, worker.curves
+        s = worker.s
+        curves = worker.curves
         if curves.points != self.sets.size:
             raise ValueError(f"{self.keyword} cannot leave out points whose t is missing")
         Y, sigma, _ = curves.chunk(0, 1)
         kept = np.isfinite(Y[0] if sigma is None else Y[0] + sigma[0])
         freedom = self._freedom(kept, worker.problem.unknowns.free, curves.parts)
-        s.notes[_SET, : s.m], s.setting = np.tile(self.sets, curves.parts), freedom.size
+        s.notes[_SET, : s.m] = np.tile(self.sets, curves.parts)
+        s.setting = freedom.size
         s.notes[_FREEDOM, : freedom.size] = freedom
 
     def serves_a_sample(self) -> bool:
@@ -139,7 +150,8 @@ class Each(Noise):
         weighted = solution.residuals / solution.sigma[solution.kept]
         solution.weighted_residuals = np.r_[weighted.real, weighted.imag] if np.iscomplexobj(weighted) else weighted
         solution.misfit = solution.rss
-        solution.rss, solution.deviation = float(np.sum(abs(weighted) ** 2) + solution.penalty), 1.0
+        solution.rss = float(np.sum(abs(weighted) ** 2) + solution.penalty)
+        solution.deviation = 1.0
 
     def criterion(self, rss: Any, points: Any, log_sigma: Callable[[], Any]) -> Any:
         """Each model has its own weights, so they count too."""

@@ -45,14 +45,19 @@ def _sigma_at(s: Fit, values: Array) -> None:
 @inner
 def _prepare(s: Fit) -> int:
     """The first weights. The largest sigma among neighbours keeps a reading that happens to be near 0 from ruling."""
-    s.provisional, s.adapts, s.tolx = not s.warm, s.warm, s.setting if s.warm else _ROUGH
+    s.provisional = not s.warm
+    s.adapts = s.warm
+    s.tolx = s.setting if s.warm else _ROUGH
     _sigma_at(s, s.y)
-    sigma, largest, before = s.cells[s.sigma_output], 0.0, 0.0
+    sigma = s.cells[s.sigma_output]
+    largest = 0.0
+    before = 0.0
     for i in range(s.m):
         sigma[i] = abs(sigma[i]) if s.w[i] != 0.0 and abs(sigma[i]) < math.inf else 0.0
         largest = max(largest, sigma[i])
     for i in range(s.m):
-        near, before = max(before, sigma[i], sigma[min(i + 1, s.m - 1)]), sigma[i]
+        near = max(before, sigma[i], sigma[min(i + 1, s.m - 1)])
+        before = sigma[i]
         s.w[i] = 1.0 / (near or largest or 1.0) if s.w[i] else 0.0
     residuals.weigh(s.y, s.w, s.r)
     s.size = norm(s.r)
@@ -62,10 +67,16 @@ def _prepare(s: Fit) -> int:
 @inner
 def _measure(s: Fit) -> None:
     links.evaluate(s)
-    values, sigma, change, allowed = s.cells[s.n], s.cells[s.sigma_output], zeros(), True
+    values = s.cells[s.n]
+    sigma = s.cells[s.sigma_output]
+    change = zeros()
+    allowed = True
     _sigma_at(s, values)
     for i in range(0, values.size, WIDTH):
-        w, f, y, last = load(s.w, i), load(values, i), load(s.y, i), load(s.values, i)
+        w = load(s.w, i)
+        f = load(values, i)
+        y = load(s.y, i)
+        last = load(s.values, i)
         new = where(w == 0.0, 1.0, 1.0 / load(sigma, i))
         allowed &= not some(~(0.0 < new) | ~(new < math.inf))
         store(s.weights, i, where(w == 0.0, 0.0, new))
@@ -105,7 +116,8 @@ def serve(s: Fit) -> int:
     elif task == PREPARE:
         return _prepare(s)
     elif task == REVISE:
-        s.adapts, s.tolx = True, s.setting
+        s.adapts = True
+        s.tolx = s.setting
     return DONE
 
 
@@ -113,13 +125,16 @@ def serve(s: Fit) -> int:
 class Following(Noise):
     function: Any = None
 
-    keyword, residual = "a function as sigma", "residual / σ"
+    keyword = "a function as sigma"
+    residual = "residual / σ"
     excludes = ("complex data", "shared", "compare of batches")
     routine = Routine(serve, Fit)
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Following | None:
-        return cls(keywords["absolute"], keywords["sigma"]) if callable(keywords["sigma"]) else None
+        if callable(keywords["sigma"]):
+            return cls(keywords["absolute"], keywords["sigma"])
+        return None
 
     def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
         return y, None
@@ -164,8 +179,12 @@ class Following(Noise):
 
     def rise(self, solution: Solution, cost: float, values: Callable[[], Any]) -> float:
         """That of the quasi-deviance."""
-        y, kept, first, last = solution.y, solution.kept, solution.y.copy(), solution.y.copy()
-        first[kept], last[kept] = solution.fitted, values()
+        y = solution.y
+        kept = solution.kept
+        first = solution.y.copy()
+        last = solution.y.copy()
+        first[kept] = solution.fitted
+        last[kept] = values()
         between = (first + (last - first) * (1 + node) / 2 for node in _NODES)
         slopes = np.array([((f - y) / self.sigma(f) ** 2)[kept] for f in between])
         return float(_WEIGHTS @ slopes @ (last - first)[kept])

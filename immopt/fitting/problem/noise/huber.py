@@ -19,7 +19,9 @@ from immopt.fitting.problem.noise.normal import Noise
 if TYPE_CHECKING:
     from immopt.fitting.inference.solution import Solution
 
-_ROUNDS, _STEADY = 12, 1e-3  # Of a γ that is chosen from the residuals: how often at most, and until what change.
+# Of a γ that is chosen from the residuals: how often at most, and until what change.
+_ROUNDS = 12
+_STEADY = 1e-3
 _EFFICIENT = 1.345  # In standard deviations, the γ that has 95% of the efficiency of least squares on normal noise.
 _MEDIAN = 0.6745  # Of the size of a standard normal variable.
 _WILD = 4.0  # In standard deviations, a residual that is not noise.
@@ -38,7 +40,8 @@ def _within(s: Fit, r: Array, band: float) -> int:
 @inner
 def _band_for(s: Fit, r: Array, count: float) -> float:
     """The least band that holds so many of the residuals."""
-    low, high = 0.0, 0.0
+    low = 0.0
+    high = 0.0
     for i in range(s.m):
         high = max(high, abs(r[i]))
     for _ in range(_BISECTIONS):
@@ -53,15 +56,24 @@ def _rounding_noise(s: Fit) -> float:
 
     On a grid some neighbours are equal, and more of them are one step apart than a single wild point explains.
     """
-    step, ties, steps, weight = math.inf, 0, 0, math.inf
+    step = math.inf
+    ties = 0
+    steps = 0
+    weight = math.inf
     for counting in (False, True):
         last = math.nan
         for i in range(s.m):
             if s.w[i]:
-                gap, last, weight = abs(s.y[i] - last), s.y[i], min(weight, s.w[i])
-                step = gap if 0.0 < gap < step else step
-                ties, steps = ties + (gap == 0.0), steps + (counting and abs(gap - step) < 1e-6 * step)
-    return weight * step / math.sqrt(12.0) if steps > 2 and ties > 0 else 0.0
+                gap = abs(s.y[i] - last)
+                last = s.y[i]
+                weight = min(weight, s.w[i])
+                if 0.0 < gap < step:
+                    step = gap
+                ties = ties + (gap == 0.0)
+                steps = steps + (counting and abs(gap - step) < 1e-6 * step)
+    if steps > 2 and ties > 0:
+        return weight * step / math.sqrt(12.0)
+    return 0.0
 
 
 @inner
@@ -86,7 +98,8 @@ def _variance(s: Fit) -> float:
     squares = 0.0
     for i in range(s.m):
         squares += min(abs(s.r[i]), gamma) ** 2
-    count, enough = _within(s, s.r, gamma), s.rank + math.ceil(0.5 * min(s.dof, 3.0 * s.dof ** (2.0 / 3.0)))
+    count = _within(s, s.r, gamma)
+    enough = s.rank + math.ceil(0.5 * min(s.dof, 3.0 * s.dof ** (2.0 / 3.0)))
     if count < enough:
         inside = (enough - s.rank) / (s.dof + 1.0)
         return (_band_for(s, s.r, enough) / gamma / inside) ** 2 * squares / s.dof
@@ -102,11 +115,12 @@ def _weigh(s: Fit) -> None:
     pull = s.cells[s.n]
     copy(s.w, s.weights)
     copy(s.rnew, pull)
-    for i in range(0 if s.for_errors else s.m):
-        size = abs(pull[i])
-        if size > s.estimate:
-            s.weights[i] *= math.sqrt(s.stiffness * s.estimate / size)
-            pull[i] = math.copysign(math.sqrt(s.estimate / s.stiffness) * math.sqrt(size), pull[i])
+    if not (s.for_errors):
+        for i in range(s.m):
+            size = abs(pull[i])
+            if size > s.estimate:
+                s.weights[i] *= math.sqrt(s.stiffness * s.estimate / size)
+                pull[i] = math.copysign(math.sqrt(s.estimate / s.stiffness) * math.sqrt(size), pull[i])
 
 
 @inner
@@ -126,7 +140,9 @@ def _guess(s: Fit) -> None:
     """Before any fit, the steps between neighbours bound the noise."""
     last = 0.0
     for i in range(s.m):
-        s.r[i], last = s.w[i] * (s.y[i] - last), s.y[i] if s.w[i] else last
+        s.r[i] = s.w[i] * (s.y[i] - last)
+        if s.w[i]:
+            last = s.y[i]
     _choose(s, s.r, 1)
     s.estimate = max(s.estimate, 1e-3 * s.size / math.sqrt(s.points))
 
@@ -148,7 +164,9 @@ def serve(s: Fit) -> int:
     elif task == WEIGH:
         _weigh(s)
     elif task == PREPARE:
-        s.estimate, s.provisional, s.reweights = s.setting, s.setting == 0.0, True
+        s.estimate = s.setting
+        s.provisional = s.setting == 0.0
+        s.reweights = True
         if s.provisional:
             _guess(s)
     elif task == REVISE and s.provisional:
@@ -178,7 +196,9 @@ class Huber(Noise):
             return cls(keywords["absolute"])
         if isinstance(huber, bool | str) or not (gamma := real_scalar(huber, "huber")) > 0:
             raise ValueError(f"huber must be a positive threshold for the weighted residuals, or 'auto'; not {huber!r}")
-        return cls(keywords["absolute"], gamma) if gamma < math.inf else None
+        if gamma < math.inf:
+            return cls(keywords["absolute"], gamma)
+        return None
 
     def install(self, worker: Any) -> None:
         worker.s.setting = self.gamma

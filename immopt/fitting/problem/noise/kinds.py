@@ -35,7 +35,8 @@ def refuse(noise: Noise, present: dict[str, Any]) -> None:
 
 def choose(keywords: dict[str, Any], absolute: Any) -> Noise:
     """From the keywords noise, sigma, sigma_t, huber and trials; and for a single fit, t and y."""
-    noise, keywords["absolute"] = keywords["noise"], bool(absolute)
+    noise = keywords["noise"]
+    keywords["absolute"] = bool(absolute)
     unsaid = keywords["sigma_t"] is keywords["huber"] is keywords["trials"] is None
     if unsaid and noise is Noise.name and type(keywords["sigma"]) in _NUMBERS:  # No kind need be asked.
         return _PLAIN[keywords["absolute"]]
@@ -44,7 +45,9 @@ def choose(keywords: dict[str, Any], absolute: Any) -> Noise:
     asked = [found for kind in KINDS.values() if (found := kind.asked(keywords))]
     if len(asked) > 1:
         raise ValueError(f"{asked[0].keyword} cannot be combined with {asked[1].keyword}")
-    return asked[0] if asked else _PLAIN[keywords["absolute"]]
+    if asked:
+        return asked[0]
+    return _PLAIN[keywords["absolute"]]
 
 
 def stored(noise: Noise) -> tuple[str, dict[str, Any]]:

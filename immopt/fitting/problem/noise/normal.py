@@ -124,16 +124,25 @@ class Noise:
         """
         from scipy.special import chdtrc
 
-        return chdtrc(np.where(dof > 0, dof, np.nan), rss) if self.absolute else rss * np.nan
+        if self.absolute:
+            return chdtrc(np.where(dof > 0, dof, np.nan), rss)
+        return rss * np.nan
 
     def log_likelihood(self, solution: Solution) -> float:
-        m, rss = solution.weighted_residuals.size, solution.rss
-        misfit = rss if self.absolute else m * (math.log(rss / m) + 1) if rss else -math.inf
+        m = solution.weighted_residuals.size
+        rss = solution.rss
+        if self.absolute:
+            misfit = rss
+        elif rss:
+            misfit = m * (math.log(rss / m) + 1)
+        else:
+            misfit = -math.inf
         return -0.5 * (misfit + m * math.log(2 * math.pi)) - self.log_sigma(solution)
 
     def log_sigma(self, solution: Solution) -> float:
         """The sum of log sigma over the real numbers that were fitted."""
-        sigma, kept = solution.sigma, solution.kept
+        sigma = solution.sigma
+        kept = solution.kept
         if sigma is None:
             return 0.0
         total = np.linalg.slogdet(sigma[np.ix_(kept, kept)])[1] / 2 if sigma.ndim == 2 else np.log(sigma[kept]).sum()
@@ -142,7 +151,9 @@ class Noise:
     def criterion(self, rss: Any, points: Any, log_sigma: Callable[[], Any]) -> Any:
         """AIC and BIC without their penalties. It serves a batch too."""
         with np.errstate(all="ignore"):
-            return rss if self.absolute else points * np.log(rss / points)
+            if self.absolute:
+                return rss
+            return points * np.log(rss / points)
 
     def rise(self, solution: Solution, cost: float, values: Callable[[], Any]) -> float:
         """How much worse another fit is, in the unit of `rss`. It has this `cost` on the data, and these values."""
@@ -198,7 +209,8 @@ class Noise:
         residuals = solution.weighted_residuals
         pool = (residuals - self._centre(residuals)) * math.sqrt(residuals.size / solution.dof)
         noise = random.choice(pool, (count, pool.size))
-        noise = curves.whitening.undo(noise) if curves.whitening else noise
+        if curves.whitening:
+            noise = curves.whitening.undo(noise)
         return curves.with_readings(solution.kept, solution.fitted + curves.sigma_at(solution.kept) * noise)
 
     def _centre(self, residuals: Array) -> float:

@@ -31,9 +31,13 @@ _WALL = 1e-7
 @inner
 def _measure(s: Fit) -> None:
     links.evaluate(s)
-    values, r, observed, w = s.cells[s.n], s.rnew, s.y, s.w
+    values = s.cells[s.n]
+    r = s.rnew
+    observed = s.y
+    w = s.w
     for i in range(0, r.size, WIDTH):
-        f, y = load(values, i), load(observed, i)
+        f = load(values, i)
+        y = load(observed, i)
         half = where(f < 0.0, where(y == 0.0, f * f * (0.5 / _WALL), math.nan), counts.half_deviance(y, f))
         size = sqrt(2.0 * abs(half))
         store(r, i, where(load(w, i) == 0.0, 0.0, where(f < y, -size, size)))
@@ -44,7 +48,8 @@ def _measure(s: Fit) -> None:
 def _weigh(s: Fit) -> None:
     s.impossible = False
     for i in range(0, s.w.size, WIDTH):
-        f, y = load(s.base, i), load(s.y, i)
+        f = load(s.base, i)
+        y = load(s.y, i)
         s.impossible |= some(where(load(s.w, i) == 0.0, 1.0, abs(f)) < LEAST * y)
         counts.weigh(s, i, where(f < 0.0, _WALL, f), f - y, zeros() + 1.0)
 
@@ -58,7 +63,9 @@ def _prepare(s: Fit) -> int:
             return FAILED
         s.w[i] = 1.0 / math.sqrt(s.y[i] + 1.0) if s.w[i] else 0.0
         total += s.y[i]
-    s.size, s.estimate, s.is_positive = math.sqrt(total), -1.0, True
+    s.size = math.sqrt(total)
+    s.estimate = -1.0
+    s.is_positive = True
     return DONE
 
 
@@ -79,13 +86,19 @@ def serve(s: Fit) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Poisson(Counts):
-    name, keyword, takes, limits = "poisson", "noise='poisson'", (), (0.0, math.inf)
+    name = "poisson"
+    keyword = "noise='poisson'"
+    takes = ()
+    limits = (0.0, math.inf)
     excludes = ("sigma", "complex data", "a covariance matrix as sigma")
-    routine, notes = Routine(serve, Fit), 1
+    routine = Routine(serve, Fit)
+    notes = 1
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Poisson | None:
-        return cls() if keywords["noise"] == cls.name else None
+        if keywords["noise"] == cls.name:
+            return cls()
+        return None
 
     def faults(self, y: Any, sigma: Array) -> list[Fault]:
         return [Fault("y", y, y < 0, "; counts cannot be negative")]

@@ -21,13 +21,16 @@ from immopt.fitting.engine.convergence import descend_from
 from immopt.fitting.engine.state import ACCEPT, DONE, FORGET, MEASURE, PREPARE, REVISE, WEIGH, Fit
 from immopt.linalg.vectors import norm
 
-_MOST_STEPS, _HALVINGS = 60, 10
+_MOST_STEPS = 60
+_HALVINGS = 10
 _SETTLED = 1e-6  # Of a point's mean cost. After a step that gains no more, the next would gain about its square.
 _LEAST_CURVATURE = 0.1  # Of that without the model's bend. Less would make the step too long, or uphill.
 _SOFTNESS = 0.03  # ρ, as a share of Σg².
 _BENT = 0.5  # A curve that leaves its tangent by this share of a point's distance may have a nearer branch,
 _SCANNED = 32  # which is looked for at so many places.
-_ROUNDS, _TRIALS = 8, 100.0  # Of descending again, after points have gone to a nearer branch.
+# Of descending again, after points have gone to a nearer branch.
+_ROUNDS = 8
+_TRIALS = 100.0
 
 # The rows of `notes`: v; the weights for a search; the values; λ and ρ; each point's cost and its share of the step;
 _VARIANCE, _PLAIN, _VALUES, _MULTIPLIER, _SOFT, _COST, _SHARE, _REACH, _LAST, _NEAREST, ROWS = range(11)
@@ -47,10 +50,12 @@ def _finite_or(value: Any, other: Any) -> Any:
 
 @inner
 def _span(s: Fit, row: Array) -> float:
-    low, high = math.inf, -math.inf
+    low = math.inf
+    high = -math.inf
     for i in range(s.m):
         if s.w[i]:
-            low, high = min(low, row[i]), max(high, row[i])
+            low = min(low, row[i])
+            high = max(high, row[i])
     return high - low
 
 
@@ -68,11 +73,13 @@ def _prepare(s: Fit) -> None:
     The first weights take the slope from the spans of the data.
     """
     copy(s.t, s.given_t)
-    plain, rise = s.notes[_PLAIN], _span(s, s.y) or 1.0
+    plain = s.notes[_PLAIN]
+    rise = _span(s, s.y) or 1.0
     for i in range(s.w.size):
         plain[i] = s.notes[_VARIANCE, i] = s.w[i] ** -2 if s.w[i] else 1.0
     for k in range(s.t.shape[0]):
-        t, whole = s.t[k], _span(s, s.t[k])
+        t = s.t[k]
+        whole = _span(s, s.t[k])
         for i in range(s.m):
             span = whole or s.spread[k, i]
             size = min(max(abs(t[i]), min(s.spread[k, i], 1e-2 * span)), span)
@@ -87,9 +94,16 @@ def _prepare(s: Fit) -> None:
 @inner
 def _differentiate(s: Fit, k: int) -> None:
     """The slope and the bend of the model in predictor k, by central differences, or one-sided at an edge."""
-    t, f, values, centre, spread = s.t[k], s.notes[_VALUES], s.cells[s.n], s.change, s.spread[k]
-    slope, bend, nudges = s.scratch[_SLOPE + _EACH * k], s.scratch[_BEND + _EACH * k], s.nudges[k]
-    factor, points = (s.precision / EPS) ** (1.0 / 3.0), range(0, t.size, WIDTH)
+    t = s.t[k]
+    f = s.notes[_VALUES]
+    values = s.cells[s.n]
+    centre = s.change
+    spread = s.spread[k]
+    slope = s.scratch[_SLOPE + _EACH * k]
+    bend = s.scratch[_BEND + _EACH * k]
+    nudges = s.nudges[k]
+    factor = (s.precision / EPS) ** (1.0 / 3.0)
+    points = range(0, t.size, WIDTH)
     copy(t, centre)
     for i in points:
         store(t, i, load(t, i) + factor * load(nudges, i))
@@ -100,7 +114,9 @@ def _differentiate(s: Fit, k: int) -> None:
         store(t, i, load(centre, i) - load(bend, i))
     _evaluate(s)
     for i in points:
-        ahead, behind, exact = load(slope, i), load(f, i) - load(values, i), load(spread, i) == 0.0
+        ahead = load(slope, i)
+        behind = load(f, i) - load(values, i)
+        exact = load(spread, i) == 0.0
         ahead, behind, steps = _finite_or(ahead, behind), _finite_or(behind, ahead), load(spread, i) / load(bend, i)
         store(slope, i, where(exact, 0.0, 0.5 * (ahead + behind) * steps))
         store(bend, i, where(exact, 0.0, (ahead - behind) * steps * steps))
@@ -136,7 +152,9 @@ def _squared_shifts(s: Fit, i: int) -> Any:
 @inner
 def _costs(s: Fit, values: Array, i: int) -> Any:
     """The augmented Lagrangian, in a form whose terms do not cancel."""
-    v, multiplier, soft = load(s.notes[_VARIANCE], i), load(s.notes[_MULTIPLIER], i), load(s.notes[_SOFT], i)
+    v = load(s.notes[_VARIANCE], i)
+    multiplier = load(s.notes[_MULTIPLIER], i)
+    soft = load(s.notes[_SOFT], i)
     error = load(values, i) - load(s.y, i)
     misfit = (error * error + soft * multiplier * (2.0 * error - v * multiplier)) / (v + soft)
     return where(load(s.w, i) == 0.0, 0.0, misfit + _squared_shifts(s, i))
@@ -145,10 +163,12 @@ def _costs(s: Fit, values: Array, i: int) -> Any:
 @inner
 def _linearized(s: Fit, i: int) -> tuple[Any, Any]:
     """The residuals and the variances of the problem that remains."""
-    error, variance = load(s.notes[_VALUES], i) - load(s.y, i), load(s.notes[_VARIANCE], i)
+    error = load(s.notes[_VALUES], i) - load(s.y, i)
+    variance = load(s.notes[_VARIANCE], i)
     for k in range(s.t.shape[0]):
         slope = load(s.scratch[_SLOPE + _EACH * k], i)
-        error, variance = error - slope * _shift(s, k, i), fma(slope, slope, variance)
+        error = error - slope * _shift(s, k, i)
+        variance = fma(slope, slope, variance)
     return error, variance
 
 
@@ -158,14 +178,22 @@ def _newton(s: Fit) -> tuple[float, float]:
 
     The size is the norm of the squared steps. In their sum, one point that is far from its solution could hide.
     """
-    rows, notes, sizes, sums = s.scratch, s.notes, zeros(), zeros()
+    rows = s.scratch
+    notes = s.notes
+    sizes = zeros()
+    sums = zeros()
     for i in range(0, s.w.size, WIDTH):
-        v, (error, variance) = load(notes[_VARIANCE], i), _linearized(s, i)
-        guess, along, square = error / variance, load(notes[_VALUES], i) - load(s.y, i), v
+        v = load(notes[_VARIANCE], i)
+        (error, variance) = _linearized(s, i)
+        guess = error / variance
+        along = load(notes[_VALUES], i) - load(s.y, i)
+        square = v
         for k in range(s.t.shape[0]):
-            g, diagonal = load(rows[_SLOPE + _EACH * k], i), fma(guess, load(rows[_BEND + _EACH * k], i), 1.0)
+            g = load(rows[_SLOPE + _EACH * k], i)
+            diagonal = fma(guess, load(rows[_BEND + _EACH * k], i), 1.0)
             inverse = 1.0 / where(diagonal > _LEAST_CURVATURE, diagonal, _LEAST_CURVATURE)
-            square, along = square + g * g * inverse, along - g * _shift(s, k, i) * inverse
+            square = square + g * g * inverse
+            along = along - g * _shift(s, k, i) * inverse
             store(rows[_STEP + _EACH * k], i, inverse)
         multiplier = along / square
         for k in range(s.t.shape[0]):
@@ -185,7 +213,8 @@ def _newton(s: Fit) -> tuple[float, float]:
 def _move(s: Fit, i: int, share: Any) -> None:
     """Go so much of the step, and let the slopes follow."""
     for k in range(s.t.shape[0]):
-        step, slope = share * load(s.scratch[_STEP + _EACH * k], i), s.scratch[_SLOPE + _EACH * k]
+        step = share * load(s.scratch[_STEP + _EACH * k], i)
+        slope = s.scratch[_SLOPE + _EACH * k]
         store(s.t[k], i, fma(step, load(s.spread[k], i), load(s.t[k], i)))
         store(slope, i, fma(step, load(s.scratch[_BEND + _EACH * k], i), load(slope, i)))
         _note_shift(s, k, i)
@@ -194,7 +223,9 @@ def _move(s: Fit, i: int, share: Any) -> None:
 @inner
 def _step(s: Fit, slack: float) -> float:
     """Move every point by its step, halved for as long as its cost would rise. Returns the size of that."""
-    shares, points, sizes = s.notes[_SHARE], range(0, s.w.size, WIDTH), zeros()
+    shares = s.notes[_SHARE]
+    points = range(0, s.w.size, WIDTH)
+    sizes = zeros()
     for i in points:
         _move(s, i, load(shares, i))
     for left in range(_HALVINGS, -1, -1):
@@ -225,8 +256,11 @@ def _reduce(s: Fit, slack: float) -> None:
     A point that is still short of its solution has its plain cost, which is infinite for an exact y.
     """
     for i in range(0, s.w.size, WIDTH):
-        unused, v, (linear, variance) = load(s.w, i) == 0.0, load(s.notes[_VARIANCE], i), _linearized(s, i)
-        error, cost = load(s.notes[_VALUES], i) - load(s.y, i), _costs(s, s.notes[_VALUES], i)
+        unused = load(s.w, i) == 0.0
+        v = load(s.notes[_VARIANCE], i)
+        (linear, variance) = _linearized(s, i)
+        error = load(s.notes[_VALUES], i) - load(s.y, i)
+        cost = _costs(s, s.notes[_VALUES], i)
         short = error - v * load(s.notes[_MULTIPLIER], i)
         solved = short * short <= variance * (1e-4 * abs(cost) + slack)
         size = sqrt(where(solved, abs(cost), error * error / v + _squared_shifts(s, i)))
@@ -242,14 +276,17 @@ def _project(s: Fit) -> None:
     """Take each point from where it is to the nearest place of its branch of the curve."""
     _evaluate(s)
     copy(s.cells[s.n], s.notes[_VALUES])
-    s.cost, sums = residuals.misfit(s), zeros()
+    s.cost = residuals.misfit(s)
+    sums = zeros()
     if s.cost < math.inf:
         for k in range(s.t.shape[0]):
             for i in range(0, s.w.size, WIDTH):
                 _note_shift(s, k, i)
                 place = _in_sigmas(s, k, i, load(s.t[k], i))
                 sums = fma(place, place, sums)
-        slack, squares = (10.0 * s.precision) ** 2 * (total(sums) + s.size**2), 0.0  # For the rounding of t and y.
+        # For the rounding of t and y.
+        slack = (10.0 * s.precision) ** 2 * (total(sums) + s.size**2)
+        squares = 0.0
         for _ in range(_MOST_STEPS):
             for k in range(s.t.shape[0]):
                 _differentiate(s, k)
@@ -275,7 +312,9 @@ def _is_bent(s: Fit, k: int) -> bool:
     for side in (-1.0, 1.0):
         _place(s, k, side)
         for i in range(0, s.w.size, WIDTH):
-            w, reach, slope = load(s.weights, i), load(s.notes[_REACH], i), load(s.scratch[_SLOPE + _EACH * k], i)
+            w = load(s.weights, i)
+            reach = load(s.notes[_REACH], i)
+            slope = load(s.scratch[_SLOPE + _EACH * k], i)
             off = w * (load(s.cells[s.n], i) - load(s.y, i) - side * reach * slope) - load(s.pull, i)
             bent |= some(~(where(w == 0.0, 0.0, abs(off)) <= _BENT * reach + 1e-6 * s.cost))
     return bent
@@ -284,19 +323,25 @@ def _is_bent(s: Fit, k: int) -> bool:
 @inner
 def _scan(s: Fit, k: int) -> bool:
     """Look along predictor k for places that are nearer than `_NEAREST`, and note them in `fitted_t`."""
-    notes, found = s.notes, False
+    notes = s.notes
+    found = False
     for place in range(_SCANNED + 1):
         share = 2.0 * place / _SCANNED - 1.0
         _place(s, k, share)
         for i in range(s.m):
-            error, v, width = s.cells[s.n, i] - s.y[i], notes[_VARIANCE, i], 2.0 * notes[_REACH, i] / _SCANNED
-            u, rise, notes[_LAST, i] = share * notes[_REACH, i], error - notes[_LAST, i], error
+            error = s.cells[s.n, i] - s.y[i]
+            v = notes[_VARIANCE, i]
+            width = 2.0 * notes[_REACH, i] / _SCANNED
+            u = share * notes[_REACH, i]
+            rise = error - notes[_LAST, i]
+            notes[_LAST, i] = error
             # The nearest place on the chord.
             back = min(max((u * width * v + error * rise) / (width * width * v + rise * rise), 0.0), 1.0)
             left = error - back * rise
             cost = (u - back * width) ** 2 + (left * left / v if abs(left) > EPS * abs(error) else 0.0)
             if place and s.w[i] and abs(left) < math.inf and cost < notes[_NEAREST, i]:
-                notes[_NEAREST, i], found = cost, True
+                notes[_NEAREST, i] = cost
+                found = True
                 for other in range(s.t.shape[0]):
                     s.fitted_t[other, i] = s.given_t[other, i] + (other == k) * (u - back * width) * s.spread[k, i]
     return found
@@ -305,16 +350,20 @@ def _scan(s: Fit, k: int) -> bool:
 @inner
 def _change_branches(s: Fit) -> bool:
     """Move points to nearer branches, which lie within the present distance. True if any moved."""
-    notes, found = s.notes, False
+    notes = s.notes
+    found = False
     copy(s.t, s.fitted_t)
     for i in range(s.m):
-        notes[_REACH, i], notes[_NEAREST, i] = abs(s.rnew[i]), 0.98 * s.rnew[i] ** 2
+        notes[_REACH, i] = abs(s.rnew[i])
+        notes[_NEAREST, i] = 0.98 * s.rnew[i] ** 2
         if not notes[_REACH, i] < math.inf:  # No branch has been found.
-            notes[_REACH, i], notes[_NEAREST, i] = 0.0, math.inf
+            notes[_REACH, i] = 0.0
+            notes[_NEAREST, i] = math.inf
             for k in range(s.t.shape[0]):
                 reach = s.nudges[k, i] / (EPS ** (1.0 / 3.0) * s.spread[k, i]) if s.spread[k, i] else 0.0
                 notes[_REACH, i] = max(notes[_REACH, i], reach)
-    forgiving, s.forgiving = s.forgiving, True
+    forgiving = s.forgiving
+    s.forgiving = True
     for k in range(s.t.shape[0]):
         found |= _is_bent(s, k) and _scan(s, k)
     s.forgiving = forgiving

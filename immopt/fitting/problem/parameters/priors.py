@@ -24,7 +24,8 @@ def checked(
     """Also returns the values, by name."""
     if not isinstance(priors, Mapping):
         raise ValueError(f"priors must be a dict such as {{'c': (0.8, 0.05)}}, not {priors!r}")
-    rows, means = np.zeros((len(priors), len(names))), {}
+    rows = np.zeros((len(priors), len(names)))
+    means = {}
     for row, (name, pair) in zip(rows, priors.items(), strict=True):
         if name not in names:
             raise ValueError(f"priors names {name!r}, but the model's parameters are {', '.join(names)}")
@@ -32,7 +33,8 @@ def checked(
             raise ValueError(f"{name} is fixed, so it cannot have a prior")
         try:
             mean, deviation = pair
-            means[name], deviation = (real_array if many else real_scalar)(mean, name), real_scalar(deviation, name)
+            means[name] = (real_array if many else real_scalar)(mean, name)
+            deviation = real_scalar(deviation, name)
         except (TypeError, ValueError):
             deviation = np.nan
         if not (0 < deviation < np.inf and np.isfinite(means[name]).all()):

@@ -64,17 +64,23 @@ def _limit(limits: tuple[Any, ...], p: list[Any], tightest: Any) -> Any:
 
 def _mapped(steps: tuple[Step, ...], varied: Any) -> tuple[list[Any], Any]:
     """The model's parameters, and whether they are all within their limits."""
-    p, allowed = list(varied), True
+    p = list(varied)
+    allowed = True
     for j, tie, lows, highs in steps:
-        low, high = _limit(lows, p, np.maximum), _limit(highs, p, np.minimum)
+        low = _limit(lows, p, np.maximum)
+        high = _limit(highs, p, np.minimum)
         if tie:
             p[j] = tie[0](*[p[k] for k in tie[1]])
             slack = 1e-14 * (1 + abs(p[j])) if lows or highs else 0
-            allowed = allowed & (low <= p[j] + slack) if lows else allowed
-            allowed = allowed & (p[j] - slack <= high) if highs else allowed
-            p[j] = np.clip(p[j], low, high) if lows or highs else p[j]
+            if lows:
+                allowed = allowed & (low <= p[j] + slack)
+            if highs:
+                allowed = allowed & (p[j] - slack <= high)
+            if lows or highs:
+                p[j] = np.clip(p[j], low, high)
         elif lows and highs:
-            p[j], allowed = low * (1 - p[j]) + high * p[j], allowed & (low <= high)
+            p[j] = low * (1 - p[j]) + high * p[j]
+            allowed = allowed & (low <= high)
         else:
             p[j] = low + p[j] if lows else high - p[j]
     return p, allowed
@@ -98,7 +104,9 @@ class Relations(NamedTuple):
 
         def related(t: Any, *varied: Any) -> Any:
             parameters, allowed = _mapped(steps, varied)
-            return model(t, *parameters) if allowed else math.nan
+            if allowed:
+                return model(t, *parameters)
+            return math.nan
 
         return related
 
@@ -121,8 +129,11 @@ class Relations(NamedTuple):
         unbounded = Relations(tuple((*step[:2], (), ()) if step[1] else step for step in self.steps))
         sizes = abs(varied) + np.where(np.isfinite(errors), errors, 0.0)
         for k in set(related).union(*map(needs, self.steps)):
-            above, below, step = varied.copy(), varied.copy(), _STEP * np.where(sizes[k] > 0, sizes[k], 1.0)
-            above[k], below[k] = np.minimum(varied[k] + step, upper[k]), np.maximum(varied[k] - step, lower[k])
+            above = varied.copy()
+            below = varied.copy()
+            step = _STEP * np.where(sizes[k] > 0, sizes[k], 1.0)
+            above[k] = np.minimum(varied[k] + step, upper[k])
+            below[k] = np.maximum(varied[k] - step, lower[k])
             with np.errstate(all="ignore"):
                 change = (unbounded.values(above) - unbounded.values(below))[related]
                 slopes[related, k] = np.where(change == 0, 0.0, change / (above[k] - below[k]))
@@ -132,9 +143,11 @@ class Relations(NamedTuple):
         """The inverse of `values`."""
 
         def inverse(column: Any) -> list[Any]:
-            p, varied = list(column), list(column)
+            p = list(column)
+            varied = list(column)
             for j, tie, lows, highs in self.steps:
-                low, high = _limit(lows, p, np.maximum), _limit(highs, p, np.minimum)
+                low = _limit(lows, p, np.maximum)
+                high = _limit(highs, p, np.minimum)
                 if tie:
                     p[j] = tie[0](*[p[k] for k in tie[1]])
                 elif lows and highs:
@@ -173,7 +186,9 @@ def _constant_slope(tie: Rule, place: int) -> float:
         absorb(error)
         return 0.0
     slopes = np.array(slopes) / points[:, place]
-    return float(f"{slopes[0]:.14g}") if np.ptp(slopes) < 1e-9 * abs(slopes[0]) else 0.0
+    if np.ptp(slopes) < 1e-9 * abs(slopes[0]):
+        return float(f"{slopes[0]:.14g}")
+    return 0.0
 
 
 def _solved_for(tie: Rule, place: int, slope: float, value: float) -> Rule:
@@ -201,10 +216,12 @@ def relations(
         sides.setdefault(j, ([], []))
         usable = [place for place, k in enumerate(tie[1]) if k in free and np.isfinite(bounds[:, j]).any()]
         for place in reversed(usable):
-            k, slope = tie[1][place], _constant_slope(tie, place)
+            k = tie[1][place]
+            slope = _constant_slope(tie, place)
             if slope and not any(k in other[1] for i, other in tied.items() if i in tie[1]):
                 for side in np.flatnonzero(np.isfinite(bounds[:, j])):
-                    limit, own = _solved_for(tie, place, slope, float(bounds[side, j])), side if slope > 0 else 1 - side
+                    limit = _solved_for(tie, place, slope, float(bounds[side, j]))
+                    own = side if slope > 0 else 1 - side
                     if limit[1]:
                         sides.setdefault(k, ([], []))[own].append(limit)
                     else:

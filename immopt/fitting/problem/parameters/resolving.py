@@ -20,7 +20,8 @@ from immopt.fitting.problem.parameters.signatures import parameters_of
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 from immopt.models.terms import Terms
 
-_SEQUENCES, _NUMBERS = (list, tuple), frozenset({float, int, np.float64})
+_SEQUENCES = (list, tuple)
+_NUMBERS = frozenset({float, int, np.float64})
 
 
 def _check_names(what: str, given: Any, names: Any) -> None:
@@ -73,7 +74,8 @@ def _check_not_pairs(bounds: Any, limits: Array, names: list[str]) -> None:
 
 def _bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
     limits = np.empty((2, len(names)))
-    limits[0], limits[1] = -math.inf, math.inf
+    limits[0] = -math.inf
+    limits[1] = math.inf
     if bounds is None:
         return limits[0], limits[1]
     if isinstance(bounds, Mapping):
@@ -111,7 +113,9 @@ def _inside(lower: float, upper: float) -> float:
     """`curve_fit`'s start where none is given."""
     if math.isinf(lower):
         return 1.0 if math.isinf(upper) else upper - 1
-    return lower + 1 if math.isinf(upper) else (lower + upper) / 2
+    if math.isinf(upper):
+        return lower + 1
+    return (lower + upper) / 2
 
 
 @functools.lru_cache(maxsize=64)
@@ -123,7 +127,11 @@ def _unconstrained(count: int) -> tuple[Indices, Array, Array]:
 
 
 def _listed(names: Any) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
+    return list(names)
 
 
 def _check_start(names: list[str], start: Array, lower: Array, upper: Array, held: list[str]) -> None:
@@ -148,11 +156,14 @@ def _starts(
     model: Any, said: Said, values: dict[str, Any], searching: bool, many: bool
 ) -> tuple[list[str], Array, list[str], list[str]]:
     """The names and the start; those that have none; and those that keep the model's default."""
-    (signature, trailing, rest), p0, held = parameters_of(model), said.p0, _listed(said.fixed)
+    (signature, trailing, rest) = parameters_of(model)
+    p0 = said.p0
+    held = _listed(said.fixed)
     names = list(signature)
     defaults = dict(zip(reversed(names), reversed(trailing), strict=False)) if trailing else {}
     if type(p0) is not list and hasattr(p0, "to_dict") and hasattr(p0, "keys"):  # From pandas, perhaps with names.
-        p0 = dict(p0) if all(isinstance(label, str) for label in p0.keys()) else p0
+        if all(isinstance(label, str) for label in p0.keys()):
+            p0 = dict(p0)
     if type(p0) is not list and isinstance(p0, Mapping):
         names += [name for name in p0 if name not in names] if rest else []
         _check_names("p0", p0, names)
@@ -169,7 +180,8 @@ def _starts(
         return names, start, unstarted, [name for name in names if name not in p0 and name not in unstarted]
     if not is_empty(p0):
         gaps = [value is None for value in p0] if isinstance(p0, list | tuple) else []
-        p0 = [1.0 if value is None else value for value in p0] if any(gaps) else p0
+        if any(gaps):
+            p0 = [1.0 if value is None else value for value in p0]
         names, start = _from_vector(p0, names, len(names) - len(defaults), rest, many)
         return names, start, list(itertools.compress(names, gaps)), []
     if rest and not names:
@@ -198,7 +210,8 @@ def _split_limits(bounds: Any) -> tuple[Any, dict[str, Any]]:
     """The bounds that are numbers, and those that are names or functions."""
     if not isinstance(bounds, Mapping):
         return bounds, {}
-    numbers, limits = dict(bounds), {}
+    numbers = dict(bounds)
+    limits = {}
     for name, pair in bounds.items():
         depends = [isinstance(side, str) or callable(side) for side in pair] if isinstance(pair, tuple | list) else []
         if len(depends) == 2 and any(depends):
@@ -209,18 +222,24 @@ def _split_limits(bounds: Any) -> tuple[Any, dict[str, Any]]:
 
 def _related(unknowns: Unknowns, ties: dict[str, Any], limits: dict[str, Any]) -> Unknowns:
     """Put what the engine varies in the place of the parameters that depend on others."""
-    names, free, start = list(unknowns.names), unknowns.free.tolist(), unknowns.start.copy()
-    own, shared = np.array([unknowns.lower, unknowns.upper]), free[len(free) - unknowns.shared :]
+    names = list(unknowns.names)
+    free = unknowns.free.tolist()
+    start = unknowns.start.copy()
+    own = np.array([unknowns.lower, unknowns.upper])
+    shared = free[len(free) - unknowns.shared :]
     for name in limits:
         if name not in ties and (names.index(name) not in free or names.index(name) in unknowns.held):
             raise ValueError(f"{name} is fixed, so its bounds cannot depend on others; put the limit on those")
-    (lower, upper), unstarted = (bounds := own.copy()), set(unknowns.unstarted)
+    (lower, upper) = (bounds := own.copy())
+    unstarted = set(unknowns.unstarted)
     found = relations(names, ties, limits, bounds, [j for j in free if j not in (*unknowns.held, *shared)] or free)
     for j in unstarted:
         start[..., j] = _inside(lower[j], upper[j])
-    given, start = start, found.varied(start.reshape(-1, len(names)).T).T.reshape(start.shape)
+    given = start
+    start = found.varied(start.reshape(-1, len(names)).T).T.reshape(start.shape)
     for step in found.steps:
-        (j, tie, lows, highs), needed = step, needs(step)
+        (j, tie, lows, highs) = step
+        needed = needs(step)
         if j in shared and not tie and not needed.isdisjoint(set(free) - set(shared)):
             raise ValueError(f"{names[j]} is shared, so its bounds cannot depend on parameters that are not")
         lower[j], upper[j] = (-math.inf, math.inf) if tie else (0.0, 1.0 if lows and highs else math.inf)
@@ -249,7 +268,9 @@ def _for_each_term(said: Said, model: Terms) -> Said:
     def numbered(value: Any, k: int) -> Any:
         """Names in ties and limits mean the same term's."""
         if isinstance(value, str):
-            return f"{value}{k}" if value in model.own else value
+            if value in model.own:
+                return f"{value}{k}"
+            return value
         if not callable(value):
             return value
         names = list(inspect.signature(value).parameters)
@@ -262,18 +283,21 @@ def _for_each_term(said: Said, model: Terms) -> Said:
     def expanded(field: str, given: Any) -> Any:
         if not isinstance(given, Mapping):
             is_names = field in ("fixed", "shared") and given is not None
-            return list(expanded(field, dict.fromkeys(_listed(given)))) if is_names else given
+            if is_names:
+                return list(expanded(field, dict.fromkeys(_listed(given))))
+            return given
         found = {}
         for name in model.own:
-            for k in numbers if name in given else ():
-                value = given[name]
-                if field == "bounds" and isinstance(value, tuple | list):
-                    value = [numbered(side, k) for side in value]
-                elif field in ("p0", "fixed") and isinstance(value, tuple | list):
-                    if len(value) != len(numbers):
-                        raise ValueError(f"{field} lists {len(value)} values of {name} for {len(numbers)} terms")
-                    value = value[k - 1]
-                found[f"{name}{k}"] = numbered(value, k)
+            if name in given:
+                for k in numbers:
+                    value = given[name]
+                    if field == "bounds" and isinstance(value, tuple | list):
+                        value = [numbered(side, k) for side in value]
+                    elif field in ("p0", "fixed") and isinstance(value, tuple | list):
+                        if len(value) != len(numbers):
+                            raise ValueError(f"{field} lists {len(value)} values of {name} for {len(numbers)} terms")
+                        value = value[k - 1]
+                    found[f"{name}{k}"] = numbered(value, k)
         return found | {name: value for name, value in given.items() if name not in model.own}
 
     return Said(*map(expanded, said._fields, said))
@@ -289,7 +313,9 @@ def _plain_start(p0: Any, names: tuple[str, ...]) -> Array | None:
     if start.dtype is not FLOAT and start.dtype.kind == "i":
         start = start.astype(FLOAT)
     is_whole = start.dtype is FLOAT and start.shape == (len(names) or -1,)
-    return start if is_whole and math.isfinite(sum(start.tolist())) else None
+    if is_whole and math.isfinite(sum(start.tolist())):
+        return start
+    return None
 
 
 def resolve(model: Any, said: Said, searching: bool = True, many: bool = False, absolute: bool = False) -> Unknowns:
@@ -311,7 +337,8 @@ def resolve(model: Any, said: Said, searching: bool = True, many: bool = False, 
     _check_unitless("fixed", *values.values())
     values = {name: low for name, low, up in zip(names, lower, upper, strict=True) if low == up} | values
     means: dict[str, float] = {}
-    held, found = [*_listed(fixed), *values, *defaults], None
+    held = [*_listed(fixed), *values, *defaults]
+    found = None
     if priors:
         found, means = prior_values.checked(priors, names, [name for name in held if name not in ties], many, absolute)
     for j, name in enumerate(names):
@@ -339,4 +366,6 @@ def resolve(model: Any, said: Said, searching: bool = True, many: bool = False, 
     unknowns = Unknowns(
         tuple(names), start, np.array(free), lower, upper, unknown, len(last), tuple(map(names.index, varying)), found
     )
-    return _related(unknowns, ties, limits) if ties or limits else unknowns
+    if ties or limits:
+        return _related(unknowns, ties, limits)
+    return unknowns

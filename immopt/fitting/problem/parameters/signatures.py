@@ -10,7 +10,9 @@ class _ByName:
     """A partial that holds a parameter in the middle, so that the later ones can only be passed by name."""
 
     def __init__(self, model: Any, names: list[str], signature: inspect.Signature) -> None:
-        self.model, self.names, self.__signature__ = model, names, signature
+        self.model = model
+        self.names = names
+        self.__signature__ = signature
 
     def __call__(self, t: Any, *values: Any) -> Any:
         return self.model(t, **{name: values[k] for k, name in enumerate(self.names[: len(values)])})

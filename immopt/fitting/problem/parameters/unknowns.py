@@ -27,7 +27,9 @@ class Unknowns(NamedTuple):
     @property
     def constants(self) -> Array:
         """A value for every parameter, which is its final one if it is fixed."""
-        return self.start if self.start.ndim == 1 else self.start[(0,) * (self.start.ndim - 1)]
+        if self.start.ndim == 1:
+            return self.start
+        return self.start[(0,) * (self.start.ndim - 1)]
 
     def public(self, varied: Array) -> Array:
         """The model's parameters. The last axis of both runs over them."""
