@@ -6,21 +6,23 @@ Equation numbers are those of J.J. Moré, The Levenberg-Marquardt Algorithm: Imp
 
 import math
 
-from immopt.base.run import Run
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import dot
-from immopt.compiler.state import indices, matrix, vector
+from immopt.compiler.state import State, indices, matrix, vector
 from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
 
-class Trust(Run):
+class Trust(State):
+    n: int
     Delta: float
     lam: float  # λ
     nr: float  # ‖r‖
     nJp: float  # ‖Jp‖
     nDp: float  # ‖Dp‖
     rank: int
+    x = vector("n")
+    h = vector("n")  # The step from x.
     D = vector("n")
     lengths = vector("n")  # Of J's columns.
     R = matrix("n1", "n1")  # The triangle of [J r], with J's columns in `order`.

@@ -11,6 +11,9 @@ Declare it as a class::
 compiled code the state is a single pointer, so a call costs the same however much the state holds,
 and its arrays need no reference counts. They live as long as the Python object does.
 
+A large state can be split into parts, which are classes with one `layout` between them. A field then has the same place
+in all of them. So the whole can be passed to a function that declares only a part, and which cannot reach the rest.
+
 The block starts with a header: a float64 for each scalar, whatever its declared type, and three
 int64 for each array (offset, rows, columns). The arrays follow.
 """
@@ -43,6 +46,7 @@ from immopt.compiler import aliasing, memory
 from immopt.compiler.jit import Array, Indices
 
 _LINE = 8  # Numbers in a cache line.
+_END = ""  # In a layout, the key of the first slot that is free.
 _SCALARS: dict[Any, Any] = {float: types.float64, int: types.int64, bool: types.boolean}
 
 
@@ -111,6 +115,7 @@ class State:
 
     slots: ClassVar[dict[str, int]]
     aligned: ClassVar[bool] = False  # Whether each array starts a cache line, and the state has an `address`.
+    layout: ClassVar[dict[str, int] | None] = None  # The slots that the parts of one state share.
     _declared: ClassVar[dict[str, Any]] = {}
     _fields: ClassVar[dict[str, Any]]
     _numba_type_: ClassVar[Any]
@@ -119,18 +124,21 @@ class State:
         cls._declared = {name: kind for name, kind in cls.__annotations__.items() if kind in _SCALARS}
         cls._declared.update((k, v) for k, v in vars(cls).items() if isinstance(v, _ArrayField))
         cls._fields = {k: v for base in reversed(cls.__mro__) for k, v in vars(base).get("_declared", {}).items()}
-        cls.slots, layout, slot = {}, [], 0
+        taken = {} if cls.layout is None else cls.layout
+        layout = []
         for name, field in cls._fields.items():
-            cls.slots[name] = slot
-            if isinstance(field, _ArrayField):
+            is_array = isinstance(field, _ArrayField)
+            if name not in taken:
+                taken[name] = taken.get(_END, 0)
+                taken[_END] = taken[name] + (3 if is_array else 1)
+            if is_array:
                 item = types.int64 if field.integer else types.float64
-                layout.append((name, slot, types.Array(item, len(field.dims), "C")))
+                layout.append((name, taken[name], types.Array(item, len(field.dims), "C")))
                 setattr(cls, name, _ArrayView(name, field))
-                slot += 3
             else:
-                layout.append((name, slot, _SCALARS[field]))
-                setattr(cls, name, _scalar_property(slot, field))
-                slot += 1
+                layout.append((name, taken[name], _SCALARS[field]))
+                setattr(cls, name, _scalar_property(taken[name], field))
+        cls.slots = {name: taken[name] for name in cls._fields}
         sized_by_n = next((name for name, field in cls._fields.items() if field == _ArrayField(("n",))), None)
         cls._numba_type_ = _StateType(cls.__name__, tuple(layout), sized_by_n)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
-from immopt.fitting.engine.state import CALLBACK
+from immopt.fitting.engine.codes import CALLBACK
 from immopt.fitting.execution import lazy, watchdog
 from immopt.fitting.execution.chunks import solve_many
 from immopt.fitting.execution.job import Job

@@ -7,7 +7,7 @@ a bound is either projected onto the box or cut short, whichever the linear mode
 from immopt.base import trust
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import copy, dot
-from immopt.fitting.engine.state import Fit
+from immopt.fitting.engine.state import Step
 from immopt.linalg import qr
 
 _REGULAR = 1e-2  # If every column is so independent of those before it, pivoting has nothing to reveal.
@@ -15,12 +15,12 @@ _INDEPENDENT = 1e-4  # And if so, no error of rounding or of differences is the 
 
 
 @inner
-def _points_out(s: Fit, j: int, direction: float) -> bool:
+def _points_out(s: Step, j: int, direction: float) -> bool:
     return (direction < 0.0 and s.x[j] <= s.lower[j]) or (direction > 0.0 and s.x[j] >= s.upper[j])
 
 
 @inner
-def factorize_free(s: Fit) -> None:
+def factorize_free(s: Step) -> None:
     """R, pivoted, of the parameters that are not frozen."""
     copy(s.whole, s.R)
     regular = True
@@ -40,7 +40,7 @@ def factorize_free(s: Fit) -> None:
 
 
 @inner
-def gauss_newton(s: Fit) -> None:
+def gauss_newton(s: Step) -> None:
     """Freeze what the gradient holds on a bound, and leave the Gauss-Newton step of the rest in p."""
     if s.bounded:
         qr.gradient(s.whole, s.g)
@@ -51,7 +51,7 @@ def gauss_newton(s: Fit) -> None:
 
 
 @inner
-def _gains(s: Fit, h: Array) -> tuple[float, float]:
+def _gains(s: Step, h: Array) -> tuple[float, float]:
     """The predicted reduction of ‖r‖² by h, and −hᵀJᵀr, both over ‖r‖²."""
     curvature = 0.0
     descent = 0.0
@@ -63,7 +63,7 @@ def _gains(s: Fit, h: Array) -> tuple[float, float]:
 
 
 @inner
-def _confine(s: Fit) -> None:
+def _confine(s: Step) -> None:
     """Keep xnew = x + h, or take the better of its two repairs, and set the gains predicted there."""
     share = 1.0
     blocker = -1
@@ -93,7 +93,7 @@ def _confine(s: Fit) -> None:
 
 
 @inner
-def constrained_step(s: Fit) -> None:
+def constrained_step(s: Step) -> None:
     """From the Gauss-Newton step in p, make the trial point within the trust region and the bounds."""
     s.confined = False
     while True:

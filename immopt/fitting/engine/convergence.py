@@ -7,8 +7,7 @@ from numba.extending import register_jitable
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import links, residuals
-from immopt.fitting.engine.descent import FIRST_RADIUS, ROUNDINGS, scatter
-from immopt.fitting.engine.state import (
+from immopt.fitting.engine.codes import (
     AT_EDGE,
     AT_ROUNDING,
     CONVERGED,
@@ -22,18 +21,16 @@ from immopt.fitting.engine.state import (
     TO_DIAGNOSIS,
     TO_DIFFERENCES,
     VERIFY,
-    Fit,
 )
+from immopt.fitting.engine.point import CANCELLATION, FIRST_RADIUS, ROUNDINGS, SLIGHT, is_exact, moving, scatter
+from immopt.fitting.engine.state import LocalFit
 
 # In standard errors, the Gauss-Newton step that may be left over when no step helps, and when rounding hides its gain.
 _LEFT_AT_STALL = 3e-3
 _LEFT_AT_ROUNDING = 0.1
 ROOM = 0.03  # In standard errors, how far the model must be defined on each side.
-_SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
 _UNDERFLOW = 1e-270  # Of the data. A shorter column, or what it was computed from, has lost its digits.
 _DEPENDENT = 1e-8  # Of a column. Differences cannot tell a smaller independent part from none.
-_EXACT = 100.0  # A residual within so many numerical errors is none,
-_CANCELLATION = 1e3  # as long as those are no more than this many times the data's own.
 
 
 @register_jitable
@@ -43,7 +40,7 @@ def trial_factor(n: int) -> int:
 
 
 @inner
-def descend_from(s: Fit, start: Array, most_trials: float, coarse: bool) -> int:
+def descend_from(s: LocalFit, start: Array, most_trials: float, coarse: bool) -> int:
     """Descend from a point, and return the reason for stopping."""
     copy(start, s.x0)
     s.most_trials = most_trials
@@ -55,7 +52,7 @@ def descend_from(s: Fit, start: Array, most_trials: float, coarse: bool) -> int:
 
 
 @inner
-def linearize_for_errors(s: Fit) -> None:
+def linearize_for_errors(s: LocalFit) -> None:
     """Take the Jacobian at x again, with the weights that the noise gives it for the covariance."""
     tolerance = s.tolerance
     s.for_errors = True
@@ -64,46 +61,31 @@ def linearize_for_errors(s: Fit) -> None:
 
 
 @inner
-def forget_steps(s: Fit) -> None:
+def forget_steps(s: LocalFit) -> None:
     """Far from the last point, differences begin anew, and with forward ones."""
     s.central = False
     clear(s.spacing)
 
 
 @inner
-def moving(s: Fit) -> int:
-    """The number of parameters that are not frozen."""
-    count = 0
-    for j in range(s.n):
-        count += not s.frozen[j]
-    return count
-
-
-@inner
-def is_exact(s: Fit) -> bool:
-    """Whether the model goes through the data, which no other point can better."""
-    return s.nr <= _EXACT * min(s.rounding, _CANCELLATION * s.precision * s.size) and s.precision < _SLIGHT
-
-
-@inner
-def is_stationary(s: Fit, stop: int) -> bool:
+def is_stationary(s: LocalFit, stop: int) -> bool:
     """Whether the gradient has vanished, as nearly as can be told."""
     if stop == AT_ROUNDING:
         hidden = ROUNDINGS * s.rounding  # Large noise excuses half a standard error at most.
-        if not s.rounding <= _SLIGHT * s.size:
+        if not s.rounding <= SLIGHT * s.size:
             hidden = min(hidden, 0.5 * scatter(s))
         return s.newton <= max(_LEFT_AT_ROUNDING * scatter(s), hidden)
     return stop == CONVERGED or (stop == STALLED and s.newton <= _LEFT_AT_STALL * scatter(s))
 
 
 @inner
-def never_moved(s: Fit, j: int) -> bool:
+def never_moved(s: LocalFit, j: int) -> bool:
     """A parameter that is where it began may be balanced on a ridge or a jump, which no derivative shows."""
     return not s.frozen[j] and abs(s.x[j] - s.x0[j]) * s.lengths[j] <= _LEFT_AT_STALL * scatter(s)
 
 
 @inner
-def is_out_of_range(s: Fit) -> bool:
+def is_out_of_range(s: LocalFit) -> bool:
     """Whether a parameter has run on until the range of float64 stopped it, which can look like rest."""
     out = False
     for j in range(s.n):
@@ -112,7 +94,7 @@ def is_out_of_range(s: Fit) -> bool:
 
 
 @inner
-def _has_room(s: Fit) -> bool:
+def _has_room(s: LocalFit) -> bool:
     """Whether the model is defined around x. At the edge of its domain a slope may be infinite, and look like rest."""
     forgiving = s.forgiving
     s.forgiving = True
@@ -128,7 +110,7 @@ def _has_room(s: Fit) -> bool:
 
 
 @inner
-def is_clear_minimum(s: Fit, stop: int) -> bool:
+def is_clear_minimum(s: LocalFit, stop: int) -> bool:
     """Whether this is a minimum beyond doubt: stationary, of full rank, and with derivatives that hold up."""
     if not is_stationary(s, stop) or s.rank < moving(s) or is_out_of_range(s):
         return False
@@ -138,7 +120,7 @@ def is_clear_minimum(s: Fit, stop: int) -> bool:
 
 
 @inner
-def _is_lost_on_a_bound(s: Fit) -> bool:
+def _is_lost_on_a_bound(s: LocalFit) -> bool:
     """Whether the rank is full only because bounds have stopped parameters that were running off."""
     pressed = False
     dependent = False
@@ -150,18 +132,18 @@ def _is_lost_on_a_bound(s: Fit) -> bool:
 
 
 @inner
-def _has_fled(s: Fit) -> bool:
+def _has_fled(s: LocalFit) -> bool:
     """An equation f = 0 can be met ever better far from its points, as a huge ellipse does. Then large terms cancel,
     and their parameters are not determined."""
     fled = False
     for j in range(s.n):
         size = abs(s.x[j])
-        fled = fled or (abs(s.whole[j, j]) * size < scatter(s) and s.lengths[j] * size > _CANCELLATION * s.nr)
+        fled = fled or (abs(s.whole[j, j]) * size < scatter(s) and s.lengths[j] * size > CANCELLATION * s.nr)
     return fled and s.was_regular
 
 
 @inner
-def settle(s: Fit, start: Array, most_trials: float) -> int:
+def settle(s: LocalFit, start: Array, most_trials: float) -> int:
     """Descend from a point to full accuracy, and return its stop code."""
     stop = descend_from(s, start, most_trials, False)
     if not s.started or s.halt or stop == MAXEVAL:
@@ -170,7 +152,7 @@ def settle(s: Fit, start: Array, most_trials: float) -> int:
     if not (s.warm):
         for j in range(s.n):
             doubtful = doubtful or never_moved(s, j)
-    if is_exact(s) or (not doubtful and is_clear_minimum(s, stop)):
+    if is_exact(s, s.precision) or (not doubtful and is_clear_minimum(s, stop)):
         stop = s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
         if not s.halt and _is_lost_on_a_bound(s):
             stop = DEFICIENT

@@ -6,22 +6,23 @@ from immopt.compiler.jit import inner
 from immopt.compiler.primitives import clear
 from immopt.fitting.engine import links
 from immopt.fitting.engine.bounds import factorize_free
-from immopt.fitting.engine.convergence import is_exact
-from immopt.fitting.engine.state import SCATTER, TO_LOSS, Fit
+from immopt.fitting.engine.codes import SCATTER, TO_LOSS
+from immopt.fitting.engine.point import is_exact
+from immopt.fitting.engine.state import Covariance
 from immopt.linalg import qr
 
 _FADED = 1e-8  # On exact data, a column that has shrunk to this share, of itself and of the data, is zero.
 
 
 @inner
-def _is_dead(s: Fit, j: int) -> bool:
+def _is_dead(s: Covariance, j: int) -> bool:
     length = s.lengths[j]
     faded = length <= _FADED * s.longest[j] and length * abs(s.x[j]) <= _FADED * s.size
-    return length == 0.0 or (faded and is_exact(s))
+    return length == 0.0 or (faded and is_exact(s, s.precision))
 
 
 @inner
-def estimate(s: Fit, at_minimum: bool) -> None:
+def estimate(s: Covariance, at_minimum: bool) -> None:
     """Set `root`, `undetermined`, `dof` and `rss`. Where there is no minimum, no parameter is determined.
 
     With the pivoted triangle [T S], the columns of T⁻¹S tell which parameters can trade off against the

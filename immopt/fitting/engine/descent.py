@@ -11,7 +11,7 @@ from immopt.base import trust
 from immopt.compiler.jit import EPS, Routine, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import bounds, links, mixing, residuals
-from immopt.fitting.engine.state import (
+from immopt.fitting.engine.codes import (
     ACCEPT,
     AT_ROUNDING,
     BAD_MODEL,
@@ -31,12 +31,10 @@ from immopt.fitting.engine.state import (
     TRACED,
     VERIFY,
     WEIGH,
-    Fit,
 )
+from immopt.fitting.engine.point import RANK_TOLERANCE, ROUNDINGS, scatter, tolerable
+from immopt.fitting.engine.state import Descent
 
-FIRST_RADIUS = 100.0  # Moré's: the first step is Gauss-Newton's unless that is absurd.
-RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
-ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
 _NEAR = 1e-3  # When a step can remove no more of ‖r‖ than this, the fit is good to a few digits.
 # Moré's gain ratios.
 _ACCEPTABLE = 1e-4
@@ -45,22 +43,16 @@ _GOOD = 0.75
 _FUTILE = 30
 _NOTHING = 1e-9
 _FASTEST = 0.2  # No faster shrinking of steps is counted on, so the last Jacobian is within five tolerances of x.
-_SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
 # With more parameters than this, the gains of some hide the ruin of others. So if the first step fails, the next is
 # not the longest that gains, but one in which no parameter alone could change the model by more than half of ‖r‖.
 _MANY = 12
 _MEMORY = 1e6  # The scaling recalls a column that was longer, as Moré's does, but by no more than this.
+_HARDER = 10.0  # A trial point is given up if its equations take so many times the steps of those at x.
 _LEAST_STIFFNESS = 1e-6  # Outliers keep some curvature, since the others may not determine a step.
 
 
 @inner
-def scatter(s: Fit) -> float:
-    """The size of one residual. A step that changes r by this much is one standard error long."""
-    return s.nr / math.sqrt(s.points)
-
-
-@inner
-def _differentiate(s: Fit) -> bool:
+def _differentiate(s: Descent) -> bool:
     """Put the triangle at xnew, whose values have just come, into S. False if it is not finite."""
     s.differenced = False
     if s.source == REDUCED:
@@ -84,7 +76,7 @@ def _differentiate(s: Fit) -> bool:
 
 
 @inner
-def _rescale(s: Fit) -> None:
+def _rescale(s: Descent) -> None:
     """Update the lengths, the scaling D and the estimate of the numerical error, and at a start, the radius."""
     size = s.size
     starting = s.Delta == 0.0
@@ -107,7 +99,7 @@ def _rescale(s: Fit) -> None:
 
 
 @inner
-def _move(s: Fit) -> None:
+def _move(s: Descent) -> None:
     if s.adapts:
         s.cost = s.data_cost
         links.call(s, TO_LOSS, ACCEPT)
@@ -124,15 +116,18 @@ def _move(s: Fit) -> None:
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: Descent) -> None:
     s.eager = not (s.has_no_slopes or s.spread.size)
+    if s.eager and s.started:
+        s.most_steps = _HARDER * s.effort
     residuals.measure(s)
     s.eager = False
+    s.most_steps = 0.0
     copy(s.cells[s.n], s.base)
 
 
 @inner
-def _accept(s: Fit) -> bool:
+def _accept(s: Descent) -> bool:
     """Go to the point just evaluated, unless its Jacobian is not finite."""
     if not (s.cost < math.inf and _differentiate(s)):
         return False
@@ -146,7 +141,7 @@ def _accept(s: Fit) -> bool:
 
 
 @inner
-def _begin(s: Fit) -> bool:
+def _begin(s: Descent) -> bool:
     """Start at xnew, with a new radius."""
     s.Delta = 0.0
     _measure(s)
@@ -156,7 +151,7 @@ def _begin(s: Fit) -> bool:
 
 
 @inner
-def _is_converged(s: Fit, share: float) -> bool:
+def _is_converged(s: Descent, share: float) -> bool:
     """Whether the Gauss-Newton step is small beside the standard errors, and this share of it beside each parameter."""
     if s.nr <= EPS * s.rounding:  # On data that are all zero, r could shrink until it underflows.
         return True
@@ -172,39 +167,30 @@ def _is_converged(s: Fit, share: float) -> bool:
 
 
 @inner
-def _is_last(s: Fit, before: float) -> bool:
+def _is_last(s: Descent) -> bool:
     """Whether, if steps go on shrinking as they have, the Jacobian after this one would only show convergence."""
     free = s.lam == 0.0 and s.rank == s.n and not (s.confined or s.coarse or s.has_loss)
-    return free and 2.0 * s.newton < before and _is_converged(s, max(2.0 * s.newton / before, _FASTEST))
+    if not (free and 2.0 * s.newton < s.newton_before):
+        return False
+    return _is_converged(s, max(2.0 * s.newton / s.newton_before, _FASTEST))
 
 
 @inner
-def tolerable(s: Fit) -> float:
-    """The relative error in the Jacobian's columns that would move the minimum by the tolerance."""
-    independent = 1.0
-    least = math.inf
-    for j in range(s.n):
-        independent = min(independent, abs(s.whole[j, j]) / s.lengths[j])
-        least = min(least, s.lengths[j] * abs(s.x[j]))
-    return min(s.tolx * independent * (1.0 + least / scatter(s)), _SIX_DIGITS) * independent
-
-
-@inner
-def _sharpen(s: Fit) -> None:
+def _sharpen(s: Descent) -> None:
     """Ask for better differences: forward ones at their best steps where those may do, and else central ones."""
     plain = s.source == DIFFERENCES and s.rank == s.n and not (s.fine or s.has_loss)
-    s.fine = plain and math.sqrt(s.precision) < tolerable(s)
+    s.fine = plain and math.sqrt(s.precision) < tolerable(s, s.tolx)
     s.central = not s.fine
 
 
 @inner
-def _is_noise(s: Fit, reduction: float) -> bool:
+def _is_noise(s: Descent, reduction: float) -> bool:
     """Whether numerical errors would hide this relative reduction of the sum of squares."""
     return reduction * s.nr <= ROUNDINGS * s.rounding
 
 
 @inner
-def _improves(s: Fit) -> bool:
+def _improves(s: Descent) -> bool:
     """Judge the trial point, and update the radius."""
     if _is_noise(s, s.predicted) and s.cost <= s.nr + ROUNDINGS * s.rounding:
         s.Delta *= 4.0  # Too short a step to judge.
@@ -218,61 +204,102 @@ def _improves(s: Fit) -> bool:
 
 
 @inner
-def _iterate(s: Fit) -> int:
+def _reason_to_stop(s: Descent) -> int:
+    """Find the Gauss-Newton step from x, and by it a stop code, or 0."""
+    bounds.gauss_newton(s)
+    s.newton_before = s.newton
+    s.newton = s.nJp
+    was_polishing = s.polishing
+    s.polishing = _is_noise(s, (s.newton / s.nr) ** 2)
+
+    if s.halt:
+        return s.halt
+    if _is_converged(s, 1.0):
+        return CONVERGED
+    if was_polishing and s.polishing and not s.newton < s.newton_before:
+        return AT_ROUNDING
+    if s.evaluations >= s.maxeval or s.most_trials <= 0:
+        return MAXEVAL
+    return 0
+
+
+@inner
+def _propose_step(s: Descent) -> int:
+    """Set the trial point. Returns STALLED if no step is worth a trial, or 0."""
+    if s.polishing:
+        s.Delta = max(s.Delta, s.nDp)
+    bounds.constrained_step(s)
+
+    if s.futile > _FUTILE and s.lam > 0.0:
+        return STALLED
+    if not s.predicted < math.inf or (s.rejected and _is_noise(s, s.predicted)):
+        return STALLED
+
+    s.most_trials -= 1
+    mixing.mix(s, not s.rejected and s.newton < s.newton_before)
+    return 0
+
+
+@inner
+def _count_step(s: Descent) -> None:
+    s.iterations += 1
+    s.futile += 1
+    if s.nr < (1.0 - _NOTHING) * s.lowest_cost:
+        s.lowest_cost = s.nr
+        s.futile = 0
+    if s.watch:
+        links.ask(s, ITERATION)
+
+
+@inner
+def _shorten_step(s: Descent) -> None:
+    s.Delta = min(s.Delta, 0.5 * s.nDp)
+    if s.n > _MANY and s.nr == s.first_cost:
+        s.Delta = min(s.Delta, 0.5 * s.nr)
+
+
+@inner
+def _try_step(s: Descent) -> int:
+    """Evaluate the trial point, and go there if it is better. Returns a stop code, or 0."""
+    is_crude = s.rough and not s.fine
+    is_last = not (is_crude or s.rejected) and _is_last(s)
+    sharpens = is_crude and not (s.coarse or s.central) and s.newton <= _NEAR * s.nr
+    if sharpens:
+        _sharpen(s)
+
+    _measure(s)
+    improves = _improves(s)
+    if improves and is_last:  # It needs no Jacobian.
+        _move(s)
+        _count_step(s)
+        return CONVERGED
+
+    s.rejected = not (improves and _accept(s))
+    if not s.rejected:
+        s.polishing = s.polishing and not sharpens  # Better derivatives start it afresh.
+        _count_step(s)
+    elif s.polishing and not s.halt:
+        return AT_ROUNDING
+    else:
+        _shorten_step(s)
+    return 0
+
+
+@inner
+def _iterate(s: Descent) -> int:
     """Step until there is a reason to stop, and return that."""
-    polishing = False
-    rejected = False
-    kept = False
+    s.polishing = s.rejected = s.has_last_step = False
+    s.first_cost = s.lowest_cost = s.nr
     s.newton = 0.0
-    first = s.nr
-    lowest = s.nr
-    futile = 0
-    while True:
-        bounds.gauss_newton(s)
-        before = s.newton
-        s.newton = s.nJp
-        polished = polishing
-        polishing = _is_noise(s, (s.newton / s.nr) ** 2)
-        if s.halt:
-            return s.halt
-        if _is_converged(s, 1.0):
-            return CONVERGED
-        if polished and polishing and not s.newton < before:
-            return AT_ROUNDING
-        if s.evaluations >= s.maxeval or s.most_trials <= 0:
-            return MAXEVAL
-        if polishing:
-            s.Delta = max(s.Delta, s.nDp)
-        bounds.constrained_step(s)
-        stuck = futile > _FUTILE and s.lam > 0.0
-        if stuck or not s.predicted < math.inf or (rejected and _is_noise(s, s.predicted)):
-            return STALLED
-        s.most_trials -= 1
-        kept = mixing.mix(s, kept and not rejected and s.newton < before)
-        crude = s.rough and not s.fine
-        sharper = crude and not (s.coarse or s.central) and s.newton <= _NEAR * s.nr
-        last = not (crude or rejected) and _is_last(s, before)
-        if sharper:
-            _sharpen(s)
-        _measure(s)
-        rejected = not (_improves(s) and (last or _accept(s)))
-        if not rejected:
-            s.iterations += 1
-            lowest, futile = (s.nr, 0) if s.nr < (1.0 - _NOTHING) * lowest else (lowest, futile + 1)
-            polishing = polishing and not sharper  # Better derivatives start it afresh.
-            if last:
-                _move(s)
-            if s.watch:
-                links.ask(s, ITERATION)
-            if last:
-                return CONVERGED
-        elif polishing and not s.halt:
-            return AT_ROUNDING
-        else:
-            s.Delta = min(s.Delta, 0.5 * s.nDp, 0.5 * s.nr if s.n > _MANY and s.nr == first else math.inf)
+    s.futile = 0
+
+    stop = 0
+    while not stop:
+        stop = _reason_to_stop(s) or _propose_step(s) or _try_step(s)
+    return stop
 
 
-def descend(s: Fit) -> int:
+def descend(s: Descent) -> int:
     """From x0 to the point x where it stops. If the model is not finite at x0, `started` is false."""
     copy(s.x0, s.xnew)
     clear(s.longest)
@@ -295,4 +322,4 @@ def descend(s: Fit) -> int:
     return s.halt or stop
 
 
-DESCEND = Routine(descend, Fit)
+DESCEND = Routine(descend, Descent)

@@ -10,18 +10,7 @@ import math
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine import bounds, links, residuals
-from immopt.fitting.engine.convergence import (
-    ROOM,
-    descend_from,
-    is_clear_minimum,
-    is_exact,
-    is_out_of_range,
-    is_stationary,
-    moving,
-    trial_factor,
-)
-from immopt.fitting.engine.descent import RANK_TOLERANCE, ROUNDINGS, scatter
-from immopt.fitting.engine.state import (
+from immopt.fitting.engine.codes import (
     AT_EDGE,
     AT_KINK,
     AT_ROUNDING,
@@ -35,8 +24,17 @@ from immopt.fitting.engine.state import (
     RAN_OFF,
     STALLED,
     TO_DIFFERENCES,
-    Fit,
 )
+from immopt.fitting.engine.convergence import (
+    ROOM,
+    descend_from,
+    is_clear_minimum,
+    is_out_of_range,
+    is_stationary,
+    trial_factor,
+)
+from immopt.fitting.engine.point import RANK_TOLERANCE, ROUNDINGS, is_exact, moving, scatter
+from immopt.fitting.engine.state import Diagnosis
 from immopt.linalg import qr
 
 _ROUNDS = 8  # Of finding a lower point and descending again. A kink needs two or three.
@@ -55,7 +53,7 @@ _RISES, _FLAT, _JUMPS, _UNDEFINED, _FALLS = range(5)
 
 
 @inner
-def _excess(s: Fit, cost: float, reference: float) -> float:
+def _excess(s: Diagnosis, cost: float, reference: float) -> float:
     """By how many variances of one point a cost exceeds another. Differences within the noise are 0."""
     if abs(cost - reference) <= ROUNDINGS * s.rounding:
         return 0.0
@@ -63,7 +61,7 @@ def _excess(s: Fit, cost: float, reference: float) -> float:
 
 
 @inner
-def _rise(s: Fit, j: int, step: float) -> float:
+def _rise(s: Diagnosis, j: int, step: float) -> float:
     """The excess of a probe over x, or NaN if a bound is in its way."""
     copy(s.x, s.xnew)
     s.xnew[j] += step
@@ -77,13 +75,13 @@ def _rise(s: Fit, j: int, step: float) -> float:
 
 
 @inner
-def _is_jump(s: Fit, j: int, step: float, rise: float) -> bool:
+def _is_jump(s: Diagnosis, j: int, step: float, rise: float) -> bool:
     """Whether a steep rise comes all at once. That of a cusp, as √x has at 0, shrinks with the step."""
     return rise > _RISE and not 0.0 < _rise(s, j, ROOM * step) < _SHRUNK * rise
 
 
 @inner
-def _probe_sloping(s: Fit, j: int) -> int:
+def _probe_sloping(s: Diagnosis, j: int) -> int:
     found = _RISES
     for sign in (1.0, -1.0):
         unmoved = False  # A cost that stays put and then rises is a staircase, as 1 - exp(-x) is for a tiny x.
@@ -103,7 +101,7 @@ def _probe_sloping(s: Fit, j: int) -> int:
 
 
 @inner
-def _probe_level(s: Fit, j: int) -> int:
+def _probe_level(s: Diagnosis, j: int) -> int:
     """For a parameter whose slope says nothing. It is at a minimum only if both sides rise alike, as c² does at 0."""
     step = 0.5 * abs(s.x[j]) if s.x[j] else 1e-9
     for _ in range(2 * _WIDEST):
@@ -123,13 +121,13 @@ def _probe_level(s: Fit, j: int) -> int:
 
 
 @inner
-def _is_level(s: Fit, j: int) -> bool:
+def _is_level(s: Diagnosis, j: int) -> bool:
     """Whether by its slope, doubling a parameter would make no difference."""
     return s.lengths[j] * abs(s.x[j]) <= _STEPS[0] * scatter(s) and abs(s.g[j]) >= _STEPS[0] * s.lengths[j] * scatter(s)
 
 
 @inner
-def _probe(s: Fit) -> int:
+def _probe(s: Diagnosis) -> int:
     """The worst that is found for any parameter. If the cost falls, the lower point is in xnew."""
     found = _RISES
     qr.gradient(s.whole, s.g)
@@ -140,7 +138,7 @@ def _probe(s: Fit) -> int:
 
 
 @inner
-def _falls_when_held(s: Fit) -> bool:
+def _falls_when_held(s: Diagnosis) -> bool:
     """Descend from `rest` with each parameter held in turn. Ends at the lowest point; true if that is below x."""
     first = lowest = s.nr
     watch = s.watch
@@ -159,13 +157,13 @@ def _falls_when_held(s: Fit) -> bool:
 
 
 @inner
-def _return_to_rest(s: Fit) -> None:
+def _return_to_rest(s: Diagnosis) -> None:
     descend_from(s, s.rest, 0.0, False)
     s.started = True
 
 
 @inner
-def _has_merged(s: Fit) -> bool:
+def _has_merged(s: Diagnosis) -> bool:
     """Whether all the gain that the linear model promises is along a direction in which parameters have merged."""
     rank = s.rank
     s.tolerance = _MERGED
@@ -178,7 +176,7 @@ def _has_merged(s: Fit) -> bool:
 
 
 @inner
-def _at_vertices(s: Fit) -> int:
+def _at_vertices(s: Diagnosis) -> int:
     """How many parameters have a slope too small for differences only because they are at a vertex."""
     count = 0
     for j in range(s.n):
@@ -187,7 +185,7 @@ def _at_vertices(s: Fit) -> int:
 
 
 @inner
-def _name(s: Fit, stop: int, found: int) -> int:
+def _name(s: Diagnosis, stop: int, found: int) -> int:
     """The stop code of a point from which nothing leads downhill."""
     if is_out_of_range(s):
         return RAN_OFF
@@ -208,7 +206,7 @@ def _name(s: Fit, stop: int, found: int) -> int:
     return DEFICIENT if s.rank < moving(s) else AT_KINK
 
 
-def examine(s: Fit) -> int:
+def examine(s: Diagnosis) -> int:
     """The stop code for x, where a descent has stopped for the reason in `task`."""
     stop = s.task
     outcome = STALLED
@@ -236,12 +234,12 @@ def examine(s: Fit) -> int:
         if s.halt or stop == MAXEVAL:
             outcome = MAXEVAL if s.evaluations >= s.maxeval else STALLED
             break
-        if is_exact(s) or is_clear_minimum(s, stop):
+        if is_exact(s, s.precision) or is_clear_minimum(s, stop):
             outcome = CONVERGED if stop == CONVERGED else AT_ROUNDING
             break
-    if s.precision * s.size > scatter(s) and not is_exact(s) and outcome != RAN_OFF:
+    if s.precision * s.size > scatter(s) and not is_exact(s, s.precision) and outcome != RAN_OFF:
         outcome = NOISY
     return s.halt or outcome
 
 
-EXAMINE = Routine(examine, Fit)
+EXAMINE = Routine(examine, Diagnosis)

@@ -10,9 +10,10 @@ import math
 from immopt.compiler.jit import EPS, Array, Routine, inner
 from immopt.compiler.primitives import axpy, clear, copy, scale
 from immopt.fitting.engine import roughness
-from immopt.fitting.engine.probing import FINE, FORWARD, room, slope, weighted_norm
-from immopt.fitting.engine.residuals import product, weigh
-from immopt.fitting.engine.state import ALONG_ROOT, COLUMNS, CONVERGED, GAUGE, REFINE, STALLED, Fit
+from immopt.fitting.engine.codes import ALONG_ROOT, COLUMNS, CONVERGED, GAUGE, REFINE, STALLED
+from immopt.fitting.engine.probing import FINE, FORWARD, room, slope
+from immopt.fitting.engine.residuals import product, weigh, weighted_norm
+from immopt.fitting.engine.state import Differences
 from immopt.linalg.vectors import norm
 
 _SIGNIFICANT = 30.0  # So many times its estimated error, a part of a column is real.
@@ -22,7 +23,7 @@ _FOR_ERRORS = 1e5
 
 
 @inner
-def _column(s: Fit, j: int) -> bool:
+def _column(s: Differences, j: int) -> bool:
     x = abs(s.centre[j])
     for k in range(s.n):
         s.direction[k] = k == j
@@ -42,7 +43,7 @@ def _column(s: Fit, j: int) -> bool:
 
 
 @inner
-def _columns(s: Fit) -> bool:
+def _columns(s: Differences) -> bool:
     s.cramped, s.level, s.forward_step = False, weighted_norm(s, s.base), s.precision**FORWARD
     for j in range(s.n):
         if not _column(s, j):
@@ -51,7 +52,7 @@ def _columns(s: Fit) -> bool:
 
 
 @inner
-def _is_resolved(s: Fit) -> bool:
+def _is_resolved(s: Differences) -> bool:
     """Whether, by the triangle in S, each column's independent part stands well above the errors."""
     lengths = s.new_lengths
     worst = 0.0
@@ -65,7 +66,7 @@ def _is_resolved(s: Fit) -> bool:
 
 
 @inner
-def _combine(s: Fit, weights: Array, out: Array) -> None:
+def _combine(s: Differences, weights: Array, out: Array) -> None:
     """out = J·weights"""
     clear(out)
     for j in range(s.n):
@@ -74,7 +75,7 @@ def _combine(s: Fit, weights: Array, out: Array) -> None:
 
 
 @inner
-def _measure_along(s: Fit) -> tuple[float, float]:
+def _measure_along(s: Differences) -> tuple[float, float]:
     """Take a difference along `direction`. Returns the step, and the error for a step of 1."""
     terms = 0.0
     gross = 0.0
@@ -102,7 +103,7 @@ def _measure_along(s: Fit) -> tuple[float, float]:
 
 
 @inner
-def _orthogonalize(s: Fit, k: int) -> float:
+def _orthogonalize(s: Differences, k: int) -> float:
     """Take the earlier rows of `scratch` out of row k, and their combinations out of its. Returns the error added."""
     error = 0.0
     for _ in range(2):
@@ -115,7 +116,7 @@ def _orthogonalize(s: Fit, k: int) -> float:
 
 
 @inner
-def _remeasure(s: Fit, k: int, error: float) -> float:
+def _remeasure(s: Differences, k: int, error: float) -> float:
     """Measure column k's independent part along its combination, if that does better. Returns its error."""
     copy(s.combinations[k], s.direction)
     h, better = _measure_along(s)
@@ -132,7 +133,7 @@ def _remeasure(s: Fit, k: int, error: float) -> float:
 
 
 @inner
-def _refine(s: Fit) -> None:
+def _refine(s: Differences) -> None:
     """Gram and Schmidt's process on the columns, with a new measurement of each part that is in doubt."""
     clear(s.combinations)
     for k in range(s.n):
@@ -159,7 +160,7 @@ def _refine(s: Fit) -> None:
 
 
 @inner
-def _along_root(s: Fit) -> None:
+def _along_root(s: Differences) -> None:
     """For bands: the slopes along the columns of `root`, into the rows of `scratch`."""
     for k in range(s.n):
         error = 0.0
@@ -173,7 +174,7 @@ def _along_root(s: Fit) -> None:
                 scale(1.0 / h, s.change, s.scratch[k])
 
 
-def serve(s: Fit) -> int:
+def serve(s: Differences) -> int:
     """Do the `task`. CONVERGED means that the cells hold a new Jacobian, or that a check was passed."""
     task = s.task
     if task == COLUMNS or task == ALONG_ROOT:
@@ -196,4 +197,4 @@ def serve(s: Fit) -> int:
     return answer
 
 
-SERVE = Routine(serve, Fit)
+SERVE = Routine(serve, Differences)

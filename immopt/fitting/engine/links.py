@@ -5,7 +5,7 @@ import math
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.lanes import store
 from immopt.compiler.primitives import call_routine, copy
-from immopt.fitting.engine.state import (
+from immopt.fitting.engine.codes import (
     ABORTED,
     ATTEND,
     DONE,
@@ -18,22 +18,20 @@ from immopt.fitting.engine.state import (
     TO_MACHINE,
     TRACED,
     VALUES,
-    Fit,
 )
+from immopt.fitting.engine.state import Links, Machine, Model
 from immopt.models.machine import arrays, functions, instructions
 from immopt.models.machine.instructions import HAS_SLOPES, STEPS, TOLERANCE, WANTED
 
-_HARDER = 10.0  # A trial point is given up if its equations take so many times the steps of those at x.
-
 
 @inner
-def ask(s: Fit, request: int) -> None:
+def ask(s: Links, request: int) -> None:
     s.request = request
     call_routine(s.python, s)
 
 
 @inner
-def call(s: Fit, link: int, task: int) -> int:
+def call(s: Links, link: int, task: int) -> int:
     """Run another part of the engine."""
     if not s.links[link]:
         s.link = link
@@ -46,7 +44,7 @@ def call(s: Fit, link: int, task: int) -> int:
 
 
 @inner
-def run(s: Fit, first: int, end: int) -> None:
+def run(s: Machine, first: int, end: int) -> None:
     """Have the machine carry out these of the trace's instructions. Its links are set along with them."""
     s.run_from = first
     s.run_to = end
@@ -55,51 +53,53 @@ def run(s: Fit, first: int, end: int) -> None:
 
 
 @inner
-def _integrate(s: Fit, kind: int) -> int:
+def _integrate(s: Machine, kind: int) -> int:
     """In the place of its first operand, the instruction has the address of its integrator."""
     header = s.cells[s.program[s.run_from, 1]]
     if kind == instructions.SOLVE_SLOPES and header[HAS_SLOPES]:
         return DONE
     header[WANTED] = s.eager or kind == instructions.SOLVE_SLOPES
     header[TOLERANCE] = s.precision
-    header[STEPS] = _HARDER * s.effort if s.eager and s.started else 0.0
+    header[STEPS] = s.most_steps
     answer = call_routine(s.links[TO_EQUATIONS], s.program[s.run_from, 2])
     s.new_effort += header[STEPS]
     return answer
 
 
-def carry_out(s: Fit) -> int:
+def carry_out(s: Machine) -> int:
     while True:
         s.run_from = instructions.run(s.program, s.run_from, s.run_to, s.cells)
         if s.run_from == s.run_to:
             return DONE
         kind = s.program[s.run_from, 0]
-        if not (
-            _integrate(s, kind)
-            if kind >= instructions.SOLVE
-            else call_routine(s.links[TO_FUNCTIONS if kind < instructions.TAKE else TO_ARRAYS], s)
-        ):
+        if kind >= instructions.SOLVE:
+            answer = _integrate(s, kind)
+        elif kind >= instructions.TAKE:
+            answer = call_routine(s.links[TO_ARRAYS], s)
+        else:
+            answer = call_routine(s.links[TO_FUNCTIONS], s)
+        if not answer:
             return FAILED
         s.run_from += 1
 
 
-def apply(s: Fit) -> int:
+def apply(s: Machine) -> int:
     functions.apply(s.program, s.run_from, s.cells)
     return DONE
 
 
-def apply_to_arrays(s: Fit) -> int:
+def apply_to_arrays(s: Machine) -> int:
     arrays.apply(s.program, s.run_from, s.cells)
     return DONE
 
 
-MACHINE = Routine(carry_out, Fit)
-FUNCTIONS = Routine(apply, Fit)
-ARRAYS = Routine(apply_to_arrays, Fit)
+MACHINE = Routine(carry_out, Machine)
+FUNCTIONS = Routine(apply, Machine)
+ARRAYS = Routine(apply_to_arrays, Machine)
 
 
 @inner
-def place_t(s: Fit) -> None:
+def place_t(s: Model) -> None:
     """Let the model see a new t."""
     for k in range(s.t.shape[0]):
         copy(s.t[k], s.cells[s.first_row + k])
@@ -107,27 +107,27 @@ def place_t(s: Fit) -> None:
 
 
 @inner
-def call_model(s: Fit, request: int) -> None:
+def call_model(s: Model, request: int) -> None:
     """Have a model that is not traced write its values or its Jacobian at xnew."""
     for j in range(s.n):
         s.parameters[s.free[j]] = s.xnew[j]
     s.request = request
-    s.raised = not s.halt and call_routine(s.adapter or s.python, s) != DONE
-    if s.raised and not (s.forgiving or s.halt):
+    failed = not s.halt and call_routine(s.adapter or s.python, s) != DONE
+    if failed and not (s.forgiving or s.halt):
         s.halt = RAISED
-    if s.raised or s.halt:
+    if failed or s.halt:
         row = s.cells[s.n if request == VALUES else 0]
         for i in range(s.m):
             row[i] = math.nan
 
 
 @inner
-def evaluate(s: Fit) -> None:
+def evaluate(s: Model) -> None:
     """Put the model's values at xnew into row n of the cells."""
     s.evaluations += 1
-    s.work = s.work - 1
+    s.countdown -= 1
     s.new_effort = 100.0
-    if s.work <= 0:
+    if s.countdown <= 0:
         ask(s, ATTEND)
     if s.source == TRACED:
         for j in range(s.n):

@@ -7,11 +7,7 @@ from immopt.compiler.lanes import WIDTH, load, store, total, where, zeros
 from immopt.compiler.primitives import clear, copy, flat
 from immopt.compiler.state import matrix, vector
 from immopt.fitting.engine import covariance, links
-from immopt.fitting.engine.convergence import descend_from, forget_steps, settle
-from immopt.fitting.engine.descent import FIRST_RADIUS
-from immopt.fitting.engine.residuals import has_finite_derivatives, weigh
-from immopt.fitting.engine.search.state import ALWAYS, CONCLUDE, NEVER, Search
-from immopt.fitting.engine.state import (
+from immopt.fitting.engine.codes import (
     ABORTED,
     ALONG_ROOT,
     AT_KINK,
@@ -38,6 +34,11 @@ from immopt.fitting.engine.state import (
     TOO_FEW,
     TRACED,
 )
+from immopt.fitting.engine.convergence import descend_from, forget_steps, settle
+from immopt.fitting.engine.point import FIRST_RADIUS
+from immopt.fitting.engine.residuals import has_finite_derivatives, weigh
+from immopt.fitting.engine.search.state import ALWAYS, CONCLUDE, NEVER, Search
+from immopt.fitting.engine.state import Engine
 from immopt.linalg.vectors import norm
 
 # What is done with each curve: a fit; no more than loading it; the model's values, or its slopes, at the start.
@@ -53,7 +54,7 @@ def details_width(n: int) -> int:
     return 2 + (n + 1) ** 2 + n * n
 
 
-class Batch(Search):
+class Batch(Search, Engine):
     purpose: int
     count: int  # Curves loaded.
     curve: int

@@ -10,7 +10,8 @@ import math
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import copy, dot, scale
 from immopt.fitting.engine import links
-from immopt.fitting.engine.state import ACCEPT, DONE, MEASURE, PRIORS, Fit
+from immopt.fitting.engine.codes import ACCEPT, DONE, MEASURE, PRIORS
+from immopt.fitting.engine.state import Priors
 from immopt.linalg import qr
 
 _STEADY = 1e-4  # Of ν.
@@ -18,7 +19,7 @@ _LEAST = 1e-10  # Of the data: the noise that exact data are taken to have.
 
 
 @inner
-def _estimate_scale(s: Fit) -> None:
+def _estimate_scale(s: Priors) -> None:
     freedom = s.points + s.leverage
     for j in range(s.n):
         freedom -= not s.held[j]
@@ -26,12 +27,12 @@ def _estimate_scale(s: Fit) -> None:
 
 
 @inner
-def _add_cost(s: Fit) -> None:
+def _add_cost(s: Priors) -> None:
     s.cost = qr.length(s.data_cost, s.prior_scale * math.sqrt(s.new_penalty))
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: Priors) -> None:
     if s.maps_priors:
         links.ask(s, PRIORS)
     s.new_penalty = 0.0
@@ -45,7 +46,7 @@ def _measure(s: Fit) -> None:
 
 
 @inner
-def _absorb(s: Fit) -> None:
+def _absorb(s: Priors) -> None:
     """Add the rows to the triangle in S, and find how many parameters they determine."""
     for k in range(s.priors):
         scale(s.prior_scale, s.prior_rows[k], s.row)
@@ -64,7 +65,7 @@ def _absorb(s: Fit) -> None:
             s.leverage += min(share, 1.0)
 
 
-def serve(s: Fit) -> int:
+def serve(s: Priors) -> int:
     if s.task == MEASURE:
         _measure(s)
     elif s.task == ACCEPT:
@@ -87,4 +88,4 @@ def serve(s: Fit) -> int:
     return DONE
 
 
-SERVE = Routine(serve, Fit)
+SERVE = Routine(serve, Priors)

@@ -7,11 +7,10 @@ Probes stay within the bounds.
 import math
 
 from immopt.compiler.jit import EPS, Array, inner
-from immopt.compiler.lanes import WIDTH, fma, load, store, total, zeros
+from immopt.compiler.lanes import WIDTH, load, store
 from immopt.fitting.engine import links
-from immopt.fitting.engine.residuals import SQUARES, weigh, weighted
-from immopt.fitting.engine.state import Fit
-from immopt.linalg.vectors import norm
+from immopt.fitting.engine.residuals import weighted_norm
+from immopt.fitting.engine.state import Differences
 
 FORWARD = 0.57  # A forward step is precision to this power: as short as leaves six digits, since x may dwarf its scale.
 FINE = 0.5  # Of the step that balances the worst rounding against curvature, since the usual rounding is less.
@@ -25,21 +24,7 @@ _LARGEST = 0.1  # No step changes the model's terms by more than this share.
 
 
 @inner
-def weighted_norm(s: Fit, row: Array) -> float:
-    """May overwrite the row of values."""
-    w = s.w
-    sums = zeros()
-    for i in range(0, w.size, WIDTH):
-        part = weighted(load(row, i), load(w, i))
-        sums = fma(part, part, sums)
-    if SQUARES[0] < total(sums) < SQUARES[1]:
-        return math.sqrt(total(sums))
-    weigh(row, w, s.cells[s.n])
-    return norm(s.cells[s.n])
-
-
-@inner
-def room(s: Fit, sign: float) -> float:
+def room(s: Differences, sign: float) -> float:
     """How far the bounds let the centre move along the direction, or against it."""
     least = math.inf
     if s.bounded:
@@ -51,7 +36,7 @@ def room(s: Fit, sign: float) -> float:
 
 
 @inner
-def visit(s: Fit, multiple: float, change: Array) -> None:
+def visit(s: Differences, multiple: float, change: Array) -> None:
     """Evaluate at the centre plus so many shifts, and set the change of the values."""
     for j in range(s.n):
         s.xnew[j] = min(max(s.centre[j] + multiple * s.shift[j], s.lower[j]), s.upper[j])
@@ -63,14 +48,14 @@ def visit(s: Fit, multiple: float, change: Array) -> None:
 
 
 @inner
-def set_shift(s: Fit, h: float) -> None:
+def set_shift(s: Differences, h: float) -> None:
     """h times the direction, as floating point takes it."""
     for j in range(s.n):
         s.shift[j] = (s.centre[j] + h * s.direction[j]) - s.centre[j]
 
 
 @inner
-def difference(s: Fit, h: float, central: bool) -> tuple[float, float]:
+def difference(s: Differences, h: float, central: bool) -> tuple[float, float]:
     """Set `shift` and `change` for a step of about h. Returns the norms of the first and second differences."""
     ahead = room(s, 1.0)
     behind = room(s, -1.0)
@@ -96,7 +81,7 @@ def difference(s: Fit, h: float, central: bool) -> tuple[float, float]:
 
 
 @inner
-def _better_step(s: Fit, first: float, second: float, terms: float, central: bool) -> float:
+def _better_step(s: Differences, first: float, second: float, terms: float, central: bool) -> float:
     """The factor by which the step should change; 1 if it is good. `terms` is the size of what is rounded."""
     if not first + second < math.inf:
         return _RETREAT
@@ -120,7 +105,9 @@ def _better_step(s: Fit, first: float, second: float, terms: float, central: boo
 
 
 @inner
-def slope(s: Fit, h: float, least: float, most: float, axis: int, terms: float, central: bool) -> tuple[float, float]:
+def slope(
+    s: Differences, h: float, least: float, most: float, axis: int, terms: float, central: bool
+) -> tuple[float, float]:
     """Find a good step from h on, and leave its `shift` and `change`. Returns the step, and the error of the change.
 
     The step stays above `least`, and is not chased beyond `most` while it has no effect. Along an axis the size of the

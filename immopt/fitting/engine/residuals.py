@@ -7,7 +7,8 @@ from immopt.compiler.jit import Array, inner
 from immopt.compiler.lanes import WIDTH, fma, load, some, store, total, totals, where, zeros
 from immopt.compiler.primitives import clear, copy, flat, unsigned
 from immopt.fitting.engine import links
-from immopt.fitting.engine.state import MEASURE, REDUCE, REDUCED, TO_LOSS, TO_PRIORS, WEIGH, Fit
+from immopt.fitting.engine.codes import MEASURE, REDUCE, REDUCED, TO_LOSS, TO_PRIORS, WEIGH
+from immopt.fitting.engine.state import Cost, Jacobian
 from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
@@ -29,7 +30,21 @@ def weigh(values: Array, weights: Array, out: Array) -> None:
 
 
 @inner
-def misfit(s: Fit) -> float:
+def weighted_norm(s: Cost, row: Array) -> float:
+    """May overwrite the row of values."""
+    w = s.w
+    sums = zeros()
+    for i in range(0, w.size, WIDTH):
+        part = weighted(load(row, i), load(w, i))
+        sums = fma(part, part, sums)
+    if SQUARES[0] < total(sums) < SQUARES[1]:
+        return math.sqrt(total(sums))
+    weigh(row, w, s.cells[s.n])
+    return norm(s.cells[s.n])
+
+
+@inner
+def misfit(s: Cost) -> float:
     """Set `rnew` from the values as for least squares, and return its norm."""
     values = s.cells[s.n]
     r = s.rnew
@@ -46,7 +61,7 @@ def misfit(s: Fit) -> float:
 
 
 @inner
-def measure(s: Fit) -> None:
+def measure(s: Cost) -> None:
     """Evaluate at xnew, and set `rnew` and `cost`. The cost is infinite if a value that counts is not finite."""
     if s.source == REDUCED:
         s.evaluations += 1
@@ -64,7 +79,7 @@ def measure(s: Fit) -> None:
 
 
 @inner
-def weigh_jacobian(s: Fit) -> None:
+def weigh_jacobian(s: Cost) -> None:
     """Multiply the derivatives by the weights, and put the residuals into the row after them.
 
     A loss is a change to both: it sets `weights`, and the residuals that go with them.
@@ -109,7 +124,7 @@ def products(cells: Array, j: int, out: Array) -> None:
 
 
 @inner
-def _by_cholesky(s: Fit) -> bool:
+def _by_cholesky(s: Jacobian) -> bool:
     """The triangle from the normal equations, at half the cost of QR. False if that would lose digits."""
     S = s.S
     A = s.equations
@@ -138,7 +153,7 @@ def _by_cholesky(s: Fit) -> bool:
 
 
 @inner
-def triangularize(s: Fit) -> bool:
+def triangularize(s: Jacobian) -> bool:
     """Put the triangle of the weighted [J r] into S, as for `take_triangle`. Overwrites the cells."""
     weigh_jacobian(s)
     if _by_cholesky(s):
@@ -149,21 +164,21 @@ def triangularize(s: Fit) -> bool:
 
 
 @inner
-def take_triangle(s: Fit) -> bool:
+def take_triangle(s: Jacobian) -> bool:
     """Measure the columns of the triangle in S, and say whether it is finite."""
     qr.column_norms(s.S, 0, s.new_lengths)
     return norm(flat(s.S)) < math.inf
 
 
 @inner
-def is_finite(s: Fit, row: Array) -> bool:
+def is_finite(s: Cost, row: Array) -> bool:
     """At the points that count."""
-    weigh(row, s.w, s.change)
-    return norm(s.change) < math.inf
+    weigh(row, s.w, s.work_row)
+    return norm(s.work_row) < math.inf
 
 
 @inner
-def has_finite_derivatives(s: Fit) -> bool:
+def has_finite_derivatives(s: Cost) -> bool:
     finite = True
     for j in range(s.n):
         finite = finite and is_finite(s, s.cells[j])

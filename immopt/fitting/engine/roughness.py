@@ -9,10 +9,11 @@ import math
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import axpy, clear, copy, dot
 from immopt.fitting.engine import links
-from immopt.fitting.engine.descent import scatter, tolerable
-from immopt.fitting.engine.probing import difference, room, set_shift, visit, weighted_norm
-from immopt.fitting.engine.residuals import weigh
-from immopt.fitting.engine.state import CONVERGED, NOISY, STALLED, Fit
+from immopt.fitting.engine.codes import CONVERGED, NOISY, STALLED
+from immopt.fitting.engine.point import scatter, tolerable
+from immopt.fitting.engine.probing import difference, room, set_shift, visit
+from immopt.fitting.engine.residuals import weigh, weighted_norm
+from immopt.fitting.engine.state import Differences
 from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
@@ -28,7 +29,7 @@ _SIXTH = (1.0, -6.0, 15.0, -20.0, 15.0, -6.0, 1.0)
 
 
 @inner
-def _return_to_x(s: Fit) -> None:
+def _return_to_x(s: Differences) -> None:
     copy(s.x, s.centre)
     copy(s.values, s.base)
     if s.fitted_t.size:
@@ -37,7 +38,7 @@ def _return_to_x(s: Fit) -> None:
 
 
 @inner
-def _aim_at_errors(s: Fit) -> float:
+def _aim_at_errors(s: Differences) -> float:
     """A direction that mixes all those of the confidence region. Returns the step along it."""
     mix = s.q[: s.rank]
     for k in range(s.rank):
@@ -53,7 +54,7 @@ def _aim_at_errors(s: Fit) -> float:
 
 
 @inner
-def _forward_error(s: Fit, bend: float) -> float:
+def _forward_error(s: Differences, bend: float) -> float:
     """The relative error of fine differences, if the model bends by this much over `shift`.
 
     They go along one parameter at a time, so the bend counts against the changes that each makes alone, and not
@@ -68,7 +69,7 @@ def _forward_error(s: Fit, bend: float) -> float:
 
 
 @inner
-def verify(s: Fit) -> int:
+def verify(s: Differences) -> int:
     """CONVERGED if the Jacobian at x predicts the model over a good part of a standard error.
 
     Fine differences are checked on one side, which also shows whether curvature has spoiled them.
@@ -84,7 +85,7 @@ def verify(s: Fit) -> int:
     for j in range(s.n):
         axpy(-s.shift[j], s.jacobian[j], s.change)
     mismatch = weighted_norm(s, s.change)
-    if s.fine and not _forward_error(s, mismatch) < tolerable(s):
+    if s.fine and not _forward_error(s, mismatch) < tolerable(s, s.tolx):
         return STALLED
     if mismatch <= _MISMATCH * first + 100.0 * s.rounding:
         return CONVERGED
@@ -92,7 +93,7 @@ def verify(s: Fit) -> int:
 
 
 @inner
-def _roughness(s: Fit, h: float) -> tuple[float, float, float]:
+def _roughness(s: Differences, h: float) -> tuple[float, float, float]:
     """From seven points h apart along the direction: the noise, which is 0 if they show none; the change; and the
     sixth difference."""
     ahead = room(s, 1.0)
@@ -121,7 +122,7 @@ def _roughness(s: Fit, h: float) -> tuple[float, float, float]:
 
 
 @inner
-def _rounding_steps(s: Fit) -> float:
+def _rounding_steps(s: Differences) -> float:
     """Coarse rounding is smooth from close by. Unlike a kink, it is equally rough at all wider spacings."""
     near = _roughness(s, _SHARES[1])[0]
     if not near > 10.0 * s.rounding:
@@ -133,7 +134,7 @@ def _rounding_steps(s: Fit) -> float:
 
 
 @inner
-def _noise(s: Fit) -> float:
+def _noise(s: Differences) -> float:
     for j in range(s.n):
         s.direction[j] = 0.0 if s.frozen[j] else s.x[j] * (1.0 - 0.37 * (j % 4))
     for share in _SHARES:
@@ -156,7 +157,7 @@ def _noise(s: Fit) -> float:
 
 
 @inner
-def gauge(s: Fit) -> int:
+def gauge(s: Differences) -> int:
     """NOISY if the model is noisier than was thought. Its `precision` is then raised."""
     _return_to_x(s)
     forgiving = s.forgiving

@@ -9,8 +9,8 @@ from numba.core.errors import NumbaError
 from immopt.base.calls import is_compiled, wrapper_of
 from immopt.compiler.jit import Array, allocating, inner
 from immopt.compiler.primitives import copy
+from immopt.fitting.engine.codes import DONE, FAILED, JACOBIAN
 from immopt.fitting.engine.loop import Batch
-from immopt.fitting.engine.state import DONE, FAILED, JACOBIAN
 
 
 @inner

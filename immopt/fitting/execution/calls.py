@@ -12,7 +12,7 @@ from numba.core.errors import NumbaError
 from immopt.base.inputs import FLOAT
 from immopt.compiler.interrupts import is_from_outside
 from immopt.compiler.jit import Array
-from immopt.fitting.engine import state
+from immopt.fitting.engine import codes
 from immopt.fitting.engine.loop import Batch
 from immopt.fitting.engine.search.state import ALWAYS
 from immopt.fitting.execution.setup import Evaluator
@@ -40,7 +40,7 @@ class Caller:
 
     def guard_calls(self, throughout: bool = False) -> None:
         """The convergence check, the search and profiles try values at which a Python model may never return."""
-        if not (self._watchdog or self.evaluator.program or self.evaluator.adapter or self.s.source == state.REDUCED):
+        if not (self._watchdog or self.evaluator.program or self.evaluator.adapter or self.s.source == codes.REDUCED):
             s = self.s
             evaluate = self._evaluation()
             usual = (perf_counter() - self._began) / s.evaluations if s.evaluations else 0.0
@@ -76,14 +76,14 @@ class Caller:
         s.overran = isinstance(error, Overrun)
         if isinstance(error, TimeoutError) and not s.halt:  # The user's own limit ends a search too.
             self.error = error
-            s.halt = state.RAISED
-        if isinstance(error, ShapeError) and (s.request == state.JACOBIAN or not (self._shaped or s.forgiving)):
+            s.halt = codes.RAISED
+        if isinstance(error, ShapeError) and (s.request == codes.JACOBIAN or not (self._shaped or s.forgiving)):
             raise error
         if (isinstance(error, ShapeError) and self._shaped) or (isinstance(error, OverflowError) and s.mode == ALWAYS):
             s.cells[s.n] = np.nan
-            return state.DONE
+            return codes.DONE
         self.error = error if not s.forgiving and self.curves.count == 1 else self.error or error
-        return state.FAILED
+        return codes.FAILED
 
     def _evaluation(self) -> Callable[[bool], None]:
         """A function that puts the model's values, or its Jacobian, into the cells."""

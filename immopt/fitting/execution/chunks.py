@@ -11,7 +11,7 @@ import numpy as np
 from immopt.base.threads import Team, cores
 from immopt.compiler import memory
 from immopt.compiler.jit import Array
-from immopt.fitting.engine import state
+from immopt.fitting.engine import codes
 from immopt.fitting.engine.loop import SUMMARY, details_width
 from immopt.fitting.execution import confirmation
 from immopt.fitting.execution.job import FEW, Job
@@ -65,7 +65,7 @@ class _Run:
         n = unknowns.free.size
         known = len(SUMMARY)
         if curves.nan_policy == "raise":
-            for k in np.flatnonzero(out[:, 2 * n + SUMMARY.index("stop")] == state.BAD_DATA):
+            for k in np.flatnonzero(out[:, 2 * n + SUMMARY.index("stop")] == codes.BAD_DATA):
                 if "is NaN" in curves.fault(first + int(k), lambda *_: []):
                     curve = tuple(map(int, np.unravel_index(first + k, curves.Y.shape[:-1])))
                     raise ValueError(f"curve {curve} holds NaN, and nan_policy is 'raise'")
@@ -154,7 +154,7 @@ def solve_many(job: Job, workers: int | None, progress: Progress) -> Array:
         stop = 2 * count + COLUMNS.index("stop")
         left = table[:, stop] == 0
         table[left, : 2 * count + 1] = np.nan
-        table[left, stop] = state.CALLBACK
+        table[left, stop] = codes.CALLBACK
     finally:
         progress.close()
     if isinstance(job.error, ShapeError) and np.isnan(table[:, 2 * count]).all():

@@ -12,7 +12,7 @@ import numpy as np
 
 from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
-from immopt.fitting.engine import loop, state
+from immopt.fitting.engine import codes, loop
 from immopt.fitting.execution.setup import Evaluator
 from immopt.fitting.execution.tiles import Long
 from immopt.fitting.execution.worker import Worker
@@ -99,7 +99,7 @@ def holds_at(
             if s.started:
                 if not _holds(worker, own_values):
                     return False
-            elif s.stop == state.BAD_MODEL:  # The model must not be finite where the machine is not.
+            elif s.stop == codes.BAD_MODEL:  # The model must not be finite where the machine is not.
                 worker.run(loop.EVALUATE)
                 theirs = own_values(worker, x, s.t)
                 if theirs is None or not agrees(worker.values, theirs, worker.w):
@@ -143,12 +143,12 @@ def stands(worker: Worker) -> bool:
     unknowns = worker.problem.unknowns
     confirmed = worker.evaluator.confirmed
     if s.started:
-        nearby = not (confirmed and s.stop == state.CONVERGED and s.rank == unknowns.free.size)
+        nearby = not (confirmed and s.stop == codes.CONVERGED and s.rank == unknowns.free.size)
         holds = _holds_on_a_sample(worker) if type(worker) is Long else _holds(worker, nearby=nearby)
         if holds and confirmed == [] and s.stop > 0:
             confirmed.append(True)
         return holds
-    if s.stop in (state.BAD_DATA, state.TOO_FEW):
+    if s.stop in (codes.BAD_DATA, codes.TOO_FEW):
         return True
     start = unknowns.constants[unknowns.free]
     return not s.given and holds_at(worker.problem, worker.curves, worker.evaluator, [(0, start)])

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.engine import state
+from immopt.fitting.engine import codes
 from immopt.fitting.execution.chunks import COLUMNS, roots
 from immopt.fitting.execution.tiles import combine
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 
 _INDEPENDENT = 1e-10
 # A curve that does not determine one of its own parameters still tells of the shared ones.
-_INFORMATIVE = (*state.SUCCESSES, state.RAN_OFF)
+_INFORMATIVE = (*codes.SUCCESSES, codes.RAN_OFF)
 
 
 class Layout:
@@ -53,7 +53,7 @@ class Layout:
     def reduce(self, for_errors: bool, table: Array) -> Array:
         """A block's counts of fitted and of failed curves, its sums, and its triangle."""
         rows = table.reshape(-1, table.shape[-1])
-        stopped = (rows[:, self.stop] == state.CALLBACK).any()
+        stopped = (rows[:, self.stop] == codes.CALLBACK).any()
         rows = rows[~np.isnan(rows[:, self.rss])]
         failed = np.count_nonzero(~np.isin(rows[:, self.stop], _INFORMATIVE))
         sums = rows[:, [self.rss, self.dof, self.points]].sum(axis=0)
@@ -70,16 +70,16 @@ class Layout:
 
     def lost(self, starts: Array, table: Array) -> Array:
         """The starts of the curves whose model is not finite there, and NaN for the others."""
-        return np.where(table[..., self.stop, None] == state.BAD_MODEL, starts, np.nan)
+        return np.where(table[..., self.stop, None] == codes.BAD_MODEL, starts, np.nan)
 
     def mend(self, table: Array, found: Array) -> Array:
-        return np.where(table[..., self.stop, None] == state.BAD_MODEL, found, table)
+        return np.where(table[..., self.stop, None] == codes.BAD_MODEL, found, table)
 
     def merge(self, table: Array, earlier: Array) -> Array:
         """A curve that is left out keeps the stop code that it was left out for."""
         table = table.copy()
         table[..., self.stop] = np.where(
-            table[..., self.stop] == state.BAD_START, earlier[..., self.stop], table[..., self.stop]
+            table[..., self.stop] == codes.BAD_START, earlier[..., self.stop], table[..., self.stop]
         )
         return table
 
@@ -112,7 +112,7 @@ class Layout:
         good[:, self.count + self.shared] = errors
         good[:, -(self.n**2) - 1 :] = self._joint_roots(good, follow, root, deviation)
         good[:, self.count + np.array(self.unknowns.held, int)] = 0.0
-        if stop not in state.SUCCESSES:
+        if stop not in codes.SUCCESSES:
             good[:, self.stop] = stop
         rows[fitted] = good
         return rows.reshape(table.shape)

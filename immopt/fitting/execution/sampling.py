@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from immopt.compiler.interrupts import absorb
-from immopt.fitting.engine import loop, state
+from immopt.fitting.engine import codes, loop
 from immopt.fitting.engine.search.state import REVIEW
 from immopt.fitting.execution.setup import routine
 from immopt.fitting.execution.worker import Worker
@@ -100,7 +100,7 @@ def delegate_for(worker: Worker) -> Callable[[Worker], None] | None:
             whole.members = s.members
             whole.tried = s.tried
             whole.reached = s.reached
-        if s.halt in (state.CALLBACK, state.RAISED):
+        if s.halt in (codes.CALLBACK, codes.RAISED):
             whole.halt = s.halt
 
     return delegate

@@ -9,7 +9,7 @@ import numpy as np
 
 from immopt.compiler.jit import EPS, Routine
 from immopt.compiler.lanes import WIDTH
-from immopt.fitting.engine import state
+from immopt.fitting.engine import codes
 from immopt.fitting.engine.convergence import trial_factor
 from immopt.fitting.engine.loop import Batch
 from immopt.fitting.engine.search.state import ALWAYS, IF_NEEDED, NEVER
@@ -27,18 +27,18 @@ _FIRST_TRIALS = 100
 _ONLY_TRIALS = 800
 SCALE_ROWS = 3  # Predictors from which a model that is not traced gets its scales.
 ROUTINES = {
-    state.TO_DESCENT: "fitting.engine.descent.DESCEND",
-    state.TO_MACHINE: "fitting.engine.links.MACHINE",
-    state.TO_FUNCTIONS: "fitting.engine.links.FUNCTIONS",
-    state.TO_ARRAYS: "fitting.engine.links.ARRAYS",
-    state.TO_EQUATIONS: "models.odes.integration.SOLVE",
-    state.TO_DIFFERENCES: "fitting.engine.differences.SERVE",
-    state.TO_PRIORS: "fitting.engine.priors.SERVE",
-    state.TO_DIAGNOSIS: "fitting.engine.diagnosis.EXAMINE",
-    state.TO_SEARCH: "fitting.engine.search.policy.SERVE",
+    codes.TO_DESCENT: "fitting.engine.descent.DESCEND",
+    codes.TO_MACHINE: "fitting.engine.links.MACHINE",
+    codes.TO_FUNCTIONS: "fitting.engine.links.FUNCTIONS",
+    codes.TO_ARRAYS: "fitting.engine.links.ARRAYS",
+    codes.TO_EQUATIONS: "models.odes.integration.SOLVE",
+    codes.TO_DIFFERENCES: "fitting.engine.differences.SERVE",
+    codes.TO_PRIORS: "fitting.engine.priors.SERVE",
+    codes.TO_DIAGNOSIS: "fitting.engine.diagnosis.EXAMINE",
+    codes.TO_SEARCH: "fitting.engine.search.policy.SERVE",
 }
 _SETTINGS = Batch.positions(
-    tuple("source absolute tolx maxeval omit mode given thorough trials has_loss least_precision work".split())
+    tuple("source absolute tolx maxeval omit mode given thorough trials has_loss least_precision countdown".split())
 )
 _STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "slopes_end", "first_row", "has_no_edges"))
 
@@ -134,7 +134,7 @@ def _install_equations(s: Batch, program: Program, scalars: Any) -> None:
     s.integrates = True
     s.has_no_slopes = not all(equation.system.is_smooth for equation in program.equations)
     s.tolx = max(s.tolx, 10 * s.least_precision)
-    s.work = min(s.work, 40)
+    s.countdown = min(s.countdown, 40)
 
 
 def _install(s: Batch, evaluator: Evaluator) -> None:
@@ -172,11 +172,11 @@ def new_state(
     else:
         mode = NEVER
     if program:
-        source = state.TRACED
+        source = codes.TRACED
     elif options.jac is None:
-        source = state.DIFFERENCES
+        source = codes.DIFFERENCES
     else:
-        source = state.GIVEN_JACOBIAN
+        source = codes.GIVEN_JACOBIAN
     given = not unknowns.unstarted or (program is not None and len(program.linear) == n and not loss)
     trials = trial_factor(n) * (
         _FIRST_TRIALS if mode != NEVER else _ONLY_TRIALS if options.maxeval == math.inf else math.inf
@@ -195,8 +195,8 @@ def new_state(
     _install(s, evaluator)
     sigma.install(s, side)
     if len(s.program):
-        link(s, state.TO_MACHINE)
+        link(s, codes.TO_MACHINE)
         for operation in set(s.program[:, 0].tolist()) - instructions.COMMON:
-            rare = state.TO_ARRAYS if operation < instructions.SOLVE else state.TO_EQUATIONS
-            link(s, state.TO_FUNCTIONS if operation < instructions.TAKE else rare)
+            rare = codes.TO_ARRAYS if operation < instructions.SOLVE else codes.TO_EQUATIONS
+            link(s, codes.TO_FUNCTIONS if operation < instructions.TAKE else rare)
     return s

@@ -17,7 +17,7 @@ from immopt.base.threads import Team
 from immopt.compiler.jit import Array, Routine
 from immopt.compiler.primitives import axpy, clear, copy, vector_at
 from immopt.compiler.state import indices
-from immopt.fitting.engine import links, residuals, state
+from immopt.fitting.engine import codes, links, residuals
 from immopt.fitting.engine.loop import Batch, load_points
 from immopt.fitting.execution.setup import Evaluator
 from immopt.fitting.execution.worker import Worker
@@ -73,7 +73,7 @@ def sweep(s: Tiles) -> int:
             s.usable = load_points(s) and s.usable
             for i in range(count, s.m):
                 sigma[i] = 1.0
-        s.work = 2  # Python sees to Ctrl-C between sweeps.
+        s.countdown = 2  # Python sees to Ctrl-C between sweeps.
         links.evaluate(s)
         copy(s.cells[s.n][:count], vector_at(addresses[_VALUES] + offset, count))
         s.nr = qr.length(s.nr, residuals.misfit(s))
@@ -87,7 +87,7 @@ def sweep(s: Tiles) -> int:
             for j in range(s.n + 1):
                 residuals.products(s.cells, j, s.row)
                 axpy(1.0, s.row[j:], s.whole[j][j:])
-    return state.DONE
+    return codes.DONE
 
 
 SWEEP = Routine(sweep, Tiles)
@@ -126,12 +126,12 @@ class Reduced(Worker):
 
     def __init__(self, problem: Problem, thorough: bool = True) -> None:
         super().__init__(problem, Curves(np.empty(0)), Evaluator(), 1, thorough)
-        self.s.source = state.REDUCED
+        self.s.source = codes.REDUCED
         self.s.count = 1
 
     def serve_more(self, request: int) -> None:
         s = self.s
-        if request == state.REDUCE:
+        if request == codes.REDUCE:
             s.cost, s.S[:] = self.reduce(s.xnew.copy())
         else:  # Nothing is known of other points, so a lack of rank is a loss.
             s.generic_rank = s.n
@@ -219,4 +219,4 @@ class Long(Reduced):
             super().run(purpose)
             self.reduce(s.x if s.started else s.start)
         else:
-            s.stop = state.BAD_DATA
+            s.stop = codes.BAD_DATA

@@ -11,7 +11,7 @@ from immopt.base.calls import SLICE
 from immopt.base.threads import one_blas_thread
 from immopt.compiler.interrupts import interruption
 from immopt.compiler.jit import Array, RoutinePointer, pointer_address
-from immopt.fitting.engine import loop, state
+from immopt.fitting.engine import codes, loop
 from immopt.fitting.engine.loop import Batch
 from immopt.fitting.execution import priors, setup, sigma
 from immopt.fitting.execution.calls import Caller
@@ -82,7 +82,7 @@ class Worker(Caller):
         unknowns = problem.unknowns
         (program, scalars, rows, adapter, _) = evaluator
         self._began = self._attended = perf_counter()
-        self._work = s.work
+        self._work = s.countdown
         s.parameters[...] = constants = unknowns.constants
         s.starts[...] = constants if self._are_all_free else constants[unknowns.free]
         if program:
@@ -117,9 +117,9 @@ class Worker(Caller):
         next(self._answers)
         self._pointer = RoutinePointer(self._answers.send)
         self.s.python = pointer_address(self._pointer)
-        setup.link(self.s, state.TO_DESCENT)
-        if self.s.source == state.DIFFERENCES:
-            setup.link(self.s, state.TO_DIFFERENCES)
+        setup.link(self.s, codes.TO_DESCENT)
+        if self.s.source == codes.DIFFERENCES:
+            setup.link(self.s, codes.TO_DIFFERENCES)
         return self
 
     def __exit__(self, *exception: Any) -> None:
@@ -165,7 +165,7 @@ class Worker(Caller):
                 compiled(self.s)
         else:
             compiled(self.s)
-        if self.s.halt == state.ABORTED:
+        if self.s.halt == codes.ABORTED:
             raise self.failure or RuntimeError("immopt's engine failed; the cause is printed above")
 
     def among_all(self, values: Array, others: Any) -> Array:
@@ -182,8 +182,8 @@ class Worker(Caller):
     def _answer(self) -> Generator[int, Any, None]:
         """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
         s = self.s
-        done = state.DONE
-        jacobian = float(state.JACOBIAN)
+        done = codes.DONE
+        jacobian = float(codes.JACOBIAN)
         slot = _REQUEST
         try:
             # CPython 3.11 takes a signal at `continue` to come from before the loop.
@@ -206,37 +206,37 @@ class Worker(Caller):
             raise
         except BaseException as error:
             self.failure = interruption(error)
-            s.halt = state.ABORTED
+            s.halt = codes.ABORTED
         while True:
-            yield state.FAILED
+            yield codes.FAILED
 
     def _serve(self, request: int) -> None:
         s = self.s
-        if request == state.LINK:
+        if request == codes.LINK:
             link = s.link
-            part: Any = self.problem.noise.routine if link == state.TO_LOSS else routine(ROUTINES[link])
+            part: Any = self.problem.noise.routine if link == codes.TO_LOSS else routine(ROUTINES[link])
             s.links[link] = part.address
-            if link == state.TO_SEARCH:
+            if link == codes.TO_SEARCH:
                 self.prepare_search()
-            elif link == state.TO_DIAGNOSIS:
+            elif link == codes.TO_DIAGNOSIS:
                 self.guard_calls()
-        elif request == state.ATTEND:
+        elif request == codes.ATTEND:
             now = perf_counter()
             self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
             if s.integrates:
                 self._work = min(self._work, _SOLUTIONS)
-            s.work = self._work
+            s.countdown = self._work
             self._attended = now
             if self.attend:
                 self.attend(self)
-        elif request == state.ITERATION:
+        elif request == codes.ITERATION:
             if self.watch and self.watch(self.problem.unknowns.public(self.all_parameters(s.x))):
-                s.halt = state.CALLBACK
-        elif request == state.SIGMA:
+                s.halt = codes.CALLBACK
+        elif request == codes.SIGMA:
             sigma.answer(s, self.problem.noise)
-        elif request == state.PRIORS:
+        elif request == codes.PRIORS:
             priors.linearize(s, self.problem.unknowns, self.all_parameters(s.xnew))
-        elif request == state.DELEGATE and self.delegate:
+        elif request == codes.DELEGATE and self.delegate:
             self.delegate(self)
         else:
             self.serve_more(request)
@@ -252,15 +252,15 @@ class Worker(Caller):
         s = self.s
         unknowns = self.problem.unknowns
         s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
-        if s.source != state.REDUCED and (found := setup.like_terms(self.problem, self.evaluator)):
+        if s.source != codes.REDUCED and (found := setup.like_terms(self.problem, self.evaluator)):
             s.term_count = len(found.terms)
             s.term_width = len(found.terms[0])
             s.term_places[: s.term_count * s.term_width] = np.ravel(found.terms)
         self.delegate = self.sample(self) if self.sample else None
         s.sampled = self.delegate is not None
-        if s.source == state.TRACED:
+        if s.source == codes.TRACED:
             hints.read(self.evaluator.program, s)  # type: ignore[arg-type]
-        elif s.source != state.REDUCED:
+        elif s.source != codes.REDUCED:
             first = s.first_row
             count = min(len(s.t), s.axis_cells.size)
             if not count:

@@ -18,7 +18,7 @@ import numpy as np
 from immopt.base.printing import printable
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.state import SUCCESSES
+from immopt.fitting.engine.codes import SUCCESSES
 from immopt.fitting.execution.chunks import COLUMNS, solve_many
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.progress import Progress

@@ -10,7 +10,7 @@ import numpy as np
 
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.state import SUCCESSES
+from immopt.fitting.engine.codes import SUCCESSES
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.watchdog import Overrun, warning_of_interruptions
 from immopt.fitting.execution.worker import Worker

@@ -7,7 +7,7 @@ import numpy as np
 
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array, Indices
-from immopt.fitting.engine.state import CALLBACK, SUCCESSES
+from immopt.fitting.engine.codes import CALLBACK, SUCCESSES
 from immopt.fitting.inference.derived import Estimate
 from immopt.fitting.inference.quantiles import quantile
 from immopt.fitting.problem.data import shapes

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from immopt.fitting.engine import state
+from immopt.fitting.engine import codes
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.progress import Progress, wants_to_stop
 from immopt.fitting.execution.tiles import Long
@@ -23,9 +23,9 @@ _IDLE = 0.05  # In residuals, the change of the curve under which doubling a par
 def _why_not_started(problem: Problem, curves: Curves, worker: Worker) -> Exception:
     s = worker.s
     start = problem.unknowns.constants
-    if s.stop == state.BAD_DATA:
+    if s.stop == codes.BAD_DATA:
         return ValueError(curves.fault(0, problem.noise.faults))
-    if s.stop == state.TOO_FEW:
+    if s.stop == codes.TOO_FEW:
         return ValueError(
             f"fewer points than parameters: {s.points // curves.parts} usable points for {s.n} parameters"
         )
@@ -120,7 +120,7 @@ def _take_answer(solution: Solution, worker: Worker) -> None:
     solution.reached = int(reached)
     solution.is_unfinished = s.is_unfinished
     solution.rival = unknowns.public(worker.all_parameters(s.rival)) if is_ambiguous else None
-    if stop == state.RAN_OFF:
+    if stop == codes.RAN_OFF:
         solution.lost = {int(unknowns.free[k]): fate for k, fate in _lost(s).items()}
 
 
@@ -128,7 +128,7 @@ def _solution(job: Job, worker: Worker) -> Solution:
     s = worker.s
     problem = job.problem
     program = job.evaluator.program
-    if not s.started or s.stop == state.RAISED:
+    if not s.started or s.stop == codes.RAISED:
         raise _why_not_started(problem, job.curves, worker)
     solution = Solution()
     unknowns = problem.unknowns

@@ -12,7 +12,7 @@ import numpy as np
 
 from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.state import MESSAGES
+from immopt.fitting.engine.codes import MESSAGES
 from immopt.fitting.execution import lazy
 from immopt.fitting.execution.chunks import COLUMNS, roots, solve_many
 from immopt.fitting.execution.job import Job

@@ -9,8 +9,8 @@ import numpy as np
 from immopt.base.inputs import FLOAT
 from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
+from immopt.fitting.engine.codes import CALLBACK, SUCCESSES
 from immopt.fitting.engine.search.exploring import CLEAR_TREND, TREND, has_pattern
-from immopt.fitting.engine.state import CALLBACK, SUCCESSES
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.progress import Progress
 from immopt.fitting.execution.setup import like_terms

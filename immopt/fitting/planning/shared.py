@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.engine import state
+from immopt.fitting.engine import codes
 from immopt.fitting.execution import lazy
 from immopt.fitting.execution.chunks import solve_many
 from immopt.fitting.execution.job import Job
@@ -147,7 +147,7 @@ class _Descent:
         width = self.table.shape[-1]
         starts = self._blockwise(functools.partial(layout.starts, x, purge), layout.count, self.table)
         table = self._pass(starts, True, search, final)
-        if (table[..., layout.stop] == state.BAD_MODEL).any():
+        if (table[..., layout.stop] == codes.BAD_MODEL).any():
             found = self._pass(self._blockwise(layout.lost, layout.count, starts, table), True, True, final)
             table = self._blockwise(layout.mend, width, table, found)
         return self._blockwise(layout.merge, width, table, self.table)
@@ -203,7 +203,7 @@ class _Descent:
         return s
 
     def solve(self) -> "_Descent":
-        self.stop = state.TOO_FEW
+        self.stop = codes.TOO_FEW
         for left in range(_PURGES, -1, -1):
             if not self.sums.fitted:
                 break
@@ -288,7 +288,7 @@ def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
         unknowns=problem.unknowns._replace(shared=0), options=problem.options._replace(search=True)
     )
     table = solve_many(Job(apart, sample), workers, quiet)
-    sound = np.isin(table[:, layout.stop], state.SUCCESSES)
+    sound = np.isin(table[:, layout.stop], codes.SUCCESSES)
     found = table[sound if sound.any() else ~np.isnan(table[:, layout.rss])][:, layout.shared]
     guesses = [problem.unknowns.constants[layout.shared]]
     if len(found):
@@ -297,7 +297,7 @@ def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
         (_Descent(problem, sample, workers, quiet).begin(x) for x in guesses),
         key=lambda d: (-d.sums.fitted, d.sums.rss),
     )
-    return min((descent.solve() for descent in begun[:2]), key=lambda d: (d.stop not in state.SUCCESSES, d.merit)).x
+    return min((descent.solve() for descent in begun[:2]), key=lambda d: (d.stop not in codes.SUCCESSES, d.merit)).x
 
 
 def solve(problem: Problem, curves: Curves, workers: int | None, progress: Progress) -> tuple[Any, Pooled]:
@@ -311,7 +311,7 @@ def solve(problem: Problem, curves: Curves, workers: int | None, progress: Progr
     try:
         if search is False or not curves.count or not set(shared) & set(unknowns.unstarted):
             best = descent.begin(np.median(starts, axis=0)).solve()
-        if best is None or search or (search is None and best.sums.fitted and (best.stop not in state.SUCCESSES)):
+        if best is None or search or (search is None and best.sums.fitted and (best.stop not in codes.SUCCESSES)):
             descent = _Descent(problem, curves, workers, progress)
             descent.begin(_guess(problem, curves, workers)).solve()
             gains = best is None or descent.merit < (best.merit[0], best.merit[1] * (1 - 1e-6))
@@ -320,6 +320,6 @@ def solve(problem: Problem, curves: Curves, workers: int | None, progress: Progr
     except Halt:
         layout = descent.layout
         descent.table[..., : layout.rss + 1] = np.nan
-        descent.table[..., layout.stop] = state.CALLBACK
+        descent.table[..., layout.stop] = codes.CALLBACK
         return descent.table, Pooled(tuple(unknowns.names[j] for j in shared), math.nan, 0)
     return best.finish()  # type: ignore[union-attr]

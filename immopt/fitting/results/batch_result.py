@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from immopt.base.printing import printable
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.state import MESSAGES, SUCCESSES
+from immopt.fitting.engine.codes import MESSAGES, SUCCESSES
 from immopt.fitting.execution.chunks import COLUMNS
 from immopt.fitting.inference import derived, tables
 from immopt.fitting.inference.quantiles import quantile

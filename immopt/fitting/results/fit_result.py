@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.state import MESSAGES, SUCCESSES
+from immopt.fitting.engine.codes import MESSAGES, SUCCESSES
 from immopt.fitting.execution import watchdog
 from immopt.fitting.inference import bands, bootstrap, derived, inverse, profiles, trends
 from immopt.fitting.inference.quantiles import small_sample_term

@@ -11,6 +11,7 @@ from immopt.base.run import (
     MAXEVAL,
     OVERFLOW,
     SMALL_STEP,
+    Run,
     accept,
     finish,
     log,
@@ -39,7 +40,7 @@ class TmarquardtInfo(Info):
     messages = MESSAGES | {1: "Stopped by a small predicted reduction", 2: "Stopped by a small trust region"}
 
 
-class Tmarquardt(trust.Trust):
+class Tmarquardt(trust.Trust, Run):
     factor: float
     ftol: float
     scaling: int

@@ -9,12 +9,12 @@ import math
 
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import copy, dot
+from immopt.fitting.engine.codes import MAXEVAL, TRACED
 from immopt.fitting.engine.convergence import descend_from, forget_steps, trial_factor
-from immopt.fitting.engine.descent import scatter
+from immopt.fitting.engine.point import scatter
 from immopt.fitting.engine.search import draws, pool
 from immopt.fitting.engine.search.screening import is_solved, screen
 from immopt.fitting.engine.search.state import Search
-from immopt.fitting.engine.state import MAXEVAL, TRACED
 
 _GROUPS = (16, 8, 3, 24, 1, 8)  # Candidates for each value that is drawn, in turn. Small groups keep up the variety.
 # Of a descent, and further ones for each parameter if it is the best and unfinished.
@@ -72,21 +72,21 @@ def choose(s: Search, trusting: bool, fresh: bool) -> int:
 
 @inner
 def tournament(s: Search, size: int) -> bool:
-    """Screen so many candidates that differ from `rest` in the marked values. False if none is finite."""
+    """Screen so many candidates that differ from `parent` in the marked values. False if none is finite."""
     lowest = math.inf
     for _ in range(size):
         if s.halt or s.is_late or s.evaluations >= s.allowance:
             break
         s.spot_axis = -1
         for j in range(s.n):
-            s.candidate[j] = draws.value(s, j) if s.redrawn[j] else s.rest[j]
+            s.candidate[j] = draws.value(s, j) if s.redrawn[j] else s.parent[j]
         s.overran = False
         cost = screen(s)
         if s.overran:  # A solver of differential equations is slow where rates are too high.
             for j in range(s.n):
                 factor = 10.0 ** draws.uniform(s, -3.5, 0.0) if s.redrawn[j] else 1.0
                 s.candidate[j] = (
-                    min(max(factor * abs(s.candidate[j]), s.lower[j]), s.upper[j]) if s.redrawn[j] else s.rest[j]
+                    min(max(factor * abs(s.candidate[j]), s.lower[j]), s.upper[j]) if s.redrawn[j] else s.parent[j]
                 )
             cost = screen(s)
         if cost < lowest:
@@ -131,7 +131,7 @@ def _reward(s: Search, j: int) -> None:
 def _attempt(s: Search, number: int, trusting: bool) -> None:
     count = open_count(s, trusting)
     fresh = not s.members or count == 1 or (count <= _MOST_FRESH and (number < 2 or number % 3 == 0))
-    copy(s.start if fresh else s.ends[int(s.members * draws.uniform(s, 0.0, 1.0) ** 4.0)], s.rest)
+    copy(s.start if fresh else s.ends[int(s.members * draws.uniform(s, 0.0, 1.0) ** 4.0)], s.parent)
     size = max(1, min(choose(s, trusting, fresh), _MOST_FRESH) * _GROUPS[(number + number // 6) % len(_GROUPS)])
     if not tournament(s, 2 * size if s.thorough else size - size // 4):
         s.idle += 1

@@ -5,11 +5,7 @@ import math
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import axpy, copy, dot
 from immopt.fitting.engine import bounds, links, residuals
-from immopt.fitting.engine.convergence import descend_from, forget_steps, moving, settle, trial_factor
-from immopt.fitting.engine.descent import scatter
-from immopt.fitting.engine.search import canonical, draws, exploring, pool, scales, screening
-from immopt.fitting.engine.search.state import ALWAYS, ANGLE, CONCLUDE, EXPLORE, EXTEND, NEVER, POSITION, REVIEW, Search
-from immopt.fitting.engine.state import (
+from immopt.fitting.engine.codes import (
     AT_ROUNDING,
     BAD_MODEL,
     CALLBACK,
@@ -23,6 +19,10 @@ from immopt.fitting.engine.state import (
     REDUCED,
     TRACED,
 )
+from immopt.fitting.engine.convergence import descend_from, forget_steps, settle, trial_factor
+from immopt.fitting.engine.point import moving, scatter
+from immopt.fitting.engine.search import canonical, draws, exploring, pool, scales, screening
+from immopt.fitting.engine.search.state import ALWAYS, ANGLE, CONCLUDE, EXPLORE, EXTEND, NEVER, POSITION, REVIEW, Search
 from immopt.models.machine.instructions import ROUGH
 
 # Each times the `trial_factor`. A `maxeval` replaces the second.
@@ -82,49 +82,64 @@ def _prepare(s: Search) -> None:
 
 
 @inner
+def _is_stepwise(s: Search) -> bool:
+    """Whether a parameter that has no slope at the point under review has an effect all the same."""
+    cost = s.nr
+    stepwise = False
+    for j in range(s.n):
+        if s.lengths[j] == 0.0 and not s.held[j]:
+            for _ in range(_REVIEWS):
+                copy(s.reviewed, s.xnew)
+                s.xnew[j] = draws.value(s, j)
+                residuals.measure(s)
+                stepwise |= s.cost < math.inf and abs(s.cost - cost) > 1e-9 * cost
+    return stepwise
+
+
+@inner
+def _rank_at_winner(s: Search) -> int:
+    """0 if it cannot be told there."""
+    for j in range(s.n):  # A term that is solved to zero would hide its other parameters.
+        is_pressed = screening.is_solved(s, j) and not s.lower[j] < s.winner[j] < s.upper[j]
+        if (is_pressed or s.winner[j] == 0.0) and not s.held[j]:
+            s.winner[j] = draws.value(s, j)
+    forget_steps(s)
+    s.central = True
+    descend_from(s, s.winner, 0.0, True)
+
+    s.tolerance = _REVIEW_TOLERANCE
+    copy(s.held, s.frozen)
+    is_faint = False
+    for j in range(s.n):
+        is_faint |= 0.0 < s.lengths[j] < 1e-200
+    if is_faint or not s.started:
+        return 0
+    bounds.factorize_free(s)
+    return s.rank
+
+
+@inner
 def _review(s: Search) -> None:
     """Find the rank that the model has elsewhere, with the parameters that are frozen at x kept where they are."""
     if s.sampled:
         s.task = REVIEW
         links.ask(s, DELEGATE)
         return
-    copy(s.x, s.rival)
+    copy(s.x, s.reviewed)
+    copy(s.held, s.own_held)
     for j in range(s.n):
-        s.held[j] += 2 * s.frozen[j]
-    wanted = moving(s)
-    cost = s.nr
-    dead = 0
-    for j in range(s.n):  # Has a parameter without slope no effect either?
-        if s.lengths[j] == 0.0 and not s.held[j]:
-            for _ in range(_REVIEWS):
-                copy(s.rival, s.xnew)
-                s.xnew[j] = draws.value(s, j)
-                residuals.measure(s)
-                dead += s.cost < math.inf and abs(s.cost - cost) > 1e-9 * cost
-    s.stepwise = dead > 0
+        s.held[j] |= s.frozen[j]
+    full_rank = moving(s)
+    s.stepwise = _is_stepwise(s)
+
     s.generic_rank = 0
     s.allowance = min(s.evaluations + _CALLS, s.maxeval)
     for k in range(2 * _REVIEWS):
-        copy(s.rival, s.rest)
+        copy(s.reviewed, s.parent)
         exploring.choose(s, False, k % 3 != 2)
-        if s.generic_rank < wanted and exploring.tournament(s, 12):
-            for j in range(s.n):  # A term that is solved to zero would hide its other parameters.
-                if screening.is_solved(s, j) and not s.lower[j] < s.winner[j] < s.upper[j] or s.winner[j] == 0.0:
-                    if not s.held[j]:
-                        s.winner[j] = draws.value(s, j)
-            forget_steps(s)
-            s.central = True
-            descend_from(s, s.winner, 0.0, True)
-            s.tolerance = _REVIEW_TOLERANCE
-            faint = False
-            for j in range(s.n):
-                s.frozen[j] = s.held[j]
-                faint = faint or 0.0 < s.lengths[j] < 1e-200
-            if s.started and not faint:
-                bounds.factorize_free(s)
-                s.generic_rank = max(s.generic_rank, s.rank)
-    for j in range(s.n):
-        s.held[j] %= 2
+        if s.generic_rank < full_rank and exploring.tournament(s, 12):
+            s.generic_rank = max(s.generic_rank, _rank_at_winner(s))
+    copy(s.own_held, s.held)
 
 
 @inner
@@ -153,14 +168,14 @@ def _judge_rank(s: Search, stop: int, searched: bool) -> int:
     pressed = 0
     for j in range(s.n):
         pressed += s.frozen[j] and not s.held[j]
-    copy(s.x, s.rival)
+    copy(s.x, s.reviewed)
     if s.was_regular and not pressed:
         return AT_ROUNDING if coalesced else RAN_OFF
     seen = s.generic_rank
     _review(s)
     forget_steps(s)
     s.central = central
-    descend_from(s, s.rival, 0.0, False)
+    descend_from(s, s.reviewed, 0.0, False)
     s.tolerance = tolerance
     s.started = True
     s.generic_rank = max(s.generic_rank, 0 if pressed else seen)
@@ -215,7 +230,7 @@ def _explore_signs(s: Search, whole: bool) -> None:
     if signs > 1 and (s.thorough or (s.is_patterned and is_poor)) and (negatives or (is_poor and was_cut)):
         reached = s.reached
         lowest = s.costs[0]
-        copy(s.ends[0], s.rival)
+        copy(s.ends[0], s.incumbent)
         copy(s.lower, s.own_lower)
         for j in range(s.n):
             if _may_be_positive(s, j):
@@ -250,7 +265,7 @@ def _explore(s: Search, whole: bool) -> None:
     """
     before = s.members
     precision = s.precision
-    copy(s.ends[0], s.rival)
+    copy(s.ends[0], s.incumbent)
     if s.sampled:
         s.task = EXPLORE
         links.ask(s, DELEGATE)
@@ -282,13 +297,13 @@ def _explore(s: Search, whole: bool) -> None:
 def _is_unchanged(s: Search) -> bool:
     same = True
     for j in range(s.n):
-        same = same and s.ends[0, j] == s.rival[j]
+        same = same and s.ends[0, j] == s.incumbent[j]
     return same
 
 
 @inner
 def _reconsider(s: Search, with_rival: int) -> None:
-    """The pool was filled by a simpler problem. Descend on the real one from its best, and first from `rival`."""
+    """The pool was filled by a simpler problem. Descend on the real one from its best, and perhaps from `incumbent`."""
     count = min(s.members, _FROM_SAMPLE)
     tried = s.tried
     reached = s.reached
@@ -297,7 +312,7 @@ def _reconsider(s: Search, with_rival: int) -> None:
     for k in range(-1 if with_rival else 0, count):
         forget_steps(s)
         s.iterations = 0
-        pool.record(s, descend_from(s, s.leads[k] if k >= 0 else s.rival, _TRIALS, True))
+        pool.record(s, descend_from(s, s.leads[k] if k >= 0 else s.incumbent, _TRIALS, True))
         if k >= 0 and s.spread.size and s.members and s.sound[0]:
             break  # With errors in t, a curve that fills the plane is near every point. That is no better fit.
     s.tried = tried
@@ -378,9 +393,9 @@ def serve(s: Search) -> int:
     s.forgiving = True
     _prepare(s)
     if task == REVIEW:
-        copy(s.frozen, s.winning)
+        copy(s.frozen, s.reviewed_frozen)
         descend_from(s, s.x, 0.0, True)
-        copy(s.winning, s.frozen)
+        copy(s.reviewed_frozen, s.frozen)
         _review(s)
     else:
         if task == EXTEND:

@@ -2,8 +2,8 @@
 
 from immopt.compiler.jit import inner
 from immopt.compiler.primitives import copy
-from immopt.fitting.engine.convergence import is_exact, is_stationary, moving
-from immopt.fitting.engine.descent import ROUNDINGS
+from immopt.fitting.engine.convergence import is_stationary
+from immopt.fitting.engine.point import ROUNDINGS, is_exact, moving
 from immopt.fitting.engine.search import scales
 from immopt.fitting.engine.search.state import POOL, Search
 
@@ -26,7 +26,7 @@ def _is_another_curve(s: Search) -> bool:
     apart = 0.0
     for i in range(s.m):
         apart += (s.r[i] - s.unexplained[i]) ** 2
-    return apart > 0.25 * s.nr * s.nr and not is_exact(s)
+    return apart > 0.25 * s.nr * s.nr and not is_exact(s, s.precision)
 
 
 @inner
@@ -57,8 +57,8 @@ def record(s: Search, stop: int) -> bool:
     s.idle = s.idle + 1
     if not s.started:
         return False
-    sound = is_exact(s) or (is_stationary(s, stop) and s.rank == moving(s))
-    if is_stationary(s, stop) and not is_exact(s):
+    sound = is_exact(s, s.precision) or (is_stationary(s, stop) and s.rank == moving(s))
+    if is_stationary(s, stop) and not is_exact(s, s.precision):
         s.generic_rank = max(s.generic_rank, s.rank)
     margin = _SAME * s.nr + ROUNDINGS * min(s.rounding, 1e-9 * s.size + s.precision * s.size)
     at = 0

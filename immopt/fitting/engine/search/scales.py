@@ -74,7 +74,7 @@ def measure(s: Search) -> None:
 
 @inner
 def _keep_peak(s: Search, omega: float, height: float) -> None:
-    heights = s.scratch[4]
+    heights = s.heights
     at = PEAKS
     while at and heights[at - 1] < height:
         at -= 1
@@ -92,11 +92,12 @@ def periodogram(s: Search, axis: int) -> None:
     low = s.scales[axis, LOW]
     span = s.scales[axis, HIGH] - s.scales[axis, LOW]
     step = 2.0 * math.pi / (_OVERSAMPLING * span)
-    real = s.scratch[0]
-    imaginary = s.scratch[1]
-    cosine = s.scratch[2]
-    sine = s.scratch[3]
-    clear(s.scratch[:5])
+    real = s.phasors[0]
+    imaginary = s.phasors[1]
+    cosine = s.phasors[2]
+    sine = s.phasors[3]
+    clear(s.phasors)
+    clear(s.heights)
     for i in range(s.m):
         angle = step * (s.cells[s.axis_cells[axis], i] - low)
         if s.w[i] and abs(angle) < math.inf:

@@ -10,11 +10,10 @@ from immopt.compiler.jit import Array, inner
 from immopt.compiler.lanes import WIDTH, fma, load, store
 from immopt.compiler.primitives import axpy, clear, copy, scale
 from immopt.fitting.engine import links, residuals
-from immopt.fitting.engine.probing import weighted_norm
-from immopt.fitting.engine.residuals import product, weigh
+from immopt.fitting.engine.codes import FORGET, TO_LOSS, TRACED
+from immopt.fitting.engine.residuals import product, weigh, weighted_norm
 from immopt.fitting.engine.search import draws
 from immopt.fitting.engine.search.state import Search
-from immopt.fitting.engine.state import FORGET, TO_LOSS, TRACED
 
 _DEPENDENT = 1e-20  # Of its square. A column with no more than this outside the others is left out.
 _SWEEPS = 20
@@ -68,11 +67,10 @@ def _basis(s: Search) -> None:
 
 @inner
 def _orthogonalize(s: Search) -> None:
-    """Gram and Schmidt's process, without normalizing: J = QU, with U in `combinations`, the squares of Q's columns
-    in `errors`, and r's coordinates in `direction`. Leaves in `rnew` what is outside their span."""
-    U = s.combinations
-    squares = s.errors
-    coordinates = s.direction
+    """Gram and Schmidt's process, without normalizing: J = QU. Leaves in `rnew` what is outside J's span."""
+    U = s.shares
+    squares = s.squares
+    coordinates = s.coordinates
     cells = s.cells
     clear(U)
     for j in range(s.n):
@@ -98,9 +96,9 @@ def _orthogonalize(s: Search) -> None:
 @inner
 def _solve(s: Search) -> float:
     """Put the linear parameters into the candidate. Returns what their bounds add to the sum of squares."""
-    U = s.combinations
-    squares = s.errors
-    left = s.direction
+    U = s.shares
+    squares = s.squares
+    left = s.coordinates
     x = s.candidate
     n = s.n
     inside = True
@@ -161,38 +159,38 @@ def screen(s: Search) -> float:
 
 @inner
 def _shape(s: Search) -> int:
-    """How the model behaves on the line from `centre`, whose values are in `base`, to `winner`."""
+    """How the model behaves on the line from `origin`, whose values are in `base`, to `winner`."""
     share = 0.382
     for end in range(2):
         for j in range(s.n):
-            s.xnew[j] = s.centre[j] + share * (s.winner[j] - s.centre[j]) if end else s.winner[j]
+            s.xnew[j] = s.origin[j] + share * (s.winner[j] - s.origin[j]) if end else s.winner[j]
         links.evaluate(s)
         axpy(-1.0, s.base, s.cells[s.n])
         if not end:
-            copy(s.cells[s.n], s.change)
-    axpy(-share, s.change, s.cells[s.n])
+            copy(s.cells[s.n], s.work_row)
+    axpy(-share, s.work_row, s.cells[s.n])
     bend = weighted_norm(s, s.cells[s.n])
-    change = weighted_norm(s, s.change)
-    noise = 1e3 * s.precision * (s.level + change)
+    change = weighted_norm(s, s.work_row)
+    noise = 1e3 * s.precision * (s.origin_size + change)
     if change <= 1e3 * noise and bend <= noise:
         return _UNFELT
     return _LINEAR if bend <= noise else _CURVED
 
 
 @inner
-def _test_at_centre(s: Search) -> bool:
+def _test_at_origin(s: Search) -> bool:
     """Test each parameter that may yet be linear, together with those before it that are. True if all were felt."""
     felt = True
     for j in range(s.n):
         if s.evaluations >= s.allowance:
             s.linear[j] = _CURVED
         if s.linear[j] != _CURVED:
-            copy(s.centre, s.winner)
+            copy(s.origin, s.winner)
             s.winner[j] = draws.value(s, j)
             shape = _shape(s)
             if shape == _LINEAR:
                 for i in range(j):
-                    s.winner[i] = draws.value(s, i) if s.linear[i] == _LINEAR else s.centre[i]
+                    s.winner[i] = draws.value(s, i) if s.linear[i] == _LINEAR else s.origin[i]
                 shape = max(shape, _shape(s))
             s.linear[j] = max(s.linear[j], shape)
             felt = felt and s.linear[j] != _UNFELT
@@ -207,14 +205,14 @@ def find_linear(s: Search) -> None:
     tested = 0
     for _ in range(_MOST_TESTS):
         for j in range(s.n):
-            s.centre[j] = s.start[j] if s.held[j] else draws.value(s, j)
-        copy(s.centre, s.xnew)
+            s.origin[j] = s.start[j] if s.held[j] else draws.value(s, j)
+        copy(s.origin, s.xnew)
         links.evaluate(s)
         copy(s.cells[s.n], s.base)
-        s.level = weighted_norm(s, s.base)
-        if s.level < math.inf:
+        s.origin_size = weighted_norm(s, s.base)
+        if s.origin_size < math.inf:
             tested += 1
-            if _test_at_centre(s) and tested >= _TESTS:
+            if _test_at_origin(s) and tested >= _TESTS:
                 break
         if s.halt or s.evaluations >= s.allowance:
             break

@@ -1,7 +1,7 @@
 """The state of a search."""
 
-from immopt.compiler.state import State, indices, matrix, vector
-from immopt.fitting.engine.state import Fit
+from immopt.compiler.state import indices, matrix, vector
+from immopt.fitting.engine.state import Links, LocalFit, PriorRows, Step
 
 NEVER, IF_NEEDED, ALWAYS = range(3)
 # What the search is called for. A long curve leaves REVIEW and EXPLORE to a sample of its points. EXTEND explores
@@ -18,7 +18,7 @@ POOL = 8
 PEAKS = 6
 
 
-class Roles(State):
+class Roles(Links):
     """What is known of each parameter. A hinted one is `factor`·Lᵖ·Yᵠ, with L on its axis and Y the size of y."""
 
     start = vector("n")
@@ -36,7 +36,7 @@ class Roles(State):
     axis_cells = indices("most_axes")
 
 
-class Draws(State):
+class Draws(Links):
     seed: int
     y_size: float
     full_size: int  # The points of the curve of which this is a sample.
@@ -48,15 +48,18 @@ class Draws(State):
     salience = vector("padded")  # The running sum of the squares of `unexplained`.
     unexplained = vector("padded")  # The residuals of the best fit so far.
     peaks = vector("peaks")
+    heights = vector("peaks")
+    phasors = matrix("four", "padded")
     odds = matrix("n", "kinds")  # The odds of each kind.
     redrawn = indices("n")
     drawn = indices("n")  # The kinds in the candidate,
     candidate = vector("n")
+    parent = vector("n")  # Where the values that are not redrawn come from.
     winning = indices("n")  # and the same for the best one of a group.
     winner = vector("n")
 
 
-class Pool(State):
+class Pool(Links):
     """The lowest of the different end points, in order."""
 
     members: int
@@ -68,7 +71,18 @@ class Pool(State):
     leads = matrix("pool", "n")  # Those of a simpler problem, while the real one descends from them.
 
 
-class Search(Pool, Draws, Roles, Fit):
+class Screening(Links):
+    """Work arrays, for solving for the linear parameters and for finding which those are."""
+
+    shares = matrix("n", "n")  # J = Q·shares
+    squares = vector("n")  # Of Q's columns.
+    coordinates = vector("n")  # Of r along those.
+    origin = vector("n")  # Of the lines on which linearity is tested,
+    origin_size: float  # and the weighted norm of the values there.
+
+
+class Search(Pool, Draws, Roles, Screening, LocalFit, Step, PriorRows):
+    stop: int  # Of the fit from the user's start.
     mode: int
     given: bool  # The user has started every parameter.
     found: bool  # The start is the result of another search, and only needs to be made plain.
@@ -86,6 +100,10 @@ class Search(Pool, Draws, Roles, Fit):
     is_late: bool  # A slow model has had its time.
     is_unfinished: bool  # The allowance ran out while a pattern was left.
     own_lower = vector("n")  # The bounds, while positive values are tried.
+    incumbent = vector("n")  # The best end point, while the pool is filled anew.
+    reviewed = vector("n")  # The point whose rank is in doubt,
+    reviewed_frozen = indices("n")  # and what was frozen there.
+    own_held = indices("n")  # What is held when no review holds more.
     has_rival: bool
     rival = vector("n")
 

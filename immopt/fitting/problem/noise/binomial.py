@@ -15,7 +15,8 @@ import numpy as np
 from immopt.compiler.jit import EPS, Array, Routine, inner
 from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, total, where, zeros
 from immopt.fitting.engine import links
-from immopt.fitting.engine.state import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH, Fit
+from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH
+from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.data.curves import Curves, Fault
 from immopt.fitting.problem.data.whitening import Whitening
 from immopt.fitting.problem.noise import counts
@@ -32,7 +33,7 @@ _SEPARATED = 1e-6  # A deviance under this, with nothing but 0 and 1 to fit, is 
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: Loss) -> None:
     links.evaluate(s)
     for i in range(0, s.w.size, WIDTH):
         p = load(s.cells[s.n], i)
@@ -44,7 +45,7 @@ def _measure(s: Fit) -> None:
 
 
 @inner
-def _weigh(s: Fit) -> None:
+def _weigh(s: Loss) -> None:
     between = zeros()
     s.impossible = False
     for i in range(0, s.w.size, WIDTH):
@@ -58,7 +59,7 @@ def _weigh(s: Fit) -> None:
 
 
 @inner
-def _prepare(s: Fit) -> int:
+def _prepare(s: Loss) -> int:
     """These weights only give the scale of things, and screen the search's candidates."""
     sums = zeros()
     for i in range(0, s.w.size, WIDTH):
@@ -79,7 +80,7 @@ def _prepare(s: Fit) -> int:
     return DONE
 
 
-def serve(s: Fit) -> int:
+def serve(s: Loss) -> int:
     task = s.task
     if task == MEASURE:
         _measure(s)
@@ -111,7 +112,7 @@ class Binomial(Counts):
     takes = ("trials",)
     limits = (0.0, 1.0)
     excludes = ("complex data", "a covariance matrix as sigma")
-    routine = Routine(serve, Fit)
+    routine = Routine(serve, Loss)
     notes = 2
 
     @classmethod

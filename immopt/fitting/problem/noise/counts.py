@@ -21,7 +21,7 @@ from immopt.compiler.jit import EPS, Array, inner
 from immopt.compiler.lanes import WIDTH, load, sqrt, store, total, where, zeros
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine.convergence import descend_from, linearize_for_errors
-from immopt.fitting.engine.state import Fit
+from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.noise.normal import Noise, Reading
 from immopt.linalg import qr
 from immopt.models.machine import elementary
@@ -46,7 +46,7 @@ def half_deviance(y: Any, f: Any) -> Any:
 
 
 @inner
-def weigh(s: Fit, i: int, variance: Any, excess: Any, unit: Any) -> None:
+def weigh(s: Loss, i: int, variance: Any, excess: Any, unit: Any) -> None:
     """The weights and pulls of counts that the model exceeds by `excess`, and of which it gives the share `unit`."""
     unused = load(s.w, i) == 0.0
     floor = s.estimate if s.for_errors else 0.0
@@ -59,7 +59,7 @@ def weigh(s: Fit, i: int, variance: Any, excess: Any, unit: Any) -> None:
 
 
 @inner
-def _under(s: Fit, floor: float) -> float:
+def _under(s: Loss, floor: float) -> float:
     """The counts that would be expected in all, if the variances under this floor were raised to it."""
     row = s.notes[VARIANCE]
     count = zeros()
@@ -69,7 +69,7 @@ def _under(s: Fit, floor: float) -> float:
 
 
 @inner
-def _find_floor(s: Fit) -> float:
+def _find_floor(s: Loss) -> float:
     """0 if it is too low to matter."""
     low = 1.0
     high = 1.0
@@ -85,7 +85,7 @@ def _find_floor(s: Fit) -> float:
 
 
 @inner
-def _apply_floor(s: Fit) -> None:
+def _apply_floor(s: Loss) -> None:
     """Take the Jacobian with the floor, and keep it if that matters."""
     s.estimate = _find_floor(s)
     if s.estimate:
@@ -101,7 +101,7 @@ def _apply_floor(s: Fit) -> None:
 
 
 @inner
-def revise(s: Fit) -> None:
+def revise(s: Loss) -> None:
     """Where the floor matters, the true weights may also have held a parameter back. Steps with the floor show it."""
     s.provisional = False
     if not s.intermediate:
@@ -116,7 +116,7 @@ def revise(s: Fit) -> None:
 
 
 @inner
-def for_errors(s: Fit) -> None:
+def for_errors(s: Loss) -> None:
     """Unless `revise` has done so at this point."""
     if not s.intermediate and (s.provisional or s.estimate < 0.0):
         _apply_floor(s)

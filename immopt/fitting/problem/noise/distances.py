@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from immopt.compiler.jit import Array, Routine
-from immopt.fitting.engine.state import Fit
+from immopt.fitting.engine.state import Projection
 from immopt.fitting.problem.data.curves import Curves, Fault
 from immopt.fitting.problem.noise import projection
 from immopt.fitting.problem.noise.normal import Noise, Reading
@@ -27,7 +27,7 @@ class Distances(Noise):
     resamples = False
     residual = "distance / σ"
     excludes = ("complex data", "a covariance matrix as sigma")
-    routine = Routine(projection.serve, Fit)
+    routine = Routine(projection.serve, Projection)
     notes = projection.ROWS
 
     @classmethod

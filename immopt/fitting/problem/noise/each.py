@@ -17,7 +17,8 @@ import numpy as np
 from immopt.compiler.jit import EPS, Array, Routine, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import links, residuals
-from immopt.fitting.engine.state import DONE, MEASURE, PREPARE, WEIGH, Fit
+from immopt.fitting.engine.codes import DONE, MEASURE, PREPARE, WEIGH
+from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.data.arrays import numbers
 from immopt.fitting.problem.noise.normal import Noise
 from immopt.linalg.vectors import norm
@@ -30,7 +31,7 @@ _SET, _FREEDOM, _SUM, _LEVEL = range(4)
 
 
 @inner
-def _prepare(s: Fit) -> None:
+def _prepare(s: Loss) -> None:
     """Weigh each set by its own spread, for the search."""
     notes = s.notes
     sets = int(s.setting)
@@ -51,7 +52,7 @@ def _prepare(s: Fit) -> None:
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: Loss) -> None:
     links.evaluate(s)
     notes = s.notes
     sets = int(s.setting)
@@ -77,7 +78,7 @@ def _measure(s: Fit) -> None:
         copy(s.w, s.weights)
 
 
-def serve(s: Fit) -> int:
+def serve(s: Loss) -> int:
     if s.task == MEASURE:
         _measure(s)
     elif s.task == WEIGH:
@@ -95,7 +96,7 @@ class Each(Noise):
     keyword = "sigma='each'"
     residual = "residual / σ"
     excludes = ("fit_many", "absolute_sigma")
-    routine = Routine(serve, Fit)
+    routine = Routine(serve, Loss)
     notes = 4
 
     @classmethod

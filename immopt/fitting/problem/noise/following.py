@@ -21,7 +21,8 @@ from immopt.compiler.jit import Array, Routine, inner
 from immopt.compiler.lanes import WIDTH, fma, load, some, store, total, where, zeros
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine import links, residuals
-from immopt.fitting.engine.state import ACCEPT, DONE, FAILED, MEASURE, PREPARE, REVISE, SIGMA, WEIGH, Fit
+from immopt.fitting.engine.codes import ACCEPT, DONE, FAILED, MEASURE, PREPARE, REVISE, SIGMA, WEIGH
+from immopt.fitting.engine.state import SigmaFunction
 from immopt.fitting.problem.data.whitening import Whitening
 from immopt.fitting.problem.noise.normal import Noise, Reading, weights_and_mean
 from immopt.linalg.vectors import norm
@@ -34,7 +35,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # For the quasi-deviance
 
 
 @inner
-def _sigma_at(s: Fit, values: Array) -> None:
+def _sigma_at(s: SigmaFunction, values: Array) -> None:
     copy(values, s.cells[s.sigma_input])
     if s.sigma_to:
         links.run(s, s.sigma_from, s.sigma_to)
@@ -43,7 +44,7 @@ def _sigma_at(s: Fit, values: Array) -> None:
 
 
 @inner
-def _prepare(s: Fit) -> int:
+def _prepare(s: SigmaFunction) -> int:
     """The first weights. The largest sigma among neighbours keeps a reading that happens to be near 0 from ruling."""
     s.provisional = not s.warm
     s.adapts = s.warm
@@ -65,7 +66,7 @@ def _prepare(s: Fit) -> int:
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: SigmaFunction) -> None:
     links.evaluate(s)
     values = s.cells[s.n]
     sigma = s.cells[s.sigma_output]
@@ -89,7 +90,7 @@ def _measure(s: Fit) -> None:
 
 
 @inner
-def _weigh(s: Fit) -> None:
+def _weigh(s: SigmaFunction) -> None:
     if not s.adapts:
         copy(s.w, s.weights)
     for i in range(0, s.w.size, WIDTH):
@@ -97,7 +98,7 @@ def _weigh(s: Fit) -> None:
 
 
 @inner
-def _accept(s: Fit) -> None:
+def _accept(s: SigmaFunction) -> None:
     copy(s.weights, s.w)
     residuals.weigh(s.y, s.w, s.rnew)
     s.size = norm(s.rnew)
@@ -105,7 +106,7 @@ def _accept(s: Fit) -> None:
     s.cost = residuals.misfit(s)
 
 
-def serve(s: Fit) -> int:
+def serve(s: SigmaFunction) -> int:
     task = s.task
     if task == MEASURE:
         _measure(s)
@@ -128,7 +129,7 @@ class Following(Noise):
     keyword = "a function as sigma"
     residual = "residual / σ"
     excludes = ("complex data", "shared", "compare of batches")
-    routine = Routine(serve, Fit)
+    routine = Routine(serve, SigmaFunction)
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Following | None:

@@ -12,8 +12,9 @@ from immopt.base.inputs import real_scalar
 from immopt.compiler.jit import Array, Routine, inner
 from immopt.compiler.primitives import copy, dot
 from immopt.fitting.engine import links, residuals
+from immopt.fitting.engine.codes import DONE, FOR_ERRORS, MEASURE, PREPARE, REVISE, SCATTER, WEIGH
 from immopt.fitting.engine.convergence import descend_from, linearize_for_errors
-from immopt.fitting.engine.state import DONE, FOR_ERRORS, MEASURE, PREPARE, REVISE, SCATTER, WEIGH, Fit
+from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.noise.normal import Noise
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ _TRIALS = 400.0
 
 
 @inner
-def _within(s: Fit, r: Array, band: float) -> int:
+def _within(s: Loss, r: Array, band: float) -> int:
     count = 0
     for i in range(s.m):
         count += (abs(r[i]) <= band) & (s.w[i] != 0.0)
@@ -38,7 +39,7 @@ def _within(s: Fit, r: Array, band: float) -> int:
 
 
 @inner
-def _band_for(s: Fit, r: Array, count: float) -> float:
+def _band_for(s: Loss, r: Array, count: float) -> float:
     """The least band that holds so many of the residuals."""
     low = 0.0
     high = 0.0
@@ -51,7 +52,7 @@ def _band_for(s: Fit, r: Array, count: float) -> float:
 
 
 @inner
-def _rounding_noise(s: Fit) -> float:
+def _rounding_noise(s: Loss) -> float:
     """Of readings that are rounded to a grid, or else 0. Most of their residuals may vanish, but the noise has not.
 
     On a grid some neighbours are equal, and more of them are one step apart than a single wild point explains.
@@ -77,14 +78,14 @@ def _rounding_noise(s: Fit) -> float:
 
 
 @inner
-def _choose(s: Fit, r: Array, skipped: int) -> None:
+def _choose(s: Loss, r: Array, skipped: int) -> None:
     """Set γ from the median residual, among those that a fit of so many parameters does not pull to zero."""
     gamma = _EFFICIENT / _MEDIAN * _band_for(s, r, 0.5 * (s.points + skipped))
     s.estimate = max(gamma, _EFFICIENT * _rounding_noise(s), 1e-12 * s.size, 1e-300)
 
 
 @inner
-def _variance(s: Fit) -> float:
+def _variance(s: Loss) -> float:
     """The factor of (JᵀJ)⁻¹: E ψ²/(E ψ′)², with Huber's correction for few points.
 
     E ψ′ is the share of the residuals within γ. If γ is far under the noise, those are only the ones that the fit has
@@ -109,7 +110,7 @@ def _variance(s: Fit) -> float:
 
 
 @inner
-def _weigh(s: Fit) -> None:
+def _weigh(s: Loss) -> None:
     """An outlier pulls with the constant force γ and has no curvature. It is given a share of the curvature γ/|r|
     that reweighting would, and the residual that keeps its pull right."""
     pull = s.cells[s.n]
@@ -124,7 +125,7 @@ def _weigh(s: Fit) -> None:
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: Loss) -> None:
     links.evaluate(s)
     s.cost = math.inf
     if residuals.misfit(s) < math.inf:
@@ -136,7 +137,7 @@ def _measure(s: Fit) -> None:
 
 
 @inner
-def _guess(s: Fit) -> None:
+def _guess(s: Loss) -> None:
     """Before any fit, the steps between neighbours bound the noise."""
     last = 0.0
     for i in range(s.m):
@@ -148,7 +149,7 @@ def _guess(s: Fit) -> None:
 
 
 @inner
-def _revise(s: Fit) -> None:
+def _revise(s: Loss) -> None:
     for _ in range(_ROUNDS):
         before = s.estimate
         _choose(s, s.r, s.rank)
@@ -157,7 +158,7 @@ def _revise(s: Fit) -> None:
             break
 
 
-def serve(s: Fit) -> int:
+def serve(s: Loss) -> int:
     task = s.task
     if task == MEASURE:
         _measure(s)
@@ -186,7 +187,7 @@ class Huber(Noise):
 
     keyword = "huber"
     excludes = ("shared", "priors", "method='profile'", "compare")
-    routine = Routine(serve, Fit)
+    routine = Routine(serve, Loss)
 
     @classmethod
     def asked(cls, keywords: dict[str, Any]) -> Huber | None:

@@ -11,7 +11,8 @@ import numpy as np
 from immopt.compiler.jit import Array, Routine, inner
 from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where, zeros
 from immopt.fitting.engine import links
-from immopt.fitting.engine.state import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH, Fit
+from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH
+from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.data.curves import Curves, Fault
 from immopt.fitting.problem.data.whitening import Whitening
 from immopt.fitting.problem.noise import counts
@@ -29,7 +30,7 @@ _WALL = 1e-7
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: Loss) -> None:
     links.evaluate(s)
     values = s.cells[s.n]
     r = s.rnew
@@ -45,7 +46,7 @@ def _measure(s: Fit) -> None:
 
 
 @inner
-def _weigh(s: Fit) -> None:
+def _weigh(s: Loss) -> None:
     s.impossible = False
     for i in range(0, s.w.size, WIDTH):
         f = load(s.base, i)
@@ -55,7 +56,7 @@ def _weigh(s: Fit) -> None:
 
 
 @inner
-def _prepare(s: Fit) -> int:
+def _prepare(s: Loss) -> int:
     """These weights only give the scale of things, and screen the search's candidates."""
     total = 0.0
     for i in range(s.m):
@@ -69,7 +70,7 @@ def _prepare(s: Fit) -> int:
     return DONE
 
 
-def serve(s: Fit) -> int:
+def serve(s: Loss) -> int:
     task = s.task
     if task == MEASURE:
         _measure(s)
@@ -91,7 +92,7 @@ class Poisson(Counts):
     takes = ()
     limits = (0.0, math.inf)
     excludes = ("sigma", "complex data", "a covariance matrix as sigma")
-    routine = Routine(serve, Fit)
+    routine = Routine(serve, Loss)
     notes = 1
 
     @classmethod

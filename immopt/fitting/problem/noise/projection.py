@@ -8,8 +8,6 @@ Newton's method solves u + λg = 0 and ε = λv for u and the multiplier λ. Its
 Lagrangian Σu² + (ε + ρλ)²/(v + ρ) − ρλ². That is the cost itself at the solution, and it stays finite when v is 0.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -17,8 +15,9 @@ from immopt.compiler.jit import EPS, Array, inner
 from immopt.compiler.lanes import WIDTH, fma, load, some, sqrt, store, total, where, zeros
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine import links, residuals
+from immopt.fitting.engine.codes import ACCEPT, DONE, FORGET, MEASURE, PREPARE, REVISE, WEIGH
 from immopt.fitting.engine.convergence import descend_from
-from immopt.fitting.engine.state import ACCEPT, DONE, FORGET, MEASURE, PREPARE, REVISE, WEIGH, Fit
+from immopt.fitting.engine.state import Projection
 from immopt.linalg.vectors import norm
 
 _MOST_STEPS = 60
@@ -34,11 +33,11 @@ _TRIALS = 100.0
 
 # The rows of `notes`: v; the weights for a search; the values; λ and ρ; each point's cost and its share of the step;
 _VARIANCE, _PLAIN, _VALUES, _MULTIPLIER, _SOFT, _COST, _SHARE, _REACH, _LAST, _NEAREST, ROWS = range(11)
-_SHIFT, _SLOPE, _BEND, _STEP, _EACH = range(5)  # and the rows of `scratch` for each predictor, in units of its σ.
+_SHIFT, _SLOPE, _BEND, _STEP, _EACH = range(5)  # and the rows of `shifts` for each predictor, in units of its σ.
 
 
 @inner
-def _evaluate(s: Fit) -> None:
+def _evaluate(s: Projection) -> None:
     links.place_t(s)
     links.evaluate(s)
 
@@ -49,7 +48,7 @@ def _finite_or(value: Any, other: Any) -> Any:
 
 
 @inner
-def _span(s: Fit, row: Array) -> float:
+def _span(s: Projection, row: Array) -> float:
     low = math.inf
     high = -math.inf
     for i in range(s.m):
@@ -60,14 +59,14 @@ def _span(s: Fit, row: Array) -> float:
 
 
 @inner
-def _set_weights(s: Fit, weights: Array) -> None:
+def _set_weights(s: Projection, weights: Array) -> None:
     copy(weights, s.w)
-    residuals.weigh(s.y, s.w, s.change)
-    s.size = norm(s.change)
+    residuals.weigh(s.y, s.w, s.work_row)
+    s.size = norm(s.work_row)
 
 
 @inner
-def _prepare(s: Fit) -> None:
+def _prepare(s: Projection) -> None:
     """Keep the measured t, and choose the steps of the differences: a small share of t, its error or its span.
 
     The first weights take the slope from the spans of the data.
@@ -92,15 +91,15 @@ def _prepare(s: Fit) -> None:
 
 
 @inner
-def _differentiate(s: Fit, k: int) -> None:
+def _differentiate(s: Projection, k: int) -> None:
     """The slope and the bend of the model in predictor k, by central differences, or one-sided at an edge."""
     t = s.t[k]
     f = s.notes[_VALUES]
     values = s.cells[s.n]
-    centre = s.change
+    centre = s.work_row
     spread = s.spread[k]
-    slope = s.scratch[_SLOPE + _EACH * k]
-    bend = s.scratch[_BEND + _EACH * k]
+    slope = s.shifts[_SLOPE + _EACH * k]
+    bend = s.shifts[_BEND + _EACH * k]
     nudges = s.nudges[k]
     factor = (s.precision / EPS) ** (1.0 / 3.0)
     points = range(0, t.size, WIDTH)
@@ -124,24 +123,24 @@ def _differentiate(s: Fit, k: int) -> None:
 
 
 @inner
-def _in_sigmas(s: Fit, k: int, i: int, length: Any) -> Any:
+def _in_sigmas(s: Projection, k: int, i: int, length: Any) -> Any:
     spread = load(s.spread[k], i)
     return where(spread == 0.0, 0.0, length / spread)
 
 
 @inner
-def _note_shift(s: Fit, k: int, i: int) -> None:
+def _note_shift(s: Projection, k: int, i: int) -> None:
     """u comes from t as it is rounded, since that is what the model sees."""
-    store(s.scratch[_SHIFT + _EACH * k], i, _in_sigmas(s, k, i, load(s.t[k], i) - load(s.given_t[k], i)))
+    store(s.shifts[_SHIFT + _EACH * k], i, _in_sigmas(s, k, i, load(s.t[k], i) - load(s.given_t[k], i)))
 
 
 @inner
-def _shift(s: Fit, k: int, i: int) -> Any:
-    return load(s.scratch[_SHIFT + _EACH * k], i)
+def _shift(s: Projection, k: int, i: int) -> Any:
+    return load(s.shifts[_SHIFT + _EACH * k], i)
 
 
 @inner
-def _squared_shifts(s: Fit, i: int) -> Any:
+def _squared_shifts(s: Projection, i: int) -> Any:
     sums = zeros()
     for k in range(s.t.shape[0]):
         shift = _shift(s, k, i)
@@ -150,7 +149,7 @@ def _squared_shifts(s: Fit, i: int) -> Any:
 
 
 @inner
-def _costs(s: Fit, values: Array, i: int) -> Any:
+def _costs(s: Projection, values: Array, i: int) -> Any:
     """The augmented Lagrangian, in a form whose terms do not cancel."""
     v = load(s.notes[_VARIANCE], i)
     multiplier = load(s.notes[_MULTIPLIER], i)
@@ -161,24 +160,24 @@ def _costs(s: Fit, values: Array, i: int) -> Any:
 
 
 @inner
-def _linearized(s: Fit, i: int) -> tuple[Any, Any]:
+def _linearized(s: Projection, i: int) -> tuple[Any, Any]:
     """The residuals and the variances of the problem that remains."""
     error = load(s.notes[_VALUES], i) - load(s.y, i)
     variance = load(s.notes[_VARIANCE], i)
     for k in range(s.t.shape[0]):
-        slope = load(s.scratch[_SLOPE + _EACH * k], i)
+        slope = load(s.shifts[_SLOPE + _EACH * k], i)
         error = error - slope * _shift(s, k, i)
         variance = fma(slope, slope, variance)
     return error, variance
 
 
 @inner
-def _newton(s: Fit) -> tuple[float, float]:
+def _newton(s: Projection) -> tuple[float, float]:
     """Put each point's step, λ, ρ and cost into their rows. Returns the steps' size, and the sum of the costs.
 
     The size is the norm of the squared steps. In their sum, one point that is far from its solution could hide.
     """
-    rows = s.scratch
+    rows = s.shifts
     notes = s.notes
     sizes = zeros()
     sums = zeros()
@@ -210,18 +209,18 @@ def _newton(s: Fit) -> tuple[float, float]:
 
 
 @inner
-def _move(s: Fit, i: int, share: Any) -> None:
+def _move(s: Projection, i: int, share: Any) -> None:
     """Go so much of the step, and let the slopes follow."""
     for k in range(s.t.shape[0]):
-        step = share * load(s.scratch[_STEP + _EACH * k], i)
-        slope = s.scratch[_SLOPE + _EACH * k]
+        step = share * load(s.shifts[_STEP + _EACH * k], i)
+        slope = s.shifts[_SLOPE + _EACH * k]
         store(s.t[k], i, fma(step, load(s.spread[k], i), load(s.t[k], i)))
-        store(slope, i, fma(step, load(s.scratch[_BEND + _EACH * k], i), load(slope, i)))
+        store(slope, i, fma(step, load(s.shifts[_BEND + _EACH * k], i), load(slope, i)))
         _note_shift(s, k, i)
 
 
 @inner
-def _step(s: Fit, slack: float) -> float:
+def _step(s: Projection, slack: float) -> float:
     """Move every point by its step, halved for as long as its cost would rise. Returns the size of that."""
     shares = s.notes[_SHARE]
     points = range(0, s.w.size, WIDTH)
@@ -244,13 +243,13 @@ def _step(s: Fit, slack: float) -> float:
     copy(s.cells[s.n], s.notes[_VALUES])
     for k in range(s.t.shape[0]):
         for i in points:
-            step = load(shares, i) * load(s.scratch[_STEP + _EACH * k], i)
+            step = load(shares, i) * load(s.shifts[_STEP + _EACH * k], i)
             sizes = fma(step * step, step * step, sizes)
     return math.sqrt(total(sizes))
 
 
 @inner
-def _reduce(s: Fit, slack: float) -> None:
+def _reduce(s: Projection, slack: float) -> None:
     """Set the residuals and the cost, and the weights and pulls of the problem that remains.
 
     A point that is still short of its solution has its plain cost, which is infinite for an exact y.
@@ -272,7 +271,7 @@ def _reduce(s: Fit, slack: float) -> None:
 
 
 @inner
-def _project(s: Fit) -> None:
+def _project(s: Projection) -> None:
     """Take each point from where it is to the nearest place of its branch of the curve."""
     _evaluate(s)
     copy(s.cells[s.n], s.notes[_VALUES])
@@ -298,7 +297,7 @@ def _project(s: Fit) -> None:
 
 
 @inner
-def _place(s: Fit, k: int, share: float) -> None:
+def _place(s: Projection, k: int, share: float) -> None:
     """Evaluate at the measured t, with predictor k moved by this share of each point's reach."""
     copy(s.given_t, s.t)
     for i in range(0, s.w.size, WIDTH):
@@ -307,21 +306,21 @@ def _place(s: Fit, k: int, share: float) -> None:
 
 
 @inner
-def _is_bent(s: Fit, k: int) -> bool:
+def _is_bent(s: Projection, k: int) -> bool:
     bent = False
     for side in (-1.0, 1.0):
         _place(s, k, side)
         for i in range(0, s.w.size, WIDTH):
             w = load(s.weights, i)
             reach = load(s.notes[_REACH], i)
-            slope = load(s.scratch[_SLOPE + _EACH * k], i)
+            slope = load(s.shifts[_SLOPE + _EACH * k], i)
             off = w * (load(s.cells[s.n], i) - load(s.y, i) - side * reach * slope) - load(s.pull, i)
             bent |= some(~(where(w == 0.0, 0.0, abs(off)) <= _BENT * reach + 1e-6 * s.cost))
     return bent
 
 
 @inner
-def _scan(s: Fit, k: int) -> bool:
+def _scan(s: Projection, k: int) -> bool:
     """Look along predictor k for places that are nearer than `_NEAREST`, and note them in `fitted_t`."""
     notes = s.notes
     found = False
@@ -348,7 +347,7 @@ def _scan(s: Fit, k: int) -> bool:
 
 
 @inner
-def _change_branches(s: Fit) -> bool:
+def _change_branches(s: Projection) -> bool:
     """Move points to nearer branches, which lie within the present distance. True if any moved."""
     notes = s.notes
     found = False
@@ -373,7 +372,7 @@ def _change_branches(s: Fit) -> bool:
 
 
 @inner
-def _measure(s: Fit) -> None:
+def _measure(s: Projection) -> None:
     """A descent begins by looking for each point's nearest branch, and then follows that."""
     copy(s.fitted_t if s.started else s.given_t, s.t)
     _project(s)
@@ -382,7 +381,7 @@ def _measure(s: Fit) -> None:
 
 
 @inner
-def _revise(s: Fit) -> None:
+def _revise(s: Projection) -> None:
     """The branches that the descent has followed may no longer be the nearest."""
     s.provisional = False
     for _ in range(_ROUNDS):
@@ -397,7 +396,7 @@ def _revise(s: Fit) -> None:
             break
 
 
-def serve(s: Fit) -> int:
+def serve(s: Projection) -> int:
     task = s.task
     if task == MEASURE:
         _measure(s)
