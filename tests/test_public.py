@@ -6,6 +6,7 @@ All of these may grow. Nothing that is pinned here may go, or change its meaning
 import ast
 import copy
 import gc
+import graphlib
 import inspect
 import pickle
 import pickletools
@@ -27,23 +28,24 @@ MEMBERS = {
     "fit": "absolute_sigma aic bic cov derivatives dof errors evaluations fixed huber iterations message names "
     "on_bounds params residuals rss sigma stderr stop success t used values weighted_residuals y "
     "chi2_pvalue correlation fitted_t noise r_squared reached residual_std rival searched sigma_t starts untraced "
-    "aicc log_likelihood trials tied",
+    "aicc log_likelihood trials tied timed_out",
     "fit_many": "dof evaluations iterations messages names params rss stderr stop success "
-    "ambiguous chi2_pvalue pooled_dof pooled_rss r_squared reached residual_std shared aic cov",
+    "ambiguous chi2_pvalue pooled_dof pooled_rss r_squared reached residual_std shared aic cov timed_out unsettled",
     "bootstrap": "names params stderr success",
     "splinefit": "c fail message pp sdc sdy x",
 }
 FLAGS = {
     "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y "
     "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t "
-    "relative trials prior terms plus lines encoding range log",
+    "relative trials prior terms plus lines encoding range log max-seconds",
     "read": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable",
     "compile": "help",
     "data fetch": "from help",
 }
 # A package imports from those before it only.
 LAYERS = (
-    "compiler linalg base files models toolbox fitting.engine fitting.problem fitting.execution fitting plot cli"
+    "compiler linalg base files models toolbox fitting.engine fitting.problem fitting.execution fitting.planning "
+    "fitting.inference fitting.results fitting plot cli"
 ).split()
 
 
@@ -72,6 +74,10 @@ def test_flags(command, capsys):
     assert set(re.findall(r"--([a-z-]+)", capsys.readouterr().out)) == set(FLAGS[command].split())
 
 
+def width_in_errors(result):
+    return np.ptp(result.confidence_intervals()[0]) / result.stderr[0]
+
+
 @pytest.mark.parametrize("file", sorted(STORED.glob("*[0d].pickle")), ids=lambda file: file.stem)
 def test_stored_results_open_whole(file):
     """Each file is what `python tests/kinds.py FILE` wrote in that version of the format."""
@@ -87,6 +93,10 @@ def test_stored_results_open_whole(file):
             assert old.predict([1, 2]) == pytest.approx(new.predict([1, 2]), rel=1e-6)
             if not np.iscomplexobj(old.y):
                 bands = [np.array(result.confidence_band([1, 2])) for result in (old, new)]
+                if kind == "fit, related":  # Formats up to 3 have a prior as a whole degree of freedom of the noise.
+                    bands = [
+                        np.ptp(band, axis=0) / width_in_errors(r) for band, r in zip(bands, (old, new), strict=True)
+                    ]
                 assert bands[0] == pytest.approx(bands[1], rel=1e-4)
             assert pickle.loads(pickle.dumps(old)).cov == pytest.approx(old.cov)
         if hasattr(new, "info"):
@@ -177,17 +187,37 @@ def layer_of(module):
     return LAYERS.index(max(matches, key=len)) if matches else None
 
 
+def imports():
+    """What each module imports from the package: at the top, inside functions, and for type checking."""
+    files = sorted((ROOT / "immopt").rglob("*.py"))
+    modules = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in files}
+    found = {}
+    for module, file in modules.items():
+        names = set()
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0
+                names |= {node.module, *(f"{node.module}.{name.name}" for name in node.names)}
+            elif isinstance(node, ast.Import):
+                names |= {name.name for name in node.names}
+        found[module] = {name for name in names if name in modules or f"{name}.__init__" in modules}
+    return found
+
+
 def test_imports_run_one_way():
-    """`stored` finds classes by their names, and stands outside. Imports for type checking do not count."""
-    upwards = []
-    for file in sorted((ROOT / "immopt").rglob("*.py")):
-        own, tree = layer_of(".".join(file.relative_to(ROOT).with_suffix("").parts)), ast.parse(file.read_bytes())
-        tree.body = [node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_" in ast.unparse(node.test))]
-        for node in ast.walk(tree):
-            if own is not None and isinstance(node, ast.ImportFrom):
-                targets = {layer_of(f"{node.module}.{name.name}") or 0 for name in node.names}
-                upwards += [(file.name, LAYERS[target]) for target in targets if target > own]
-    assert upwards == [(name, "plot") for name in ("batch_result.py", "fit_result.py", "linear_fit.py")]
+    """`stored` finds classes by their names, and stands outside. A result's `plot` method is the one way up."""
+    upwards = set()
+    for module, targets in imports().items():
+        own = layer_of(module)
+        if own is not None:
+            upwards |= {(module, LAYERS[layer]) for layer in map(layer_of, targets) if layer and layer > own}
+    with_plots = ("batch_result", "fit_result", "linear_fit")
+    assert upwards == {(f"immopt.fitting.results.{name}", "plot") for name in with_plots}
+
+
+def test_no_modules_of_fitting_import_each_other_in_a_circle():
+    inside = {module: targets for module, targets in imports().items() if module.startswith("immopt.fitting.")}
+    assert len(list(graphlib.TopologicalSorter(inside).static_order())) > len(inside)  # A circle raises.
 
 
 def test_importing_loads_nothing_heavy():

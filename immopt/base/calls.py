@@ -1,7 +1,8 @@
 """Calling a user's function: what it is, and the wrappers that are compiled around it."""
 
 import collections
-import threading
+import inspect
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +11,6 @@ T = TypeVar("T")
 SLICE = 0.05  # Seconds that compiled code runs before Python gets to see Ctrl-C.
 _KEPT = 64  # Wrappers of @njit functions. Each keeps its function alive.
 _WRAPPERS: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_LOCK = threading.Lock()
 
 
 def check_callable(solver: str, fun: Any) -> None:
@@ -18,6 +18,15 @@ def check_callable(solver: str, fun: Any) -> None:
         raise TypeError(f"{solver}: pass the function itself, not its name: {fun} in place of {fun!r}")
     if not callable(fun):
         raise TypeError(f"{solver}: the first argument must be a function, not {type(fun).__name__}")
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """Its annotations are not evaluated. From Python 3.14 they may name what was never imported."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.STRING)
+    return inspect.signature(function)
 
 
 def is_compiled(fun: Any) -> bool:
@@ -41,8 +50,7 @@ def wrapper_of(functions: tuple[Any, ...], make: Callable[..., T], *settings: An
             kept[1] = code
             return kept[0]
     wrapper = make(*functions, *settings)
-    with _LOCK:
-        _WRAPPERS[key] = [wrapper, list(map(_machine_code, functions))]
-        if len(_WRAPPERS) > _KEPT:
-            _WRAPPERS.popitem(last=False)
+    _WRAPPERS[key] = [wrapper, list(map(_machine_code, functions))]
+    if len(_WRAPPERS) > _KEPT:
+        _WRAPPERS.popitem(last=False)
     return wrapper

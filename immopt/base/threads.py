@@ -88,7 +88,12 @@ class _BlasLimit:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self.forget_users()
+
+    def forget_users(self) -> None:
+        """A forked child has none of the threads that held the limit, or its lock."""
+        self._lock = threading.Lock()
+        self._users = 0
 
     def _set(self) -> None:
         self._limit = _libraries().limit(limits=1, user_api="blas")
@@ -111,3 +116,5 @@ class _BlasLimit:
 
 
 one_blas_thread = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=one_blas_thread.forget_users)

@@ -126,6 +126,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--huber", type=_threshold, metavar="GAMMA", help="make the fit robust, with this threshold or auto"
     )
+    fit.add_argument("--max-seconds", type=float, metavar="S", help="the most time; the result is then the best so far")
     fit.add_argument("--omit-nan", action="store_true", help="leave out rows with an empty cell")
     _add_reading(fit)
     fit.add_argument("--plot", metavar="FILE", help="save a picture, such as fit.png or fit.pdf")

@@ -93,6 +93,7 @@ def run(options: Namespace) -> int:
         "fixed": fixed,
         "priors": priors,
         "huber": options.huber,
+        "max_seconds": options.max_seconds,
         "nan_policy": "omit" if options.omit_nan else None,
         "noise": "poisson" if options.poisson else "binomial" if options.trials else "normal",
         "sigma": np.abs if options.relative else None,

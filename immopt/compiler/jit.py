@@ -54,6 +54,13 @@ _HEAP = 10**5  # New objects, which only compiling leaves, and not loading from 
 RoutinePointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 INTERPRETED: dict[int, Callable[[Any], int]] = {}  # The routines by their made-up addresses, when nothing compiles.
 
+if hasattr(os, "register_at_fork"):  # A child that is forked while another thread compiles would wait for it for ever.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:

@@ -19,6 +19,7 @@ from immopt.compiler.jit import Array
 from immopt.compiler.primitives import declare, horizontal_sum, spread
 
 WIDTH = 8
+Lanes = Any  # Compiled, they have a type of their own that no checker knows.
 
 
 def load(a: Array, at: int) -> Any:

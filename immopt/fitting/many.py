@@ -1,79 +1,78 @@
 """`fit_many`: one model, fitted to every curve of an array."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
 from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
-from immopt.fitting.engine.codes import CALLBACK
-from immopt.fitting.execution import lazy, watchdog
-from immopt.fitting.execution.chunks import solve_many
-from immopt.fitting.execution.job import Job
-from immopt.fitting.execution.progress import Progress
-from immopt.fitting.planning import shared as sharing
-from immopt.fitting.planning.searching import with_grown_starts
+from immopt.fitting.engine.codes import BAD_DATA
+from immopt.fitting.execution import lazy
+from immopt.fitting.execution.monitor import Monitor, Progress
+from immopt.fitting.execution.watchdog import INTERRUPTIONS
+from immopt.fitting.inference.fits import Fits
+from immopt.fitting.planning.request import Request
+from immopt.fitting.planning.solving import solve
 from immopt.fitting.problem import options
-from immopt.fitting.problem.data import shapes
-from immopt.fitting.problem.data.arrays import is_lazy, unit_of
-from immopt.fitting.problem.data.curves import fits
+from immopt.fitting.problem.data import batches
+from immopt.fitting.problem.data.arrays import Predictors, Source, Spread, unit_of
+from immopt.fitting.problem.data.curves import Curves, fits
 from immopt.fitting.problem.data.labels import Labels
 from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.model import model_of
 from immopt.fitting.problem.noise import kinds
-from immopt.fitting.problem.options import check_workers
-from immopt.fitting.problem.parameters.resolving import Said, resolve
-from immopt.fitting.problem.parameters.signatures import positional
+from immopt.fitting.problem.noise.normal import Keywords
+from immopt.fitting.problem.parameters.given import Bounds, Fixed, Given, Names, PriorValues, Start
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.models.formula import as_model
+from immopt.models.signatures import Function
 from immopt.models.terms import check_one_count
 
 
-def _warn(result: BatchResult, error: Exception | None, overruns: int) -> None:
-    """Once, of all that needs care."""
-    notes = []
-    count = result.stop.size
-    success = result.success
-    if failed := np.count_nonzero(~success & (result.stop != CALLBACK)):
-        first = f" (the first was {error!r})" if error else ""
-        notes.append(f"{failed:,} of {count:,} curves failed. {'. '.join(result.tally(True))}{first}")
-    if np.isinf(result.stderr).any() and (loose := np.count_nonzero(success & np.isinf(result.stderr).any(axis=-1))):
-        notes.append(f"{loose:,} of {count:,} curves leave a parameter undetermined, with an infinite error")
-    if rivals := np.count_nonzero(success & result.ambiguous):
-        notes.append(f"For {rivals:,} of {count:,} a clearly different curve fits about as well; see `ambiguous`")
-    if overruns:
-        notes.append(watchdog.in_words(overruns))
-    if notes:
-        warn(f"fit_many: {'. '.join(notes)}")
+def _check_shapes(problem: Problem, curves: Curves) -> None:
+    unknowns = problem.unknowns
+    priors = unknowns.priors
+    own = unknowns.free.size - unknowns.shared - len(unknowns.held) - (len(priors.rows) if priors else 0)
+    if curves.Y.shape[-1] * curves.parts < max(1, own):
+        raise ValueError(
+            f"fewer points than parameters: Y has shape {curves.Y.shape}, and its last axis runs over the points"
+        )
+    by_curve = {"fixed" if unknowns.held else "p0": unknowns.start}
+    if priors:
+        by_curve["priors"] = priors.targets
+    for name, values in by_curve.items():
+        if not fits(values.shape[:-1], curves.shape):
+            raise ValueError(f"{name} has values for curves in the shape {values.shape[:-1]}, but Y has {curves.shape}")
 
 
 def fit_many(
-    model: Callable[..., Any] | str,
-    t: Any,
-    Y: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    model: Function | str,
+    t: Predictors,
+    Y: Source,
+    p0: Start = None,
+    sigma: Spread = None,
     absolute_sigma: bool = False,
     *,
-    bounds: Any = None,
-    fixed: Any = None,
-    jac: Any = None,
+    bounds: Bounds = None,
+    fixed: Fixed = None,
+    jac: Function | str | None = None,
     nan_policy: str | None = None,
     huber: float | str | None = None,
     tol: float = 1e-8,
     maxeval: float | None = None,
-    callback: Callable[[int], Any] | None = None,
+    callback: Callable[[int], object] | None = None,
     workers: int | None = None,
     progress: bool | None = None,
     search: bool | None = None,
     noise: str = "normal",
-    sigma_t: Any = None,
-    shared: Any = None,
-    axis: Any = -1,
-    trials: Any = None,
-    priors: Any = None,
+    sigma_t: Spread = None,
+    shared: Names | None = None,
+    axis: int | Hashable = -1,
+    trials: Spread = None,
+    priors: PriorValues = None,
+    max_seconds: float | None = None,
 ) -> BatchResult:
-    """Fit one model to many curves, each as `fit` would. A curve that fails leaves the others unaffected.
+    """Fit one model to many curves, in the way of `fit`. A curve that fails leaves the others unaffected.
 
     Parameters
     ----------
@@ -100,16 +99,18 @@ def fit_many(
     workers : int, optional
         The most threads to use. The results do not depend on it.
     progress : bool, optional
-        Whether to show a progress bar. By default long runs do, on a terminal or in a notebook.
+        Whether to show a progress bar. By default one appears after two seconds, on a terminal or in a notebook.
     shared : names, optional
         Parameters that have one value for all curves.
     axis : int or str
         The axis of Y that runs over the points, or the name of that dimension of an xarray.
+    max_seconds : float, optional
+        The most time for the whole batch, or for each block of a Dask array. Curves that are left get the stop code 6.
 
     Returns
     -------
     BatchResult
-        If any curve failed, one ImmoptWarning gives the counts.
+        If any curve failed, or needs care, one ImmoptWarning gives the counts.
 
     Examples
     --------
@@ -120,53 +121,40 @@ def fit_many(
     >>> fit_many(lambda t, a, k: a * np.exp(-k * t), t, Y)["k"].round(6)
     array([1., 2., 3.])
     """
-    check_callable("fit_many", model := as_model(model))
-    check_one_count(model, "fit_many")
-    settings = options.checked("fit_many", jac, tol, maxeval, search)
-    said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials}
-    kind = kinds.choose(said, absolute_sigma)
-    labelled = Y
-    (Y, sigma) = kind.arranged(said, t, Y)
-    curves, (p0, fixed) = shapes.many(t, Y, [p0, fixed], sigma, sigma_t, nan_policy, axis)
-    shape = curves.Y.shape
-    workers = check_workers(workers)
-    known = resolve(
-        positional(model), Said(p0, bounds, fixed, priors, shared), search is not False, True, kind.absolute
+    function = as_model(model)
+    check_callable("fit_many", function)
+    check_one_count(function, "fit_many")
+    settings = options.checked(tol, maxeval, search, max_seconds)
+    keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, Y, is_batch=True)
+    kind = kinds.choose(keywords)
+    readings, sigma = kind.arranged(keywords)
+    curves, axes = batches.many(t, readings, sigma, sigma_t, nan_policy, axis)
+    if axes:
+        p0 = axes.of_curves(p0)
+        fixed = axes.of_curves(fixed)
+
+    given = Given(p0, bounds, fixed, priors, shared)
+    problem = Problem.of(
+        model_of(function, options.checked_jac("fit_many", jac)), given, kind, settings, unit_of(Y), None
     )
-    if shape[-1] * curves.parts < max(1, known.free.size - known.shared - len(known.held) - len(priors or ())):
-        raise ValueError(f"fewer points than parameters: Y has shape {shape}, and its last axis runs over the points")
-    for name, values in (
-        ("fixed" if known.held else "p0", known.start),
-        ("priors", known.priors.targets if known.priors else known.lower),
-    ):
-        if not fits(values.shape[:-1], shape[:-1]):
-            raise ValueError(f"{name} has values for curves in the shape {values.shape[:-1]}, but Y has {shape[:-1]}")
-    problem = Problem.of(model, known, kind, settings, unit_of(Y))
+    _check_shapes(problem, curves)
     problem.check_against(curves)
-    if callback and is_lazy(curves.Y):
+    if hint := problem.model.misplaced_predictor(given):
+        warn(f"fit_many: {hint}")
+    if callback and curves.is_lazy:
         raise ValueError("a callback cannot watch a Dask array's tasks; use Dask's own diagnostics")
 
-    watcher = Progress(curves.count, progress, callback)
-    pooled = None
-    error = None
-    interruptions = watchdog.INTERRUPTIONS.count
-    if curves.count and not is_lazy(curves.Y) and known.start.ndim == 1:
-        with np.errstate(all="ignore"):
-            problem = with_grown_starts(problem, curves, progress)
-    if known.shared and curves.count:
-        with np.errstate(all="ignore"):
-            table, pooled = sharing.solve(problem, curves, workers, watcher)
-    elif is_lazy(curves.Y):
-        problem = lazy.as_it_is_now(problem, curves)
-        table = lazy.table(problem, curves, workers)
-    else:
-        with np.errstate(all="ignore"):
-            job = Job(problem, curves)
-        table = solve_many(job, workers, watcher)
-        error = job.error
-        table = table.reshape(*shape[:-1], table.shape[1])
-    result = BatchResult._of_table(problem, curves, table, pooled)
-    result._labels = tuple(Labels.of(labelled, axis, len(shape) - 1))
-    if not is_lazy(table):
-        _warn(result, error, watchdog.INTERRUPTIONS.count - interruptions)
+    interruptions = INTERRUPTIONS.count
+    bar = Progress(progress, curves.count, "fit", callback)
+    with np.errstate(all="ignore"), Monitor(settings.max_seconds, bar) as monitor:
+        if curves.is_lazy:
+            problem = lazy.as_it_is_now(problem, curves)
+        found = solve(problem, curves, Request(monitor, workers=options.checked_workers(workers)))
+
+    result = BatchResult._of(Fits(problem, curves, found.table, found.pooled))
+    result._labels = tuple(Labels.of(Y, axis, len(curves.shape)))
+    if not curves.is_lazy:
+        if nan_policy == "raise":
+            curves.refuse_nan(np.flatnonzero(result.stop == BAD_DATA).tolist())
+        result._warn(found.error, INTERRUPTIONS.count - interruptions)
     return result

@@ -1,60 +1,85 @@
 """`fit`: one model, one data set, and an answer with error bars."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
+from immopt.fitting.engine.codes import AT_BOUND_OF_TIE
+from immopt.fitting.execution.monitor import Monitor, Progress
 from immopt.fitting.execution.watchdog import INTERRUPTIONS
-from immopt.fitting.planning.searching import best_solution, chosen_solution
+from immopt.fitting.inference.building import blocked_tie, solution_of
+from immopt.fitting.inference.solution import Solution
+from immopt.fitting.planning.request import Request
+from immopt.fitting.planning.solving import solve
 from immopt.fitting.problem import joint, options
 from immopt.fitting.problem.data import shapes
-from immopt.fitting.problem.data.arrays import is_table, unit_of
+from immopt.fitting.problem.data.arrays import Predictors, Spread, is_table, unit_of
+from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.model import model_of
 from immopt.fitting.problem.noise import kinds
-from immopt.fitting.problem.noise.normal import Noise
-from immopt.fitting.problem.parameters.resolving import Said, resolve
-from immopt.fitting.problem.parameters.signatures import positional
+from immopt.fitting.problem.noise.normal import Keywords
+from immopt.fitting.problem.parameters.given import Bounds, Fixed, Given, PriorValues, Start
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.joint_result import JointResult
 from immopt.models.formula import as_model
-from immopt.models.terms import Terms
+from immopt.models.signatures import Function
 
 
-def _problem(model: Any, wishes: Said, noise: Noise, settings: options.Options, y: Any) -> Problem:
-    unknowns = resolve(positional(model), wishes, settings.search is not False, False, noise.absolute)
-    return Problem.of(model, unknowns, noise, settings, unit_of(y), y.shape if type(y) is np.ndarray else np.shape(y))
+def _solution(problem: Problem, curves: Curves, monitor: Monitor) -> Solution:
+    problem.check_against(curves)
+    interruptions = INTERRUPTIONS.count
+    solution = solution_of(solve(problem, curves, Request(monitor, True)), curves)
+    if solution.stop == AT_BOUND_OF_TIE:
+        raise blocked_tie(solution.problem.unknowns, solution.varied)
+    solution.overruns = INTERRUPTIONS.count - interruptions
+    return solution
 
 
-def _with_count(model: Terms, wishes: Said, noise: Noise, settings: options.Options, y: Any, count: int) -> Problem:
-    return _problem(model.with_count(count), wishes, noise, settings, y)
+def _fitted(problem: Problem, keywords: Keywords, nan_policy: str | None, monitor: Monitor) -> Solution:
+    t = keywords.t
+    y = keywords.y
+    sigma = keywords.sigma
+    curves = shapes.one(t, y, sigma, keywords.sigma_t, nan_policy)
+    is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != problem.y_shape
+    if is_level and (size := problem.values(curves.shared_t, problem.unknowns.constants).size) > 1:
+        y = np.full(size, curves.Y[0])  # An equation has one y for all points.
+        curves = shapes.one(t, y, sigma, keywords.sigma_t, nan_policy)
+    try:
+        return _solution(problem, curves, monitor)
+    except AttributeError:  # Perhaps the model wants its Series or its quantity as it is.
+        if type(t) is np.ndarray or is_table(t) or not hasattr(t, "__array__"):
+            raise
+        return _solution(problem, shapes.one(t, y, sigma, keywords.sigma_t, nan_policy, converted=False), monitor)
 
 
 def fit(
-    model: Callable[..., Any] | str | Sequence[Callable[..., Any] | str],
-    t: Any,
-    y: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    model: Function | str | Sequence[Function | str],
+    t: Predictors,
+    y: ArrayLike | Sequence[ArrayLike],
+    p0: Start = None,
+    sigma: Spread = None,
     absolute_sigma: bool = False,
     *,
-    bounds: Any = None,
-    fixed: Any = None,
-    jac: Any = None,
+    bounds: Bounds = None,
+    fixed: Fixed = None,
+    jac: Function | str | None = None,
     nan_policy: str | None = None,
     huber: float | str | None = None,
     tol: float = 1e-8,
     maxeval: float | None = None,
-    callback: Callable[[Array], Any] | None = None,
+    callback: Callable[[Array], object] | None = None,
     search: bool | None = None,
     noise: str = "normal",
-    sigma_t: Any = None,
-    trials: Any = None,
-    priors: Any = None,
+    sigma_t: Spread = None,
+    trials: Spread = None,
+    priors: PriorValues = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
 ) -> FitResult:
     """Fit ``model(t, a, b, ...)`` to y by least squares, and estimate the errors of its parameters.
 
@@ -103,11 +128,16 @@ def fit(
         For binomial noise, the number of trials at each point.
     priors : dict, optional
         Values that were measured elsewhere, each with its standard deviation, as in ``{"c": (0.8, 0.05)}``.
+    max_seconds : float, optional
+        The most time that the fit may take, apart from compiling. The result is then the best so far, and says so. By
+        default only a search is limited, to 30 s. A larger value lets a hard search go on.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds, on a terminal or in a notebook.
 
     Returns
     -------
     FitResult
-        A fit that fails, has infinite errors or has a rival also raises an ImmoptWarning.
+        A fit that fails, has infinite errors, has a rival or runs out of time also raises an ImmoptWarning.
 
     Examples
     --------
@@ -118,38 +148,35 @@ def fit(
     >>> print(f"{result['k']:.3f} ± {result.errors['k']:.3f}")
     1.514 ± 0.055
     """
-    said = {"noise": noise, "sigma": sigma, "sigma_t": sigma_t, "huber": huber, "trials": trials, "t": t, "y": y}
-    if isinstance(model := as_model(model), (list, tuple)):
-        model = joint.combined(list(map(as_model, model)), said, jac, nan_policy)
-        t = said["t"]
-        y = said["y"]
-    check_callable("fit", model)
-    settings = options.checked("fit", jac, tol, maxeval, search)
-    kind = kinds.choose(said, absolute_sigma)
-    y, sigma = kind.arranged(said, t, y)
-    curves = shapes.one(t, y, sigma, sigma_t, nan_policy)
-    wishes = Said(p0, bounds, fixed, priors)
-    interruptions = INTERRUPTIONS.count
-    with np.errstate(all="ignore"):
-        if type(model) is Terms and isinstance(model.count, range):
-            with_count = functools.partial(_with_count, model, wishes, kind, settings, y)
-            solution = chosen_solution(with_count, curves, model.count)
-        else:
-            problem = _problem(model, wishes, kind, settings, y)
-            is_level = curves.Y.size == 1 and not curves.own_t and getattr(t, "shape", None) != problem.y_shape
-            if is_level and (size := problem.values(curves.shared_t, problem.unknowns.constants).size) > 1:
-                curves = shapes.one(t, np.full(size, curves.Y[0]), sigma, sigma_t, nan_policy)
-            try:
-                solution = best_solution(problem, curves, callback)
-            except AttributeError:  # Perhaps the model wants its Series or its quantity as it is.
-                if type(t) is np.ndarray or is_table(t) or not hasattr(t, "__array__"):
-                    raise
-                solution = best_solution(
-                    problem, shapes.one(t, y, sigma, sigma_t, nan_policy, converted=False), callback
-                )
-    solution.t_unit = unit_of(t)
-    solution.overruns = INTERRUPTIONS.count - interruptions
-    result = JointResult.of(solution, model) if "sets" in said else FitResult(solution)
-    if solution.needs_care:
+    given = Given(p0, bounds, fixed, priors)
+    keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, y)
+    function = as_model(model)
+    sets = None
+    if isinstance(function, (list, tuple)):
+        if jac is not None:
+            raise ValueError("a list of models cannot be combined with jac")
+        function, keywords = joint.combined(list(map(as_model, function)), keywords, nan_policy, given.names())
+        sets = function.t, function.shapes
+    check_callable("fit", function)
+    settings = options.checked(tol, maxeval, search, max_seconds)
+    kind = kinds.choose(keywords)
+    if kind.routine:
+        y, sigma = kind.arranged(keywords)
+        keywords = keywords._replace(y=y, sigma=sigma)
+
+    y = keywords.y
+    y_shape = y.shape if type(y) is np.ndarray else np.shape(y)
+    problem = Problem.of(
+        model_of(function, options.checked_jac("fit", jac)), given, kind, settings, unit_of(y), y_shape
+    )
+    if hint := problem.model.misplaced_predictor(given):
+        warn(f"fit: {hint}")
+    with np.errstate(all="ignore"), Monitor(settings.max_seconds, Progress(progress), callback) as monitor:
+        solution = _fitted(problem, keywords, nan_policy, monitor)
+
+    solution.t_unit = unit_of(keywords.t)
+    solution.sets = sets
+    result = FitResult(solution) if sets is None else JointResult(solution)
+    if solution.warrants_warning:
         warn(f"fit: {result.message}")
     return result

@@ -1,33 +1,26 @@
 """A function that keeps the present values of the variables that it reads, for calls that are made later."""
 
 import contextlib
-import dis
 import functools
 import types
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-_WRITES = ("STORE_GLOBAL", "DELETE_GLOBAL", "STORE_DEREF")
-
-
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
+from immopt.models import bytecode
 
 
 def _of_function(function: Any, made: dict[int, Any]) -> Any:
-    code, scope, steps = function.__code__, dict(function.__globals__), list(_instructions(function.__code__))
-    if any(step.opname in _WRITES and (step.argval in code.co_freevars or "GLOBAL" in step.opname) for step in steps):
+    code = function.__code__
+    reading = bytecode.read(code)
+    if reading.assigns_outside:
         return function
+    scope = dict(function.__globals__)
     cells = tuple(types.CellType() for _ in code.co_freevars)
     copy = made[id(function)] = types.FunctionType(code, scope, None, snapshot(function.__defaults__, made), cells)
     copy.__kwdefaults__ = function.__kwdefaults__
     vars(copy).update(vars(function))
-    for name in {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} & scope.keys():
+    for name in scope.keys() & reading.globals:
         scope[name] = snapshot(scope[name], made)
     for cell, original in zip(cells, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # The variable has no value yet.

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from immopt.compiler.jit import Array
+from immopt.fitting.inference.batch import solution as solution_in
 from immopt.fitting.inference.placement import place
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.results.batch_result import BatchResult
@@ -37,7 +38,7 @@ def _grid(result: Any, t: Array, log: str) -> Any:
         grid[0] = t.min()
     grid = grid.reshape([size if length > 1 else 1 for length in result.t.shape])
     try:
-        result._solution.problem()
+        result._solution.for_refits()
         return None if place(result._solution, grid).is_interpolated or result.predict(grid).size != size else grid
     except (ValueError, IndexError):
         return None
@@ -48,7 +49,7 @@ def _draw_curve(ax: Any, result: Any, t: Array, level: float, log: str, colour: 
     where = _grid(result, t, log)
     at, order = (t, np.argsort(t)) if where is None else (where.reshape(-1), slice(None))
     ax.plot(at[order], result.predict(where).reshape(-1)[order], color=colour, label="fit", zorder=3, gid="fit")
-    for k, term in enumerate(result.components(where) if hasattr(result._solution.setup.given, "term") else ()):
+    for k, term in enumerate(result.components(where) if result._solution.problem.model.has_terms else ()):
         ax.plot(at[order], term.reshape(-1)[order], color=colour, lw=0.8, ls="--", label=None if k else "terms")
     bands = [("confidence", result.confidence_band, 0.35)]
     if result.sigma is None and result.sigma_t is None and (result.trials is None or not np.ptp(result.trials)):
@@ -95,15 +96,15 @@ def _draw_parts(ax: Any, t: Array, solution: Solution) -> None:
 def _draw_outputs(top: Any, bottom: Any, result: Any) -> None:
     """Several outputs over one t."""
     solution, axis = result._solution, result._solution.output_axis
-    places = np.indices(solution.setup.y_shape).reshape(2, -1)[:, solution.kept]
+    places = np.indices(solution.problem.y_shape).reshape(2, -1)[:, solution.kept]
     grid = np.linspace(solution.t.min(), solution.t.max(), _GRID)
     try:
-        solution.problem()
+        solution.for_refits()
         where = None if place(solution, grid).is_interpolated else grid
         curves = None if where is None else np.moveaxis(result.predict(grid), axis, 0).reshape(-1, _GRID)
     except (ValueError, IndexError):
         curves = None
-    for k in range(solution.setup.y_shape[axis]):
+    for k in range(solution.problem.y_shape[axis]):
         own = np.flatnonzero(places[axis] == k)
         t = solution.t[places[1 - axis, own]]
         dots(top, t, solution.readings[own], f"output {k}", f"C{k}")
@@ -161,19 +162,20 @@ def _draw(top: Any, bottom: Any, result: Any, level: float, log: str) -> None:
 
 def _draw_batch(top: Any, bottom: Any, batch: BatchResult, log: str) -> None:
     source, shape = batch._asked(), batch.stop.shape
-    fitted, names = np.flatnonzero(~np.isnan(source.column("rss"))), batch._labelled().along(shape)
+    fitted, names = np.flatnonzero(~np.isnan(source.rows["rss"])), batch._labelled().along(shape)
     if not fitted.size:
         raise ValueError("no curve of this batch has a fit")
     chosen, points = fitted[np.unique(np.linspace(0, fitted.size - 1, _MOST_CURVES).astype(int))], []
     for number, k in enumerate(chosen):
         result, colour = (
-            FitResult(source.solution(k)),
+            FitResult(solution_in(source, k)),
             plt.get_cmap("tab20" if chosen.size > 10 else "tab10")(number % 20),
         )
         label = ", ".join(str(own[at]) for own, at in zip(names, np.unravel_index(k, shape), strict=True))
-        t, y = _predictor(result), result._solution.readings.real
-        grid = None if t is None else _grid(result, t, log)
-        t = np.arange(y.size) if t is None else t
+        y = result._solution.readings.real
+        predictor = _predictor(result)
+        grid = None if predictor is None else _grid(result, predictor, log)
+        t = np.arange(y.size, dtype=float) if predictor is None else predictor
         dots(top, t, y, label.replace("$", r"\$") + " (failed)" * (not result.success), colour)
         line = (np.sort(t), result._solution.fitted[np.argsort(t)]) if grid is None else (grid, result.predict(grid))
         top.plot(line[0], line[1].real, color=colour, linestyle="-" if result.success else ":")

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from immopt.stored import version2
+from immopt.stored import version2, version3
 from immopt.stored.records import VERSION
 from immopt.toolbox.driver.results import Info, _restore_info, outputs
 
@@ -50,6 +50,10 @@ def restore(kind: str, version: int, data: Any) -> Any:
         return outputs(*data)
     if version == 2 and kind == "FitResult":
         data = version2.solution(data)
+    if version <= 3 and kind in ("FitResult", "JointResult"):
+        data = version3.solution(data)
+    if version <= 3 and kind == "BatchResult":
+        data = version3.batch(data)
     cls = class_of(kind)
     if issubclass(cls, Info):
         return _restore_info(cls, *data)

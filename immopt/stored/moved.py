@@ -31,7 +31,7 @@ VERSION_1 = {
 }
 _OLD_PACKAGES = ("auxiliary", "core", "curves", "formulas", "leastsq", "minimize")
 
-# Where the names are that are neither public nor a kind of result. A stored model or tie may refer to the last five.
+# Where the names are that are neither public nor a kind of result. A stored model or tie may refer to the last six.
 _HOMES = {
     "Parameters": "stored.version1",
     "Problem": "stored.version1",
@@ -39,6 +39,7 @@ _HOMES = {
     "Whitening": "stored.version1",
     "_restore_info": "toolbox.driver.results",
     "outputs": "toolbox.driver.results",
+    "_ByName": "models.signatures",
     "Joint": "fitting.problem.joint",
     "Part": "fitting.problem.joint",
     "_by_name": "fitting.problem.parameters.relations",

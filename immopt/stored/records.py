@@ -6,7 +6,7 @@ import numpy as np
 
 import immopt
 
-VERSION = 3
+VERSION = 4
 
 
 def stored(kind: Any, data: Any) -> tuple[Any, ...]:

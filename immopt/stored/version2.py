@@ -5,7 +5,7 @@ from typing import Any
 
 
 def solution(old: dict[str, Any]) -> dict[str, Any]:
-    """The stored form of today's `Solution`."""
+    """The stored form of version 3."""
     fields = {name: value for name, value in old.items() if name not in ("model", "jac")}
     gamma, absolute = fields.pop("gamma"), fields.pop("absolute_sigma")
     kind = "poisson" if fields.pop("poisson", False) else "sigma_t" if old.get("sigma_t") is not None else "normal"

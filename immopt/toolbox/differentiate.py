@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.base import differences
 from immopt.base.inputs import FLOAT, real_array, real_vector
 from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import EPS, Array
@@ -30,14 +31,9 @@ def _steps(at: Callable[[Array], Array], x: Array, value: Array, share: float) -
     return steps
 
 
-def _differences(at: Callable[[Array], Array], x: Array, value: Array, steps: Array) -> Array:
+def _differences(at: Callable[[Array], Array], x: Array, steps: Array) -> Array:
     """Central differences, with a last axis over x. They are one-sided where the other side has no value."""
-    columns = []
-    for j, step in enumerate(np.diag(steps)):
-        sides = [(point[j], at(point)) for point in (x + step, x - step)]
-        (a, above), (b, below) = (side if np.isfinite(side[1]).all() else (x[j], value) for side in sides)
-        columns.append((above - below) / (a - b))
-    return np.stack(columns, axis=-1)
+    return np.stack([differences.partial(at, x, j, step) for j, step in enumerate(steps)], axis=-1)
 
 
 class _Traced:
@@ -151,11 +147,11 @@ class Differentiated:
         if nargout == 1:
             return first
         with np.errstate(all="ignore"):
-            slopes = _differences(at, x, value, _steps(at, x, value, EPS ** (1 / 3)))
+            slopes = _differences(at, x, _steps(at, x, value, EPS ** (1 / 3)))
             if value.ndim or nargout == 2:
                 return first, slopes
             steps = _steps(at, x, value, EPS**0.25)
-            H = _differences(lambda x: _differences(at, x, at(x), steps), x, slopes, steps)
+            H = _differences(lambda x: _differences(at, x, steps), x, steps)
         return first, slopes, 0.5 * (H + H.T)
 
 

@@ -33,7 +33,7 @@ def outcome(*args, **keywords):
         warnings.simplefilter("always")
         try:
             found = fit(*args, **keywords)._solution
-            found = vars(found) | {"setup": (found.noise, found.setup.unknowns)}
+            found = vars(found) | {"problem": (found.noise, found.problem.unknowns)}
         except Exception as error:
             return repr(error)
     return found, {name: type(value) for name, value in found.items()}, [str(w.message) for w in caught]

@@ -13,7 +13,7 @@ import pytest
 from support import decay, needs_jit, opaque
 
 from immopt import ImmoptWarning, fit, fit_many
-from immopt.fitting.execution.worker import Worker
+from immopt.fitting.execution.calls import Calls
 
 RANDOM = np.random.default_rng(0)
 T = np.linspace(0, 4, 30)
@@ -89,7 +89,7 @@ def test_compiled_models_never_return_to_python(monkeypatch):
     several = numba.njit(lambda t, a, k, c: branching(t[0], a, k, c) * t[1])
     expected = fit_many(decay, T, Y, P0).params
     assert fit(pointwise, T, Y[0, 0], P0).params == pytest.approx(expected[0, 0], rel=1e-7)
-    monkeypatch.setattr(Worker, "_evaluation", lambda *args: pytest.fail("evaluated in Python"))
+    monkeypatch.setattr(Calls, "__init__", lambda *args: pytest.fail("evaluated in Python"))
     for model, t, keywords in (
         (pointwise, T, {}),
         (branching, T, {"jac": jac}),

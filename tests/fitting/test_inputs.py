@@ -172,7 +172,7 @@ def test_a_long_curve_in_tiles_is_the_same_fit(holes, monkeypatch):
     assert result.params == pytest.approx(batch.params, rel=1e-8) and result.stderr == pytest.approx(batch.stderr)
     assert result.dof == batch.dof and result.residuals == pytest.approx(result.y - result.predict())
     assert result.confidence_intervals(method="profile") == pytest.approx(result.confidence_intervals(), rel=1e-3)
-    monkeypatch.setattr("immopt.fitting.execution.chunks.cores", lambda: 5)
+    monkeypatch.setattr("immopt.fitting.execution.running.cores", lambda: 5)
     assert np.array_equal(result.params, fit(decay, t, y, [1, 1, 0], **keywords).params)
     with pytest.raises(ValueError, match="y is inf at point 70000"):
         fit(decay, t, np.where(t == 4, np.inf, y), [1, 1, 0], **keywords)

@@ -146,7 +146,7 @@ def test_a_bad_curve_is_left_out_of_a_shared_fit(lazy, recwarn):
     Y = np.insert(CURVES, [2, 4], np.nan, axis=0).reshape(2, 4, -1)
     batch = fit_many(decay, T, da.from_array(Y, (1, 3, 10)) if lazy else Y, shared="k")
     batch = batch.compute() if lazy else batch
-    assert batch.stop[~batch.success].tolist() == [-1, -1] and len(recwarn) == (not lazy)
+    assert batch.stop[~batch.success].tolist() == [-1, -1] and len(recwarn) == 1
     assert batch.params[batch.success] == pytest.approx(params, rel=1e-6)
     assert batch.stderr[batch.success] == pytest.approx(errors, rel=1e-5)
 

@@ -58,7 +58,7 @@ def test_when_it_searches(wrap):
     with pytest.warns(ImmoptWarning, match="another start"):
         assert not fit(wrap(peak), T, Y, [1, 100, 1, 0], search=False).success
     twin, small = Y + peak(T, 2, 580, 3, 0), [2, 580, 3, 1]
-    with contextlib.nullcontext() if wrap is opaque else pytest.warns(ImmoptWarning, match="much better fit"):
+    with pytest.warns(ImmoptWarning, match="much better fit"):
         assert fit(wrap(peak), T, twin, small)["centre"] == pytest.approx(580, abs=1)
     assert fit(wrap(peak), T, twin, {"centre": 580})["centre"] == pytest.approx(580, abs=1)
     assert fit(wrap(peak), T, twin, small, search=True)["centre"] == pytest.approx(537, abs=1)

@@ -11,14 +11,13 @@ from hypothesis import strategies as st
 from support import needs_jit
 
 from immopt import fit
-from immopt.fitting.engine import loop
-from immopt.fitting.execution import cache
-from immopt.fitting.execution.job import Job
+from immopt.fitting.execution import cache, slopes
 from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.model import model_of
 from immopt.fitting.problem.noise.normal import Noise
 from immopt.fitting.problem.options import Options
-from immopt.fitting.problem.parameters.resolving import Said, resolve
+from immopt.fitting.problem.parameters.given import Given
 from immopt.models.formula import FUNCTIONS, Formula, function_named
 from immopt.models.tracing.recording import record
 
@@ -27,23 +26,18 @@ T = np.linspace(0.1, 0.9, 11)
 
 def machine(model, t, p):
     """The machine's values and derivatives."""
-    job = Job(
-        Problem(model, model, resolve(model, Said(p)), Noise(), Options()),
-        Curves(np.zeros(t.size), shared_t=t),
-    )
-    assert job.untraced is None
-    with job.worker() as worker:
-        worker.load(0, 1)
-        worker.run(loop.DIFFERENTIATE)
-    s = worker.s
-    return s.values[: t.size], s.cells[: s.n, : t.size]
+    problem = Problem.of(model_of(model), Given(p), Noise(), Options(), None, t.shape)
+    curves = Curves(np.zeros(t.size), shared_t=t)
+    evaluator = cache.evaluator(problem, curves)
+    assert evaluator.untraced is None
+    return slopes.at_start(problem, curves, evaluator)[:2]
 
 
 def assert_traced(model, reference=None):
     p, reference = np.array([0.7, 0.4]), reference or model
-    values, slopes = machine(model, T, p)
+    values, rows = machine(model, T, p)
     assert values == pytest.approx(np.broadcast_to(reference(T, *p), T.shape), rel=1e-14)
-    for slope, h in zip(slopes, 1e-6 * np.eye(2), strict=True):
+    for slope, h in zip(rows, 1e-6 * np.eye(2), strict=True):
         expected = np.broadcast_to((reference(T, *p + h) - reference(T, *p - h)) / 2e-6, T.shape)
         assert slope == pytest.approx(expected, rel=1e-7, abs=1e-8)
 

@@ -5,6 +5,7 @@ AT_ROUNDING = 2
 MAXEVAL = 3
 CALLBACK = 4
 AT_KINK = 5
+OUT_OF_TIME = 6
 BAD_DATA = -1
 TOO_FEW = -2
 BAD_START = -3
@@ -14,6 +15,7 @@ RAN_OFF = -6
 STALLED = -7
 AT_EDGE = -8
 NOISY = -9
+AT_BOUND_OF_TIE = -10
 SUCCESSES = (CONVERGED, AT_ROUNDING, AT_KINK)
 MESSAGES = {
     CONVERGED: "Converged",
@@ -21,6 +23,7 @@ MESSAGES = {
     MAXEVAL: "Stopped by the limit on evaluations, before convergence",
     CALLBACK: "Stopped by the callback",
     AT_KINK: "Converged at a point where the model is not smooth, or has no slope in a parameter",
+    OUT_OF_TIME: "Stopped before convergence, because time ran out; raise max_seconds",
     BAD_DATA: "The data hold NaN, infinity, an impossible count or a sigma that is not positive",
     TOO_FEW: "There are fewer points than parameters",
     BAD_START: "The start is not finite, or is outside the bounds",
@@ -31,6 +34,8 @@ MESSAGES = {
     AT_EDGE: "The model is not finite, or for counts not positive, just past this point, which is no minimum; "
     "set bounds",
     NOISY: "The model's own numerical noise is larger than the data's; tighten the tolerance of its solver",
+    AT_BOUND_OF_TIE: "The fit has reached a bound of a tied parameter, and can end there only if the tie is a straight "
+    "line. Make the bounded parameter free, and tie one of the others to it",
 }
 # These never reach the user. The first two are minima without full rank, on which the search decides.
 DEFICIENT = 100

@@ -40,6 +40,12 @@ def trial_factor(n: int) -> int:
 
 
 @inner
+def is_spent(s: LocalFit) -> bool:
+    """Whether the budget allows no further step."""
+    return s.evaluations >= s.maxeval or s.work >= s.most_work
+
+
+@inner
 def descend_from(s: LocalFit, start: Array, most_trials: float, coarse: bool) -> int:
     """Descend from a point, and return the reason for stopping."""
     copy(start, s.x0)
@@ -146,6 +152,8 @@ def _has_fled(s: LocalFit) -> bool:
 def settle(s: LocalFit, start: Array, most_trials: float) -> int:
     """Descend from a point to full accuracy, and return its stop code."""
     stop = descend_from(s, start, most_trials, False)
+    if s.started:
+        copy(s.x, s.fallback)
     if not s.started or s.halt or stop == MAXEVAL:
         return stop
     doubtful = False

@@ -12,6 +12,7 @@ from immopt.fitting.engine.state import Covariance
 from immopt.linalg import qr
 
 _FADED = 1e-8  # On exact data, a column that has shrunk to this share, of itself and of the data, is zero.
+TELLING = 0.01  # The least leverage of a prior that says something. It is then at most 10 times as wide as the error.
 
 
 @inner
@@ -22,43 +23,76 @@ def _is_dead(s: Covariance, j: int) -> bool:
 
 
 @inner
-def estimate(s: Covariance, at_minimum: bool) -> None:
-    """Set `root`, `undetermined`, `dof` and `rss`. Where there is no minimum, no parameter is determined.
+def _leverage(s: Covariance, k: int) -> float:
+    """The share of a parameter that prior k determines, and not the data. S must hold the inverse of the triangle."""
+    if math.isnan(s.prior_targets[k]):
+        return 0.0
+    total = 0.0
+    for column in range(s.rank):
+        part = 0.0
+        for i in range(column + 1):
+            part += s.prior_scale * s.prior_rows[k, s.order[i]] * s.S[i, column]
+        total += part * part
+    return total
 
-    With the pivoted triangle [T S], the columns of T⁻¹S tell which parameters can trade off against the
-    ones past the rank. The others have the covariance (TᵀT)⁻¹ whatever those do.
-    """
-    for j in range(s.n):
-        s.frozen[j] = s.held[j] or _is_dead(s, j)
-    factorize_free(s)
-    rank = s.rank
-    root = s.root
-    inverse = s.S
-    s.dof = s.points + s.priors - rank
+
+@inner
+def _estimate_noise(s: Covariance) -> None:
+    """A prior is one more measurement, unless it says nothing."""
+    s.dof = s.points - s.rank
+    s.leverage = 0.0
+    for k in range(s.priors):
+        share = _leverage(s, k)
+        s.leverage += share
+        s.dof += share >= TELLING
     s.rss = s.nr * s.nr
     if s.absolute:
         s.deviation = 1.0
+    elif s.priors and (s.dof > 0 or s.known_scale):
+        s.deviation = s.prior_scale
     elif s.dof > 0:
         s.deviation = s.nr / math.sqrt(s.dof)
     else:
         s.deviation = math.inf
-    if s.priors and not s.absolute and (s.dof > 0 or s.known_scale):
-        s.deviation = s.prior_scale
     if s.has_loss:
         links.call(s, TO_LOSS, SCATTER)
-    known = at_minimum and s.deviation < math.inf
-    qr.invert(s.R, rank, inverse)
-    clear(root)
+
+
+@inner
+def _note_trades(s: Covariance, i: int) -> None:
+    """With the pivoted triangle [T U], row i of T⁻¹U tells how that parameter can trade off against those past the
+    rank."""
+    j = s.order[i]
+    for k in range(s.rank, s.n):
+        trade = 0.0
+        for between in range(i, s.rank):
+            trade += s.S[i, between] * s.R[between, k]
+        if abs(trade) * s.lengths[j] > math.sqrt(s.tolerance) * s.lengths[s.order[k]]:
+            s.undetermined[j] = 1
+            s.root[j, k] = -trade
+
+
+@inner
+def estimate(s: Covariance, at_minimum: bool) -> None:
+    """Set `root`, `undetermined`, `dof` and `rss`. Where there is no minimum, no parameter is determined.
+
+    The parameters within the rank have the covariance (TᵀT)⁻¹, unless they can trade off against the others.
+    """
+    for j in range(s.n):
+        s.frozen[j] = s.held[j] or _is_dead(s, j)
+    factorize_free(s)
+    qr.invert(s.R, s.rank, s.S)
+    _estimate_noise(s)
+
+    has_errors = at_minimum and s.deviation < math.inf
+    clear(s.root)
     for i in range(s.n):
         j = s.order[i]
-        s.undetermined[j] = i >= rank or not known
-        root[j, i] = 1.0 if i >= rank else 0.0
-        for k in range(i, rank if known else 0):
-            root[j, k] = s.deviation * inverse[i, k]
-        for k in range(rank, s.n if i < rank else 0):
-            trade = 0.0
-            for between in range(i, rank):
-                trade += inverse[i, between] * s.R[between, k]
-            if abs(trade) * s.lengths[j] > math.sqrt(s.tolerance) * s.lengths[s.order[k]]:
-                s.undetermined[j] = 1
-                root[j, k] = -trade
+        s.undetermined[j] = i >= s.rank or not has_errors
+        if i >= s.rank:
+            s.root[j, i] = 1.0 - s.held[j]
+            continue
+        if has_errors:
+            for k in range(i, s.rank):
+                s.root[j, k] = s.deviation * s.S[i, k]
+        _note_trades(s, i)

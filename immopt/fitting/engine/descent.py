@@ -32,6 +32,7 @@ from immopt.fitting.engine.codes import (
     VERIFY,
     WEIGH,
 )
+from immopt.fitting.engine.convergence import is_spent
 from immopt.fitting.engine.point import RANK_TOLERANCE, ROUNDINGS, scatter, tolerable
 from immopt.fitting.engine.state import Descent
 
@@ -218,7 +219,7 @@ def _reason_to_stop(s: Descent) -> int:
         return CONVERGED
     if was_polishing and s.polishing and not s.newton < s.newton_before:
         return AT_ROUNDING
-    if s.evaluations >= s.maxeval or s.most_trials <= 0:
+    if is_spent(s) or s.most_trials <= 0:
         return MAXEVAL
     return 0
 

@@ -30,6 +30,7 @@ from immopt.fitting.engine.convergence import (
     descend_from,
     is_clear_minimum,
     is_out_of_range,
+    is_spent,
     is_stationary,
     trial_factor,
 )
@@ -143,8 +144,8 @@ def _falls_when_held(s: Diagnosis) -> bool:
     first = lowest = s.nr
     watch = s.watch
     s.watch = False
-    for j in range(0, s.n if s.n > 1 else 0, 1 + (s.n // _MOST_HELD) ** 2):
-        if not s.held[j]:
+    for j in range(0, s.n, 1 + (s.n // _MOST_HELD) ** 2):
+        if s.n > 1 and not s.held[j]:
             s.held[j] = 1
             descend_from(s, s.rest, _TRIALS, False)
             s.held[j] = 0
@@ -232,7 +233,7 @@ def examine(s: Diagnosis) -> int:
             outcome = AT_EDGE
             break
         if s.halt or stop == MAXEVAL:
-            outcome = MAXEVAL if s.evaluations >= s.maxeval else STALLED
+            outcome = MAXEVAL if is_spent(s) else STALLED
             break
         if is_exact(s, s.precision) or is_clear_minimum(s, stop):
             outcome = CONVERGED if stop == CONVERGED else AT_ROUNDING

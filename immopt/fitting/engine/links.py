@@ -21,7 +21,7 @@ from immopt.fitting.engine.codes import (
 )
 from immopt.fitting.engine.state import Links, Machine, Model
 from immopt.models.machine import arrays, functions, instructions
-from immopt.models.machine.instructions import HAS_SLOPES, STEPS, TOLERANCE, WANTED
+from immopt.models.machine.instructions import HAS_SLOPES, STEPS, TOLERANCE, WANTED, WORK
 
 
 @inner
@@ -61,8 +61,10 @@ def _integrate(s: Machine, kind: int) -> int:
     header[WANTED] = s.eager or kind == instructions.SOLVE_SLOPES
     header[TOLERANCE] = s.precision
     header[STEPS] = s.most_steps
+    s.request = ATTEND  # A long solution calls Python now and then.
     answer = call_routine(s.links[TO_EQUATIONS], s.program[s.run_from, 2])
     s.new_effort += header[STEPS]
+    s.work += header[WORK]
     return answer
 
 
@@ -125,6 +127,7 @@ def call_model(s: Model, request: int) -> None:
 def evaluate(s: Model) -> None:
     """Put the model's values at xnew into row n of the cells."""
     s.evaluations += 1
+    s.work += s.evaluation_work
     s.countdown -= 1
     s.new_effort = 100.0
     if s.countdown <= 0:

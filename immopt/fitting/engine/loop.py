@@ -1,237 +1,142 @@
-"""The compiled loop over a chunk of curves. A single fit is a chunk of one."""
+"""The compiled loop over a chunk of curves. It fits each by the plan in the state, and writes its row."""
 
 import math
 
 from immopt.compiler.jit import Routine, inner
-from immopt.compiler.lanes import WIDTH, load, store, total, where, zeros
-from immopt.compiler.primitives import clear, copy, flat
-from immopt.compiler.state import matrix, vector
-from immopt.fitting.engine import covariance, links
-from immopt.fitting.engine.codes import (
-    ABORTED,
-    ALONG_ROOT,
-    AT_KINK,
-    AT_ROUNDING,
-    BAD_DATA,
-    BAD_START,
-    CALLBACK,
-    CONVERGED,
-    DEFICIENT,
-    DIFFERENCES,
-    DONE,
-    FOR_ERRORS,
-    JACOBIAN,
-    MAXEVAL,
-    MERGED,
-    NOISY,
-    PREPARE,
-    RAISED,
-    REDUCED,
-    REVISE,
-    TO_DIFFERENCES,
-    TO_LOSS,
-    TO_SEARCH,
-    TOO_FEW,
-    TRACED,
-)
-from immopt.fitting.engine.convergence import descend_from, forget_steps, settle
+from immopt.compiler.primitives import copy
+from immopt.fitting.engine import codes, covariance, links, record
+from immopt.fitting.engine.convergence import descend_from, forget_steps, is_spent, settle
+from immopt.fitting.engine.loading import Batch, load_points, own_row
 from immopt.fitting.engine.point import FIRST_RADIUS
-from immopt.fitting.engine.residuals import has_finite_derivatives, weigh
-from immopt.fitting.engine.search.state import ALWAYS, CONCLUDE, NEVER, Search
-from immopt.fitting.engine.state import Engine
-from immopt.linalg.vectors import norm
+from immopt.fitting.engine.residuals import has_finite_derivatives
+from immopt.fitting.engine.search.state import ALWAYS, CONCLUDE, NEVER
 
 # What is done with each curve: a fit; no more than loading it; the model's values, or its slopes, at the start.
 FIT, LOAD, EVALUATE, DIFFERENTIATE = range(4)
-# A row of `out` holds the parameters, their standard errors, these, and perhaps the details:
-# ‖w·y‖, the triangle, the rank and the root of the covariance.
-SUMMARY = ("rss", "dof", "stop", "evaluations", "iterations", "reached", "ambiguous", "points")
 
 _NEARBY = 1e-3  # Of the data, the change that each parameter makes at the second point where a trace is confirmed.
 
 
-def details_width(n: int) -> int:
-    return 2 + (n + 1) ** 2 + n * n
-
-
-class Batch(Search, Engine):
-    purpose: int
-    count: int  # Curves loaded.
-    curve: int
-    omit: bool  # Points with NaN are left out, rather than fail their curve.
-    trials: float  # For the first descent.
-    confirming: bool  # After a fit, the values at a point nearby are wanted too, in xnew and the cells.
-    Y = matrix("curves", "m")
-    sigma = matrix("sigmas", "m")  # These five have a row for each curve, or one for all.
-    starts = matrix("starts", "n")
-    targets = matrix("targets", "priors")
-    T = matrix("times", "predictors")
-    sigma_t = matrix("times", "spreads")
-    argument = vector("predictors")  # t as a compiled model gets it.
-    out = matrix("curves", "outputs")
-
-    @classmethod
-    def derive(cls, sizes: dict[str, int]) -> None:
-        n = sizes["n"]
-        m = sizes["m"]
-        outputs = 2 * n + len(SUMMARY) + sizes["details"] * details_width(n)
-        sizes.update(outputs=outputs, predictors=sizes["rows"] * m, spreads=sizes["uncertain"] * m)
-        super().derive(sizes)
-
-
 @inner
-def _load_t(s: Batch) -> None:
-    row = min(s.curve, s.T.shape[0] - 1)
-    for k in range(s.t.shape[0]):
-        copy(s.T[row][k * s.m : (k + 1) * s.m], s.t[k])
-        for i in range(s.m, s.w.size):
-            s.t[k, i] = s.t[k, s.m - 1]  # Padding that is as harmless as a real point.
-    for k in range(s.spread.shape[0]):
-        copy(s.sigma_t[row][k * s.m : (k + 1) * s.m], s.spread[k])
-    links.place_t(s)
-
-
-@inner
-def _sift(s: Batch) -> bool:
-    """Give each point that is left out the weight 0, and say whether the others are usable."""
-    y = s.y
-    sigma = s.sigma[min(s.curve, s.sigma.shape[0] - 1)]
-    for i in range(s.m):
-        missing = math.isnan(y[i]) or math.isnan(sigma[i])
-        bad = math.isinf(y[i])
-        uncertain = False
-        for k in range(s.t.shape[0]):
-            missing = missing or math.isnan(s.t[k, i])
-        for k in range(s.spread.shape[0]):
-            missing = missing or math.isnan(s.spread[k, i])
-            bad = bad or not 0.0 <= s.spread[k, i] < math.inf
-            uncertain = uncertain or s.spread[k, i] > 0.0
-        bad = bad or not (0.0 < s.w[i] < math.inf or (uncertain and sigma[i] == 0.0))
-        if (missing and s.omit) or sigma[i] == math.inf:
-            y[i] = 0.0
-            s.w[i] = 0.0
-            s.points = s.points - 1
-            for k in range(s.spread.shape[0]):
-                s.spread[k, i] = 0.0
-        elif missing or bad:
-            return False
-    return True
-
-
-@inner
-def load_points(s: Batch) -> bool:
-    """Set t, y and the weights, and say whether the data are usable."""
-    if s.curve == 0 or s.t.size:
-        _load_t(s)
-    y = s.y
-    w = s.w
-    good = zeros()
-    copy(s.Y[s.curve], y)
-    copy(s.sigma[min(s.curve, s.sigma.shape[0] - 1)], w)
-    for i in range(s.m, w.size):
-        w[i] = math.inf
-    for i in range(0, w.size, WIDTH):
-        values = load(y, i)
-        weights = 1.0 / load(w, i)
-        store(w, i, weights)
-        wrong = ~(abs(values) < math.inf) | ~(0.0 < weights) | ~(weights < math.inf)
-        good = good + where(wrong, zeros(), 1.0)
-    s.points = s.m
-    usable = (total(good) == s.m and not s.spread.size and norm(flat(s.t)) < math.inf) or _sift(s)
-    weigh(y, w, s.r)
-    s.size = norm(s.r)
-    s.is_zero = s.size == 0.0
-    return usable
+def _forget_last_curve(s: Batch) -> None:
+    s.started = s.was_regular = s.cramped = s.for_errors = s.relative = False
+    s.has_rival = s.is_unfinished = s.is_late = False
+    s.halt = s.evaluations = s.iterations = s.tried = s.reached = 0
+    s.work = 0.0
+    s.precision = s.least_precision
+    s.first_radius = FIRST_RADIUS
+    forget_steps(s)
 
 
 @inner
 def _load(s: Batch) -> int:
-    """Forget the last curve and take the next. Returns a stop code if it cannot be fitted."""
-    s.was_regular = False
-    s.is_unfinished = False
-    s.is_late = False
-    s.started = False
-    s.has_rival = False
-    s.for_errors = False
-    s.cramped = False
-    s.relative = False
-    s.evaluations = 0
-    s.iterations = 0
-    s.tried = 0
-    s.reached = 0
-    s.precision = s.least_precision
-    s.first_radius = FIRST_RADIUS
-    forget_steps(s)
-    copy(s.starts[min(s.curve, s.starts.shape[0] - 1)], s.start)
-    copy(s.targets[min(s.curve, s.targets.shape[0] - 1)], s.prior_targets)
-    if s.source != REDUCED and not load_points(s):
-        return BAD_DATA
-    if s.has_loss and links.call(s, TO_LOSS, PREPARE) != DONE:
-        return s.halt or BAD_DATA
-    wanted = 0
+    """Take the next curve. Returns a stop code if it cannot be fitted, or 0."""
+    s.maxeval = s.maxevals[s.curve]
+    s.most_work = s.most_works[s.curve]
+    copy(s.starts[own_row(s, s.starts)], s.start)
+    copy(s.start, s.fallback)
+    copy(s.targets[own_row(s, s.targets)], s.prior_targets)
+    if s.source != codes.REDUCED and not load_points(s):
+        return codes.BAD_DATA
+    if s.has_loss and links.call(s, codes.TO_LOSS, codes.PREPARE) != codes.DONE:
+        return s.halt or codes.BAD_DATA
+
+    unknown = 0
     for j in range(s.n):
-        wanted = wanted + (not s.held[j])
-        s.bounded = s.bounded or s.lower[j] > -math.inf or s.upper[j] < math.inf
+        unknown += not s.held[j]
+        s.bounded |= s.lower[j] > -math.inf or s.upper[j] < math.inf
         if not (s.lower[j] <= s.start[j] <= s.upper[j] and math.isfinite(s.start[j])):
-            return BAD_START
-    if s.points < max(wanted - s.priors, 1) and s.purpose == FIT:
-        return TOO_FEW
+            return codes.BAD_START
+    if s.purpose == FIT and s.points < max(unknown - s.priors, 1):
+        return codes.TOO_FEW
     return 0
 
 
 @inner
 def _is_success(stop: int) -> bool:
-    return stop == CONVERGED or stop == AT_ROUNDING or stop == AT_KINK
+    return stop == codes.CONVERGED or stop == codes.AT_ROUNDING or stop == codes.AT_KINK
 
 
 @inner
-def _solve(s: Batch, local: bool) -> int:
-    """Descend from the start if `local`, and call the search where that is wanted."""
+def _search(s: Batch) -> int:
+    return links.call(s, codes.TO_SEARCH, CONCLUDE)
+
+
+@inner
+def _from_the_start(s: Batch) -> int:
+    """Descend, and go on to the search if the plan wants that, or if the rank is in doubt."""
+    s.forgiving = False
+    s.stop = stop = settle(s, s.start, s.trials)
+    if s.halt:
+        return stop
+    if not s.started:
+        if s.mode == ALWAYS:
+            s.given = False
+            stop = _search(s)
+            s.given = True
+        return stop
+    has_failed = not _is_success(stop) and stop != codes.NOISY
+    is_wanted = s.mode == ALWAYS or (has_failed and s.mode != NEVER)
+    if (is_wanted and not is_spent(s)) or stop == codes.DEFICIENT or stop == codes.MERGED:
+        return _search(s)
+    return stop
+
+
+@inner
+def _fit_again(s: Batch, stop: int) -> int:
+    """From x, after the noise has revised itself. The plan is left as it was."""
+    warm = s.warm
+    given = s.given
+    mode = s.mode
+    found = s.found
+
+    copy(s.x, s.start)
+    s.warm = warm or _is_success(stop)
+    s.given = True
+    s.found = False
+    if s.adapts:
+        s.mode = NEVER
+    stop = _from_the_start(s)
+
+    s.warm = warm
+    s.given = given
+    s.mode = mode
+    s.found = found
+    return stop
+
+
+@inner
+def _minimize(s: Batch) -> int:
     s.forgiving = False
     if s.trials == 0.0:  # Only the errors are wanted.
         s.central = True
         stop = descend_from(s, s.start, 0.0, False)
-        return MAXEVAL if s.started else stop
-    if local:
-        s.stop = stop = settle(s, s.start, s.trials)
-        failed = not _is_success(stop) and stop != NOISY
-        wanted = s.mode != NEVER and (failed or s.mode == ALWAYS) and s.evaluations < s.maxeval
-        if not (s.started or s.halt) and s.mode == ALWAYS:
-            s.given = False
-            stop = links.call(s, TO_SEARCH, CONCLUDE)
-            s.given = True
-            return stop
-        if s.halt or not s.started or not (wanted or stop == DEFICIENT or stop == MERGED):
-            return stop
-    return links.call(s, TO_SEARCH, CONCLUDE)
+        return codes.MAXEVAL if s.started else stop
+    if (s.given or s.mode == NEVER) and not s.found:
+        stop = _from_the_start(s)
+    else:
+        stop = _search(s)
+    if s.has_loss and s.started and not s.halt:
+        links.call(s, codes.TO_LOSS, codes.REVISE)
+        if s.provisional:
+            stop = _fit_again(s, stop)
+    return stop
 
 
 @inner
 def _fit(s: Batch) -> int:
-    stop = _solve(s, (s.given or s.mode == NEVER) and not s.found)
-    if s.has_loss and s.started and not s.halt and s.trials > 0.0:
-        links.call(s, TO_LOSS, REVISE)
-        if s.provisional:
-            warm = s.warm
-            given = s.given
-            mode = s.mode
-            found = s.found
-            copy(s.x, s.start)
-            s.warm = warm or _is_success(stop)
-            s.given = True
-            s.mode = NEVER if s.adapts else mode
-            s.found = False
-            stop = _solve(s, True)
-            s.warm = warm
-            s.given = given
-            s.mode = mode
-            s.found = found
-    if s.halt == CALLBACK:
+    stop = _minimize(s)
+    if s.halt == codes.CALLBACK:
         s.halt = 0
         s.watch = False
+    elif s.halt == codes.OUT_OF_TIME:  # The engine may have been anywhere.
+        s.halt = 0
+        stop = codes.OUT_OF_TIME
+        forget_steps(s)
+        descend_from(s, s.fallback, 0.0, True)
     if s.started and not s.halt:
         if s.has_loss:
-            links.call(s, TO_LOSS, FOR_ERRORS)
+            links.call(s, codes.TO_LOSS, codes.FOR_ERRORS)
         covariance.estimate(s, stop > 0)
     return s.halt or stop
 
@@ -244,15 +149,16 @@ def _survey(s: Batch) -> int:
     links.evaluate(s)
     copy(s.cells[s.n], s.values)
     if s.purpose == DIFFERENTIATE:
-        if s.source == TRACED:
+        if s.source == codes.TRACED:
             links.run(s, s.values_end, s.slopes_end)
-        elif s.source != DIFFERENCES:
-            links.call_model(s, JACOBIAN)
-        s.differenced = s.central = s.source == DIFFERENCES or s.has_no_slopes or not has_finite_derivatives(s)
+        elif s.source != codes.DIFFERENCES:
+            links.call_model(s, codes.JACOBIAN)
+        s.differenced = s.source == codes.DIFFERENCES or s.has_no_slopes or not has_finite_derivatives(s)
+        s.central = s.differenced
         if s.differenced:
             copy(s.values, s.base)
-            links.call(s, TO_DIFFERENCES, ALONG_ROOT)
-    return s.halt or CONVERGED
+            links.call(s, codes.TO_DIFFERENCES, codes.ALONG_ROOT)
+    return s.halt or codes.CONVERGED
 
 
 @inner
@@ -260,54 +166,27 @@ def _look_nearby(s: Batch) -> None:
     """Evaluate where every parameter has moved, each by another share."""
     for j in range(s.n):
         step = min(0.1 * max(abs(s.x[j]), 1.0), _NEARBY * s.size / s.lengths[j]) * (1.0 - 0.13 * (j % 5))
-        s.xnew[j] = s.x[j] + step if s.x[j] + step <= s.upper[j] else max(s.x[j] - step, s.lower[j])
+        s.xnew[j] = s.x[j] + step
+        if not s.xnew[j] <= s.upper[j]:
+            s.xnew[j] = max(s.x[j] - step, s.lower[j])
     links.evaluate(s)
-
-
-@inner
-def _store(s: Batch, stop: int) -> None:
-    row = s.out[s.curve]
-    n = s.n
-    fitted = s.started and stop != RAISED
-    for j in range(n):
-        row[j] = s.x[j] if fitted else math.nan
-        if not fitted:
-            row[n + j] = math.nan
-        elif s.undetermined[j]:
-            row[n + j] = math.inf
-        else:
-            row[n + j] = norm(s.root[j][: s.rank])
-    row[2 * n] = s.rss if fitted else math.nan
-    row[2 * n + 1] = s.dof if fitted else 0
-    row[2 * n + 2] = stop
-    row[2 * n + 3] = s.evaluations
-    row[2 * n + 4] = s.iterations
-    row[2 * n + 5] = s.reached
-    row[2 * n + 6] = s.has_rival
-    row[2 * n + 7] = s.points
-    extra = row[2 * n + len(SUMMARY) :]
-    if extra.size:
-        clear(extra)
-        if fitted:
-            extra[0] = s.size
-            copy(s.whole, extra[1:])
-            extra[1 + s.whole.size] = s.rank
-            copy(s.root, extra[2 + s.whole.size :])
 
 
 def advance(s: Batch) -> int:
     """Work through the loaded curves, unless Python ends the run."""
-    while s.curve < s.count and s.halt != ABORTED:
-        s.halt = 0
+    while s.curve < s.count and s.halt != codes.ABORTED:
+        _forget_last_curve(s)
         stop = _load(s)
-        if not stop and s.purpose != LOAD:
-            stop = _fit(s) if s.purpose == FIT else _survey(s)
+        if not stop and s.purpose == FIT:
+            stop = _fit(s)
+        elif not stop and s.purpose != LOAD:
+            stop = _survey(s)
         s.stop = stop
-        _store(s, stop)
+        record.write(s)
         if s.confirming and s.started:
             _look_nearby(s)
         s.curve += 1
-    return DONE
+    return codes.DONE
 
 
 ADVANCE = Routine(advance, Batch)

@@ -38,7 +38,8 @@ def _measure(s: Priors) -> None:
     s.new_penalty = 0.0
     for k in range(s.priors):
         s.prior_rows[k, s.n] = dot(s.xnew, s.prior_rows[k]) - s.prior_targets[k]
-        s.new_penalty += s.prior_rows[k, s.n] ** 2
+        if not math.isnan(s.prior_targets[k]):
+            s.new_penalty += s.prior_rows[k, s.n] ** 2
     if not s.started:
         s.leverage = 0.5 * s.priors
         _estimate_scale(s)
@@ -49,9 +50,10 @@ def _measure(s: Priors) -> None:
 def _absorb(s: Priors) -> None:
     """Add the rows to the triangle in S, and find how many parameters they determine."""
     for k in range(s.priors):
-        scale(s.prior_scale, s.prior_rows[k], s.row)
-        for j in range(s.n + 1):
-            qr.rotate(s.S[j], s.row, j)
+        if not math.isnan(s.prior_targets[k]):
+            scale(s.prior_scale, s.prior_rows[k], s.row)
+            for j in range(s.n + 1):
+                qr.rotate(s.S[j], s.row, j)
     s.leverage = 0.0
     if not (s.known_scale):
         for k in range(s.priors):

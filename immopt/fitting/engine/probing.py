@@ -105,6 +105,13 @@ def _better_step(s: Differences, first: float, second: float, terms: float, cent
 
 
 @inner
+def _most_tries(s: Differences, finite: bool) -> int:
+    if s.coarse:
+        return _COARSE_TRIES
+    return _TRIES if finite else 3 * _TRIES
+
+
+@inner
 def slope(
     s: Differences, h: float, least: float, most: float, axis: int, terms: float, central: bool
 ) -> tuple[float, float]:
@@ -129,7 +136,7 @@ def slope(
             wanted = min(wanted, max(h, most))
         wanted = max(min(wanted, ceiling), least)
         tries += 1
-        if wanted == h or s.halt or tries >= (_COARSE_TRIES if s.coarse else _TRIES if finite else 3 * _TRIES):
+        if wanted == h or s.halt or tries >= _most_tries(s, finite):
             s.cramped = s.cramped or (first <= noise and ceiling < math.inf)
             if not finite:
                 return h, math.nan

@@ -1,10 +1,9 @@
 """From the model's values and derivatives to a cost, and to the triangle of the weighted [J r]."""
 
 import math
-from typing import Any
 
 from immopt.compiler.jit import Array, inner
-from immopt.compiler.lanes import WIDTH, fma, load, some, store, total, totals, where, zeros
+from immopt.compiler.lanes import WIDTH, Lanes, fma, load, some, store, total, totals, where, zeros
 from immopt.compiler.primitives import clear, copy, flat, unsigned
 from immopt.fitting.engine import links
 from immopt.fitting.engine.codes import MEASURE, REDUCE, REDUCED, TO_LOSS, TO_PRIORS, WEIGH
@@ -18,7 +17,7 @@ SQUARES = (1e-250, 1e250)  # Between these, sums of squares neither underflow no
 
 
 @inner
-def weighted(values: Any, weights: Any) -> Any:
+def weighted(values: Lanes, weights: Lanes) -> Lanes:
     """Their product in lanes, where a point without weight is 0 whatever its value."""
     return where(weights == 0.0, 0.0, values * weights)
 
@@ -65,6 +64,7 @@ def measure(s: Cost) -> None:
     """Evaluate at xnew, and set `rnew` and `cost`. The cost is infinite if a value that counts is not finite."""
     if s.source == REDUCED:
         s.evaluations += 1
+        s.work += s.evaluation_work
         links.ask(s, REDUCE)
     elif s.has_loss:
         links.call(s, TO_LOSS, MEASURE)

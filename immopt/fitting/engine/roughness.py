@@ -24,6 +24,7 @@ _PLATEAU = 0.2  # Noise has sixth differences at least this share of the fourth,
 _LOUDEST = 0.05  # Of the data. More than this is the model's shape, not its noise.
 _FEWEST = 3.0  # Noise is at so many points or more. A kink or a jump is at one or two.
 _ALIKE = 3.0  # Two estimates of one noise are within this factor.
+_ACROSS = (-1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 _FOURTH = (0.0, 1.0, -4.0, 6.0, -4.0, 1.0, 0.0)
 _SIXTH = (1.0, -6.0, 15.0, -20.0, 15.0, -6.0, 1.0)
 
@@ -109,7 +110,7 @@ def _roughness(s: Differences, h: float) -> tuple[float, float, float]:
         visit(s, first + k, s.cells[s.n])
         axpy(_FOURTH[k] / math.sqrt(70.0), s.cells[s.n], fourth)
         axpy(_SIXTH[k] / math.sqrt(924.0), s.cells[s.n], sixth)
-        axpy(1.0 if k == 6 else -1.0 if k == 0 else 0.0, s.cells[s.n], across)
+        axpy(_ACROSS[k], s.cells[s.n], across)
     change = weighted_norm(s, across)
     smooth = weighted_norm(s, fourth)
     weigh(sixth, s.w, sixth)

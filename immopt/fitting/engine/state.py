@@ -67,6 +67,7 @@ class Machine(Links):
     precision: float  # The relative error of the model's values. It is the tolerance of a differential equation too.
     eager: bool  # The derivatives will probably be wanted, so such an equation may as well give them at once.
     most_steps: float  # That its solution may take, or 0 for the usual limit.
+    work: float  # Spent on this curve, in units of about a nanosecond. It is counted, and not timed.
     new_effort: float  # The steps that it has taken at xnew, and a few more.
     program = indices("instructions", "columns")
     cells = matrix("cells", "padded")  # The derivatives are written to the first n rows, and the values to row n.
@@ -78,6 +79,7 @@ class Model(Machine, Data):
     source: int
     adapter: int  # The address of a compiled model, if there is one.
     evaluations: int
+    evaluation_work: float  # Of one of those, apart from the steps of a differential equation.
     countdown: int  # Evaluations until Python gets to see Ctrl-C.
     forgiving: bool  # An exception in the model only makes it NaN at that point.
     least_precision: float  # What the type of its values alone implies.
@@ -148,6 +150,7 @@ class Orders(Links):
 
     tolx: float
     maxeval: float
+    most_work: float
     most_trials: float
     coarse: bool  # A few digits will do.
     first_radius: float  # Relative to the scaled x0.
@@ -156,6 +159,7 @@ class Orders(Links):
     watch: bool  # Python is told of each iteration.
     for_errors: bool  # The Jacobian is wanted for the covariance, not for a step.
     x0 = vector("n")
+    fallback = vector("n")  # The answer if time runs out.
 
 
 class Accuracy(Links):
@@ -176,6 +180,7 @@ class Behaviour(Links):
     stiffness: float  # The share of their reweighted curvature that outliers keep. It falls after good steps.
     provisional: bool  # It asks for a second fit, after it has been told to REVISE itself by the first.
     is_positive: bool  # The model must be.
+    is_skewed: bool  # Its residuals do not average 0, so a trend is judged by the weighted differences.
     impossible: bool  # At x, the model gives a reading no chance at all.
 
 
@@ -237,13 +242,13 @@ class Differences(Jacobian, Step, Orders, Accuracy, Errors):
 class PriorRows(Links):
     known_scale: float  # The standard deviation of the data's residuals, or 0 if the fit is to find it.
     prior_scale: float  # The same, known or found.
+    leverage: float  # The number of parameters that the priors determine.
     prior_rows = matrix("priors", "n1")  # With the residual in the last column.
-    prior_targets = vector("priors")
+    prior_targets = vector("priors")  # NaN for a prior that is not this curve's.
 
 
 class Priors(Jacobian, Point, Box, PriorRows):
     maps_priors: bool  # They concern tied or limited parameters, so Python linearizes them at each point.
-    leverage: float  # The number of parameters that the priors determine.
     data_nr: float  # `data_cost` at x.
     new_penalty: float  # Their sum of squares at xnew
     penalty: float  # and at x.

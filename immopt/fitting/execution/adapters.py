@@ -1,7 +1,8 @@
 """Adapters, compiled on first use, between the engine and an @njit model that is not traced."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol
 
 import numba
 from numba.core.errors import NumbaError
@@ -10,7 +11,14 @@ from immopt.base.calls import is_compiled, wrapper_of
 from immopt.compiler.jit import Array, allocating, inner
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine.codes import DONE, FAILED, JACOBIAN
-from immopt.fitting.engine.loop import Batch
+from immopt.fitting.engine.loading import Batch
+from immopt.models.signatures import Function
+
+
+class Adapter(Protocol):
+    """A C function of Numba's."""
+
+    address: int
 
 
 @inner
@@ -50,7 +58,7 @@ def _scatter(s: Batch, values: Array, row: Array) -> None:
             count = count + 1
 
 
-def _tuple_of(count: int) -> Any:
+def _tuple_of(count: int) -> Callable[[Array], tuple[float, ...]]:
     """A compiled function from a vector to a tuple of its first entries."""
     if not count:
         return inner(lambda vector: ())
@@ -59,7 +67,7 @@ def _tuple_of(count: int) -> Any:
     return inner(lambda vector: shorter(vector) + (vector[last],))
 
 
-def _adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
+def _adapter(model: Function, jac: Function | None, count: int, predictors: int) -> Adapter | None:
     unpacked = _tuple_of(count)
     if predictors:
         shaped = numba.njit(inline="always")(lambda row, m: row[: predictors * m].reshape(predictors, m))
@@ -95,7 +103,7 @@ def _adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
         return None
 
 
-def adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
+def adapter(model: Function, jac: Function | None, count: int, predictors: int) -> Adapter | None:
     """The C function through which the engine calls this model, or None if Python must.
 
     `count` is the number of parameters, and `predictors` is 0 for a 1-D t.
@@ -103,5 +111,5 @@ def adapter(model: Any, jac: Any, count: int, predictors: int) -> Any:
     return wrapper_of((model, jac), _adapter, count, predictors)
 
 
-def are_compiled(*functions: Any) -> bool:
+def are_compiled(*functions: Function | None) -> bool:
     return all(function is None or is_compiled(function) for function in functions)

@@ -3,22 +3,20 @@
 import contextlib
 import copy
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from immopt.fitting.execution import cache
-from immopt.fitting.execution.chunks import solve_many, table_width
-from immopt.fitting.execution.job import FEW, Job
-from immopt.fitting.execution.progress import Progress
-from immopt.fitting.execution.watchdog import warning_of_interruptions
-from immopt.fitting.execution.worker import Worker
-from immopt.fitting.problem.data.arrays import is_lazy
+from immopt.fitting.execution.solutions import Table
+from immopt.fitting.problem.data.arrays import Source, Values, is_lazy
 from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.definition import Problem
 from immopt.models.snapshot import snapshot
 from immopt.stored import functions
+
+Solver = Callable[[Problem, Curves], Table]
 
 
 @dataclasses.dataclass
@@ -27,26 +25,23 @@ class _BlockFitter:
 
     __name__ = "fit_many"  # Dask names the tasks after it.
 
+    solve: Solver
     problem: Problem
     curves: Curves  # Without its arrays.
     predictors: int
-    thorough: bool
-    workers: int
-    configure: Callable[[Worker], None] | None
 
-    def __call__(self, Y: Any, start: Any, sigma: Any, *others: Any) -> Any:
+    def __call__(
+        self, Y: Values, start: Values | None, targets: Values | None, sigma: Values | None, *others: Values
+    ) -> Table:
         problem = self.problem
         if start is not None:
-            problem = problem._replace(unknowns=problem.unknowns._replace(start=start))
+            problem = problem.with_unknowns(start=start)
+        if targets is not None and problem.unknowns.priors:
+            problem = problem.with_unknowns(priors=problem.unknowns.priors._replace(targets=targets))
         own_t = others[: self.predictors]
         sigma_t = others[self.predictors :]
-        job = Job(
-            problem, dataclasses.replace(self.curves, Y=Y, sigma=sigma, own_t=own_t, sigma_t=sigma_t), self.thorough
-        )
-        job.configure = self.configure
-        with warning_of_interruptions("fit_many"):
-            table = solve_many(job, self.workers, Progress(job.count))
-        return table.reshape(*Y.shape[:-1], table.shape[1])
+        curves = dataclasses.replace(self.curves, Y=Y, sigma=sigma, own_t=own_t, sigma_t=sigma_t)
+        return self.solve(problem, curves).reshape(curves.shape)
 
 
 def as_it_is_now(problem: Problem, curves: Curves) -> Problem:
@@ -55,48 +50,78 @@ def as_it_is_now(problem: Problem, curves: Curves) -> Problem:
     A traced model has no effects, so it can also have its own copy of every object that it reads.
     """
     model, *others = snapshot(problem.own_functions(), {})
-    with np.errstate(all="ignore"), contextlib.suppress(ValueError):  # It cannot be pickled.
+    with contextlib.suppress(ValueError):  # It cannot be pickled.
         if not isinstance(cache.trace(problem, curves), str):
             (model,) = functions.loaded(functions.dumped((model,)))
     return problem.with_functions(model, *others)
 
 
-def table(problem: Problem, curves: Curves, workers: int | None, configure: Any = None) -> Any:
-    """The lazy table of results. Dask runs tasks side by side, so each uses one thread unless told otherwise.
+def _whole_curves(Y: Source) -> Source:
+    """In blocks that hold all points of their curves. If merging the chunks makes a block large, it is split."""
+    import dask
 
-    What is in memory is copied, since the user may change it before the tasks run.
-    """
+    merged = Y.rechunk({Y.ndim - 1: -1})
+    limit = max(dask.utils.parse_bytes(dask.config.get("array.chunk-size")), math.prod(Y.chunksize) * Y.itemsize)
+    if math.prod(merged.chunksize) * Y.itemsize <= limit:
+        return merged
+    return Y.rechunk(("auto",) * (Y.ndim - 1) + (-1,), block_size_limit=limit)
+
+
+def _blocked(array: Source, Y: Source) -> Source:
+    """An array that goes with Y, in the same blocks of curves. What is in memory is copied, since the user may change
+    it before the tasks run."""
     import dask.array as da
 
-    Y = curves.Y.rechunk({curves.Y.ndim - 1: -1})
+    if np.ma.isMaskedArray(array):  # Dask's broadcasting would drop the mask.
+        return da.ma.masked_array(_blocked(array.data, Y), _blocked(np.ma.getmaskarray(array), Y))
+    if array.shape != Y.shape and np.ma.isMaskedArray(getattr(array, "_meta", None)):
+        return da.ma.masked_array(_blocked(da.ma.getdata(array), Y), _blocked(da.ma.getmaskarray(array), Y))
+    if not is_lazy(array):
+        array = da.from_array(np.array(array))
+    return da.broadcast_to(array, Y.shape).rechunk(Y.chunks)
+
+
+def _by_curve(values: Source, Y: Source) -> Source:
+    """Starts or priors in blocks, or None if all curves have the same."""
+    import dask.array as da
+
+    if values.ndim < 2:
+        return None
+    width = values.shape[-1]
+    return _blocked(values, da.empty((*Y.shape[:-1], width), chunks=(*Y.chunks[:-1], (width,))))
+
+
+def table(solve: Solver, problem: Problem, curves: Curves, dtype: np.dtype) -> Table:
+    """The lazy table of results, in the shape of the batch. `solve` gives that of a block."""
+    import dask.array as da
+
+    Y = _whole_curves(curves.Y)
     unknowns = problem.unknowns
-    leading = Y.chunks[:-1]
-    count = len(unknowns.names)
-    m = Y.shape[-1]
+    starts = _by_curve(unknowns.start, Y)
+    problem = problem.with_unknowns(start=unknowns.start.copy() if starts is None else np.empty(0))
+    targets = _by_curve(unknowns.priors.targets, Y) if unknowns.priors else None
+    if targets is not None and unknowns.priors:
+        problem = problem.with_unknowns(priors=unknowns.priors._replace(targets=np.empty(0)))
 
-    def blocked(array: Any, last: int) -> Any:
-        if np.ma.isMaskedArray(array):  # Dask's broadcasting would drop the mask.
-            return da.ma.masked_array(blocked(array.data, last), blocked(np.ma.getmaskarray(array), last))
-        if array.shape != (*Y.shape[:-1], last) and np.ma.isMaskedArray(getattr(array, "_meta", None)):
-            return da.ma.masked_array(blocked(da.ma.getdata(array), last), blocked(da.ma.getmaskarray(array), last))
-        if not is_lazy(array):
-            array = da.from_array(np.array(array))
-        return da.broadcast_to(array, (*Y.shape[:-1], last)).rechunk((*leading, (last,)))
+    bare = copy.deepcopy(dataclasses.replace(curves, Y=np.empty(0), sigma=None, own_t=(), sigma_t=()))
+    fitter = _BlockFitter(solve, problem, bare, len(curves.own_t))
+    sigma = None if curves.sigma is None else _blocked(curves.sigma, Y)
+    others = [_blocked(part, Y) for part in (*curves.own_t, *curves.sigma_t)]
+    meta = np.empty((0,) * (Y.ndim - 1), dtype)
+    return da.map_blocks(fitter, Y, starts, targets, sigma, *others, drop_axis=Y.ndim - 1, dtype=dtype, meta=meta)
 
-    if unknowns.priors and unknowns.priors.targets.ndim > 1:
-        raise ValueError("priors that differ by curve cannot be combined with a Dask array")
-    starts = blocked(unknowns.start, count) if unknowns.start.ndim > 1 else None
-    sigma = None if curves.sigma is None else blocked(curves.sigma, m)
-    fitter = _BlockFitter(
-        problem._replace(
-            unknowns=unknowns._replace(start=np.empty(0) if starts is not None else unknowns.start.copy())
-        ),
-        copy.deepcopy(dataclasses.replace(curves, Y=np.empty(0), sigma=None, own_t=(), sigma_t=())),
-        len(curves.own_t),
-        curves.count <= FEW,
-        workers or 1,
-        configure,
-    )
-    width = table_width(problem)
-    others = [blocked(part, m) for part in (*curves.own_t, *curves.sigma_t)]
-    return da.map_blocks(fitter, Y, starts, sigma, *others, chunks=(*leading, (width,)), meta=np.empty((0,) * Y.ndim))
+
+def blockwise(function: Callable[..., Table], *tables: Table) -> Table:
+    """Apply a function that makes a table like the first of these, whether they are lazy or not."""
+    if not is_lazy(tables[0]):
+        return function(*tables)
+    return tables[0].map_blocks(function, *tables[1:], dtype=tables[0].dtype, meta=tables[0]._meta)
+
+
+def of_each_block(function: Callable[[Table], object], table: Table) -> list:
+    """What the function makes of each block of a lazy table, or of one that is in memory."""
+    if not is_lazy(table):
+        return [function(table)]
+    import dask
+
+    return list(dask.compute(*map(dask.delayed(function), table.to_delayed().flat)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.loop import Batch
+from immopt.fitting.engine.loading import Batch
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 
 

@@ -1,26 +1,33 @@
 """Running a sigma that is a function: traced, with its instructions and cells after the model's, or else in Python."""
 
 import operator
-from typing import Any
 
 import numpy as np
 
 from immopt.compiler.lanes import WIDTH
-from immopt.fitting.engine.loop import Batch
+from immopt.fitting.engine.loading import Batch
+from immopt.fitting.problem.noise.normal import Noise
 from immopt.models.machine.instructions import COLUMNS
 from immopt.models.tracing.recording import Call, Trace, record
 from immopt.models.tracing.symbols import Untraceable
 
-UNTRACED_CELLS = 2  # For the argument and the value.
+_UNTRACED_CELLS = 2  # For the argument and the value.
 
 
-def trace(noise: Any, points: int) -> Trace | None:
-    if getattr(noise, "function", None) is None:
+def trace(noise: Noise, points: int) -> Trace | None:
+    if noise.function is None:
         return None
     try:
         return record(noise.function, Call(operator.itemgetter(0), [], [], points, 1, with_blocks=False))
     except Untraceable:
         return None
+
+
+def sizes(noise: Noise, traced: Trace | None) -> tuple[int, int]:
+    """The cells and the instructions that it needs."""
+    if traced:
+        return traced.program.cells, len(traced.program.instructions)
+    return (_UNTRACED_CELLS if noise.function else 0), 0
 
 
 def install(s: Batch, traced: Trace | None) -> None:
@@ -41,5 +48,5 @@ def install(s: Batch, traced: Trace | None) -> None:
         s.cells[k, : row.size] = row
 
 
-def answer(s: Batch, noise: Any) -> None:
+def answer(s: Batch, noise: Noise) -> None:
     s.cells[s.sigma_output, : s.m] = noise.sigma(s.cells[s.sigma_input, : s.m])

@@ -8,8 +8,8 @@ the curve is stored but the model's values.
 import contextlib
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from typing import Self, cast
 
 import numpy as np
 
@@ -17,11 +17,15 @@ from immopt.base.threads import Team
 from immopt.compiler.jit import Array, Routine
 from immopt.compiler.primitives import axpy, clear, copy, vector_at
 from immopt.compiler.state import indices
-from immopt.fitting.engine import codes, links, residuals
-from immopt.fitting.engine.loop import Batch, load_points
-from immopt.fitting.execution.setup import Evaluator
+from immopt.fitting.engine import codes, links, loop, record, residuals
+from immopt.fitting.engine.loading import Batch, load_points
+from immopt.fitting.execution.evaluators import Evaluator, NoModel, Traced
+from immopt.fitting.execution.job import Job
+from immopt.fitting.execution.monitor import Monitor
+from immopt.fitting.execution.plan import Plan
+from immopt.fitting.execution.solutions import Points, leave_unfitted
 from immopt.fitting.execution.worker import Worker
-from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.data.curves import Chunk, Curves
 from immopt.fitting.problem.definition import Problem
 from immopt.linalg import qr
 
@@ -91,8 +95,9 @@ def sweep(s: Tiles) -> int:
 
 
 SWEEP = Routine(sweep, Tiles)
-_SPAN = Tiles.positions(("first", "last"))
 _SUMS = Tiles.positions(("nr", "rounding", "dof", "usable"))
+_COST, _SIZE, _POINTS, _USABLE = range(4)
+NO_CURVE = Curves(np.empty(0))
 
 
 def combine(triangles: Array) -> Array:
@@ -122,17 +127,17 @@ def _by_cholesky(equations: Array) -> Array | None:
 class Reduced(Worker):
     """An engine that has no points of its own. `reduce` gives it the cost and the triangle at any x."""
 
-    reduce: Callable[[Array], tuple[float, Array]]
+    def __init__(self, problem: Problem, evaluator: NoModel) -> None:
+        super().__init__(problem, NO_CURVE, evaluator, 1, True)
 
-    def __init__(self, problem: Problem, thorough: bool = True) -> None:
-        super().__init__(problem, Curves(np.empty(0)), Evaluator(), 1, thorough)
-        self.s.source = codes.REDUCED
-        self.s.count = 1
+    def reduce(self, x: Array) -> tuple[float, Array]:
+        raise NotImplementedError
 
     def serve_more(self, request: int) -> None:
         s = self.s
         if request == codes.REDUCE:
             s.cost, s.S[:] = self.reduce(s.xnew.copy())
+            self.attend()
         else:  # Nothing is known of other points, so a lack of rank is a loss.
             s.generic_rank = s.n
 
@@ -145,48 +150,66 @@ class _TileWorker(Worker):
     state_class = Tiles
 
 
+def serves(job: Job) -> bool:
+    """Whether a long curve can be worked in tiles."""
+    program = job.evaluator.program
+    if program is None or not program.is_elementwise:
+        return False
+    return not (job.curves.own_t or job.curves.whitening or job.problem.noise.routine)
+
+
 class Long(Reduced):
     """The worker for one long curve. `values` are the model's at the last point evaluated."""
 
-    def __init__(self, problem: Problem, curves: Curves, evaluator: Evaluator, threads: int) -> None:
-        super().__init__(problem)
-        self.curves = curves
-        self.points = curves.points
-        self.evaluator = evaluator
-        self.s.given = not problem.unknowns.unstarted or len(evaluator.program.linear) == self.s.n  # type: ignore[union-attr]
-        Y, sigma, _ = curves.chunk(0, 1)
-        self.values = np.empty(self.points)
-        self._at = None
-        self._by_qr = False
-        self._checked = False
-        self.y = np.ascontiguousarray(Y[0])
-        self.sigma = None if sigma is None else np.ascontiguousarray(sigma[0])
-        self._arrays = [self.y, self.sigma, self.values, *map(np.ascontiguousarray, evaluator.rows)]
-        tile = Curves(np.empty(_TILE), nan_policy=curves.nan_policy)
-        self._tiles = [_TileWorker(problem, tile, evaluator._replace(rows=())).s for _ in range(threads)]
-        for s in self._tiles:
-            s.count = len(evaluator.rows)
-            s.addresses[: len(self._arrays)] = [0 if a is None else a.ctypes.data for a in self._arrays]  # type: ignore[attr-defined]
-        self._blocks = range(0, self.points, max(_BLOCK, self.points // (_SHARES * _TILE) * _TILE))
-        self._sums = np.empty((len(self._blocks), 4))
+    def __init__(self, job: Job, threads: int) -> None:
+        assert isinstance(job.evaluator, Traced)
+        points = job.curves.points
+        self._no_model = NoModel(job.evaluator, points)
+        super().__init__(job.problem, self._no_model)
+
+        self._chunk = job.curves.chunk(0, 1)
+        self.y = np.ascontiguousarray(self._chunk.Y[0])
+        self.sigma = None if self._chunk.sigma is None else np.ascontiguousarray(self._chunk.sigma[0])
+        self.values = np.empty(points)
+        self._arrays = [self.y, self.sigma, self.values, *map(np.ascontiguousarray, job.evaluator.rows)]
+        self._tiles = [self._new_tile(job, job.evaluator) for _ in range(threads)]
+
+        self._blocks = range(0, points, max(_BLOCK, points // (_SHARES * _TILE) * _TILE))
+        self._sums = np.empty((len(self._blocks), len(_SUMS)))
         self._triangles = np.empty((len(self._blocks), self.s.n + 1, self.s.n + 1))
+        self._at: Array | None = None  # The point that those are of.
+        self._by_qr = self._checked = False
         self._stack = contextlib.ExitStack()
 
-    def __enter__(self) -> Any:
+    def _new_tile(self, job: Job, traced: Traced) -> Tiles:
+        curves = Curves(np.empty(_TILE), nan_policy=job.curves.nan_policy)
+        evaluator = traced.with_rows(())
+        worker = _TileWorker(job.problem, curves, evaluator)
+        worker.begin(job.problem, curves, evaluator, Plan(), job.monitor)
+        s = cast(Tiles, worker.s)
+        s.count = len(traced.rows)
+        s.addresses[: len(self._arrays)] = [0 if a is None else a.ctypes.data for a in self._arrays]
+        return s
+
+    def __enter__(self) -> Self:
         self._team = self._stack.enter_context(Team(len(self._tiles)))
         return super().__enter__()
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._stack.close()
         super().__exit__()
 
-    def _sweep(self, s: Any, x: Array, blocks: Any) -> None:
+    def begin(self, problem: Problem, curves: Curves, evaluator: Evaluator, plan: Plan, monitor: Monitor) -> None:
+        super().begin(problem, curves, self._no_model, plan, monitor)
+
+    def _sweep(self, s: Tiles, x: Array, blocks: Iterator[int]) -> None:
         s.xnew[:] = x
         s.by_qr = self._by_qr
         s.checked = self._checked
         with np.errstate(all="ignore"):
             for k in blocks:
-                s.block[_SPAN] = self._blocks[k], min(self._blocks[k] + self._blocks.step, self.points)
+                s.first = self._blocks[k]
+                s.last = min(s.first + self._blocks.step, self.y.size)
                 SWEEP(s)
                 self._sums[k] = s.block[_SUMS]
                 self._triangles[k] = s.whole
@@ -194,29 +217,67 @@ class Long(Reduced):
     def _sweep_all(self, x: Array) -> Array | None:
         blocks = iter(range(len(self._blocks)))
         self._team.run([functools.partial(self._sweep, s, x, blocks) for s in self._tiles])
-        if self._by_qr or not np.isfinite(self._sums[:, 0]).all():
+        if self._by_qr or not np.isfinite(self._sums[:, _COST]).all():
             return combine(self._triangles)
         return _by_cholesky(self._triangles.sum(axis=0))
 
-    def reduce(self, x: Array) -> tuple[float, Array]:  # type: ignore[override]
+    def reduce(self, x: Array) -> tuple[float, Array]:
         if self._at is None or not np.array_equal(x, self._at):
             while (triangle := self._sweep_all(x)) is None:
                 self._by_qr = True
-            self._at = x.copy()  # type: ignore[assignment]
-            self._triangle = triangle  # type: ignore[assignment]
-        return math.hypot(*self._sums[:, 0]), self._triangle
+            self._at = x.copy()
+            self._triangle = triangle
+        return math.hypot(*self._sums[:, _COST]), self._triangle
 
-    def load(self, first: int, last: int) -> Any:
-        self.reduce(self.s.starts[0])
-        if not self._checked:
-            self.s.size, self.s.points = math.hypot(*self._sums[:, 1]), self._sums[:, 2].sum()
-            self._checked = self.sigma is None and self.s.points == self.points and bool(self._sums[:, 3].all())
-        return self.y[None], None if self.sigma is None else self.sigma[None]
-
-    def run(self, purpose: int = 0) -> None:
+    def load(self, first: int, last: int) -> Chunk:
         s = self.s
-        if self._sums[:, 3].all():
-            super().run(purpose)
-            self.reduce(s.x if s.started else s.start)
-        else:
+        self.load_parameters(first, last)
+        self.reduce(s.starts[0])
+        s.size = math.hypot(*self._sums[:, _SIZE])
+        s.points = self._sums[:, _POINTS].sum()
+        self._is_usable = bool(self._sums[:, _USABLE].all())
+        self._checked = self.sigma is None and s.points == self.y.size and self._is_usable
+        return self._chunk
+
+    def run(self, purpose: int = loop.FIT) -> None:
+        s = self.s
+        if not self._is_usable:
             s.stop = codes.BAD_DATA
+            leave_unfitted(self.table, slice(None), s.stop)
+            return
+        super().run(purpose)
+        self.reduce(s.x if s.started else s.start)
+        self._points = self._left_over()
+        if s.started:
+            self._write_trend(self._points)
+
+    def _left_over(self) -> Points:
+        residuals = self.y - self.values
+        weighted = residuals if self.sigma is None else residuals / self.sigma
+        if self.s.points == self.y.size:
+            return Points(residuals, weighted, None)
+        weights = np.where(np.isfinite(weighted), 1.0 if self.sigma is None else 1 / self.sigma, 0.0)
+        return Points(residuals, np.where(weights != 0, weighted, 0.0), weights)
+
+    def _write_trend(self, points: Points) -> None:
+        """As `engine.record` does for a curve that the engine holds. Some of the points give the data's variation."""
+        row = self.table[0]
+        if not self.s.nr > record.ROUNDING * self.s.size:
+            return
+        order = self.problem.order(self.curves.shared_t, self.y.size)
+        r = points.weighted if order is None else points.weighted[order]
+        neighbours = np.einsum("i,i", r[1:], r[:-1])
+        some = slice(None, None, self.y.size // _BLOCK)
+        sigma = None if self.sigma is None else self.sigma[None, some]
+        variation = self.problem.noise.baseline(self.y[None, some], sigma, None)[0] * some.step
+        row["trend"] = neighbours / self.s.nr**2 * math.sqrt(self.s.points)
+        row["unexplained"] = abs(neighbours) / variation
+
+    def points(self) -> Points:
+        if not self._is_usable:
+            return Points(self.y, self.y, None)
+        residuals, weighted, weights, _ = self._points
+        if weighted is residuals:  # The user gets two arrays. That of the values is no longer needed.
+            self.values[:] = residuals
+            weighted = self.values
+        return Points(residuals, weighted, weights)

@@ -3,27 +3,28 @@
 import contextlib
 from collections.abc import Callable, Generator
 from time import perf_counter
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from immopt.base.calls import SLICE
 from immopt.base.threads import one_blas_thread
 from immopt.compiler.interrupts import interruption
-from immopt.compiler.jit import Array, RoutinePointer, pointer_address
-from immopt.fitting.engine import codes, loop
-from immopt.fitting.engine.loop import Batch
+from immopt.compiler.jit import ENABLED, Array, Routine, RoutinePointer, pointer_address
+from immopt.fitting.engine import codes, loop, record
+from immopt.fitting.engine.loading import Batch
+from immopt.fitting.engine.search.state import NEVER
 from immopt.fitting.execution import priors, setup, sigma
-from immopt.fitting.execution.calls import Caller
-from immopt.fitting.execution.progress import Progress
-from immopt.fitting.execution.setup import ROUTINES, SCALE_ROWS, Evaluator, routine
-from immopt.fitting.problem.data.arrays import numeric_rows
-from immopt.fitting.problem.data.curves import Curves, rows
+from immopt.fitting.execution.calls import Calls
+from immopt.fitting.execution.evaluators import Evaluator
+from immopt.fitting.execution.monitor import LATE, Monitor, wants_to_stop
+from immopt.fitting.execution.plan import ENGINE_FIELDS, Plan
+from immopt.fitting.execution.solutions import Points
+from immopt.fitting.problem.data.curves import Chunk, Curves, rows
 from immopt.fitting.problem.definition import Problem
 from immopt.linalg import lapack
-from immopt.models.machine.standalone import fill
 
-_SOLUTIONS = 40  # Of a differential equation, before Python sees to Ctrl-C. Some take far longer than others.
+_SETTINGS = Batch.positions((*ENGINE_FIELDS, "absolute", "omit", "watch", "tolx"))
 _REQUEST = Batch.slots["request"]
 _UNLIMITED = contextlib.nullcontext()
 
@@ -37,120 +38,162 @@ def blas_limit(n: int) -> contextlib.AbstractContextManager[None]:
     return one_blas_thread()
 
 
-class Worker(Caller):
-    """Use it in a `with` block. `size` is the most curves in a chunk."""
+class Worker:
+    """Use it in a `with` block, and `begin` each task. `size` is the most curves in a chunk."""
 
-    attend: Callable[["Worker"], None] | None = None  # Called now and then. It may raise.
-    watch: Callable[[Array], bool] | None = None  # Called after each iteration. True ends the fit.
-    delegate: Callable[["Worker"], None] | None = None  # Serves the search on a sample of the points.
-    sample: Callable[["Worker"], Any] | None = None  # Makes that, if the curve is long.
+    state_class: type[Batch] = Batch
     blank: memoryview | None = None  # The state as it was made, if the worker is to be reused.
-    bar: Progress | None = None  # It is closed with the worker.
+
+    # Of the present task.
+    problem: Problem
+    curves: Curves
+    evaluator: Evaluator
+    plan: Plan
+    monitor: Monitor
+    calls: Calls | None = None
+    report: Callable[["Worker"], None] | None = None  # Called now and then. It may raise.
+    sampler: Callable[["Worker"], Callable[["Worker"], None] | None] | None = None  # It makes the `delegate`,
+    delegate: Callable[["Worker"], None] | None = None  # which serves the search on a sample of the points.
     failure: BaseException | None = None  # What ends the run.
     first = 0  # The curve that the chunk begins with.
-    state_class: type[Batch] = Batch
 
     def __init__(
-        self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, thorough: bool = True
+        self, problem: Problem, curves: Curves, evaluator: Evaluator, size: int = 1, details: bool = False
     ) -> None:
-        self.problem = problem
-        self.curves = curves
-        self.evaluator = evaluator
-        self.points = curves.points
-        self.s = s = setup.new_state(self.state_class, problem, curves, evaluator, size, thorough)
-        n = s.n
-        m = s.m
-        # Of the last curve and the first row of results, without the padding. Slicing anew would slow a small fit.
-        self.y = s.y[:m]
-        self.w = s.w[:m]
-        self.values = s.values[:m]
-        self.r = s.r[:m]
-        self.stderr = s.out[0, n : 2 * n]
-        self.summary = s.out[0, 2 * n : 2 * n + len(loop.SUMMARY)]
-        self.real_numbers = m
-        self.everywhere = np.ones(curves.points, bool)
-        self._is_large = n + 1 >= lapack.LARGE
-        self._are_all_free = problem.unknowns.free.tolist() == list(range(s.parameters.size))
-        self.turn_to(problem, curves, evaluator)
+        self.s = s = setup.new_state(self.state_class, problem, curves, evaluator, size, details)
+        # Without the padding. Slicing anew would slow a small fit.
+        self.y = s.y[: s.m]
+        self.w = s.w[: s.m]
+        self.values = s.values[: s.m]
+        self.r = s.r[: s.m]
+        self.table = s.out.view(record.dtype(s.parameters.size, s.n, details))[:, 0]
+        self._is_large = s.n + 1 >= lapack.LARGE
+        self._are_all_free = s.free.tolist() == list(range(s.parameters.size))
+        self._least_tolerance = 10 * float(s.least_precision) if s.integrates else 0.0
 
-    def turn_to(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
-        """Take the start and the inputs of a problem that has the state's shape."""
-        self.problem = problem
-        self.curves = curves
-        self.evaluator = evaluator
-        s = self.s
-        unknowns = problem.unknowns
-        (program, scalars, rows, adapter, _) = evaluator
-        self._began = self._attended = perf_counter()
-        self._work = s.countdown
-        s.parameters[...] = constants = unknowns.constants
-        s.starts[...] = constants if self._are_all_free else constants[unknowns.free]
-        if program:
-            fill(s.cells, 2 * unknowns.free.size + 1, scalars, rows, len(curves.own_t))
-        elif adapter and not curves.own_t:
-            s.T[0] = curves.shared_t.reshape(-1)
-        if unknowns.priors:
-            priors.install(s, unknowns)
-        problem.noise.install(self)
-
-    def reuse(self, problem: Problem, curves: Curves, evaluator: Evaluator) -> None:
-        """Nothing of the last fit remains, so the result is the same to the bit as a new worker's."""
-        self.s.scalars[:] = self.blank
-        self.turn_to(problem, curves, evaluator)
-
-    def forget(self) -> None:
-        """Let go of the user's model and data."""
-        self.problem = self.curves = self.evaluator = None  # type: ignore[assignment]
-        self.attend = self.watch = self.delegate = self.error = None
-        self._shaped = False
-        self._end_calls()
-
-    def _end_calls(self) -> None:
-        if self._watchdog:
-            self._watchdog.close()
-        if self.bar:
-            self.bar.close()
-        self._evaluate = self._watchdog = self.bar = None
-
-    def __enter__(self) -> Any:
+    def __enter__(self) -> Self:
         self._answers = self._answer()
         next(self._answers)
         self._pointer = RoutinePointer(self._answers.send)
         self.s.python = pointer_address(self._pointer)
-        setup.link(self.s, codes.TO_DESCENT)
-        if self.s.source == codes.DIFFERENCES:
-            setup.link(self.s, codes.TO_DIFFERENCES)
+        for integrator in self.s.integrators if ENABLED else ():  # The interpreter sees to Ctrl-C by itself.
+            integrator.attend = self.s.python
+            integrator.owner = self.s.address
         return self
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._answers.close()
         del self._answers, self._pointer
         self._end_calls()
 
-    def load(self, first: int, last: int) -> Any:
-        """Put a chunk into the state. Returns its Y and sigma."""
+    def _end_calls(self) -> None:
+        if self.calls:
+            self.calls.close()
+            self.calls = None
+
+    def begin(self, problem: Problem, curves: Curves, evaluator: Evaluator, plan: Plan, monitor: Monitor) -> None:
+        """Take a task that has the state's shape. In a reused worker nothing of the last one remains."""
+        s = self.s
+        unknowns = problem.unknowns
+        if self.blank:
+            s.scalars[:] = self.blank
+        self.problem = problem
+        self.curves = curves
+        self.evaluator = evaluator
+        self.plan = plan
+        self.monitor = monitor
+        self._deadline = monitor.deadline
+        self._timed_curve = self._halted_curve = -1
+        self._began = self._attended = perf_counter()
+        self._countdown = s.countdown
+        self.reported = 0  # The evaluations that a progress bar has been told of.
+
+        tolerance = max(problem.options.tol, self._least_tolerance)
+        is_watched = monitor.per_iteration is not None
+        omit = curves.nan_policy == "omit"
+        s.block[_SETTINGS] = (*plan[: len(ENGINE_FIELDS)], problem.noise.absolute, omit, is_watched, tolerance)
+        s.parameters[...] = constants = unknowns.constants
+        s.starts[...] = self._of_free(constants)
+        s.lower[...] = self._of_free(unknowns.lower)
+        s.upper[...] = self._of_free(unknowns.upper)
+        if unknowns.held:
+            s.held[:] = [j in unknowns.held for j in unknowns.free.tolist()]
+        if unknowns.priors:
+            priors.install(s, unknowns)
+        evaluator.load(s, curves)
+        problem.noise.install(s, curves)
+
+        if evaluator.calls_python:
+            self._end_calls()
+            self.calls = Calls(s, problem, curves)
+            if plan.guarded:
+                self._guard_calls()
+
+    def forget(self) -> None:
+        """Let go of the user's model and data."""
+        del self.problem, self.curves, self.evaluator, self.monitor
+        self.report = self.sampler = self.delegate = None
+        self._end_calls()
+
+    def _of_free(self, values: Array) -> Array:
+        return values if self._are_all_free else values[..., self.s.free]
+
+    def all_parameters(self, x: Array) -> Array:
+        """With these values for the free ones."""
+        if self._are_all_free:
+            return x.copy()
+        whole = self.s.parameters.copy()
+        whole[self.s.free] = x
+        return whole
+
+    def load(self, first: int, last: int) -> Chunk:
+        """Put a chunk into the state."""
         s = self.s
         curves = self.curves
-        unknowns = self.problem.unknowns
         count = last - first
-        Y, spread, T = curves.chunk(first, last)
+        Y, spread, T = chunk = curves.chunk(first, last)
         s.Y[:count] = curves.whitening(Y) if curves.whitening else Y
         if spread is not None:
             target = s.sigma[:count]
-            target.reshape(len(target), -1, self.points)[:] = spread[: len(target), None]
-        if unknowns.start.ndim > 1:
-            shape = (*curves.Y.shape[:-1], len(unknowns.names))
-            s.starts[:count] = rows(unknowns.start, shape, first, last)[:, unknowns.free]
-        if unknowns.priors and unknowns.priors.targets.ndim > 1:
-            targets = rows(unknowns.priors.targets, (*curves.Y.shape[:-1], s.priors), first, last)
-            s.targets[:count] = targets - priors.constant_part(unknowns)
+            target.reshape(len(target), -1, curves.points)[:] = spread[: len(target), None]
         if T is not None:
-            s.T[:count] = (T if curves.parts == 1 else np.tile(T, 2)).reshape(count, -1)
+            s.T[:count] = np.tile(T, curves.parts).reshape(count, -1)
         if curves.sigma_t:
             s.sigma_t[:count] = curves.side_by_side(curves.sigma_t, first, last).reshape(count, -1)
+        self._load_order(T)
+        self.load_parameters(first, last)
+        return chunk
+
+    def load_parameters(self, first: int, last: int) -> None:
+        """The starts, priors and limits of a chunk."""
+        s = self.s
+        unknowns = self.problem.unknowns
+        count = last - first
+        if unknowns.start.ndim > 1:
+            shape = (*self.curves.shape, len(unknowns.names))
+            s.starts[:count] = self._of_free(rows(unknowns.start, shape, first, last))
+        if unknowns.priors and unknowns.priors.targets.ndim > 1:
+            targets = rows(unknowns.priors.targets, (*self.curves.shape, s.priors), first, last)
+            s.targets[:count] = targets - priors.constant_part(unknowns)
+        maxeval = self.plan.maxeval
+        most_work = self.plan.most_work
+        s.maxevals[:count] = maxeval if isinstance(maxeval, float) else maxeval[first:last]
+        s.most_works[:count] = most_work if isinstance(most_work, float) else most_work[first:last]
         self.first = first
         s.count = count
-        return Y, spread
+
+    def _load_order(self, T: Array | None) -> None:
+        """In which the engine looks for a trend."""
+        curves = self.curves
+        order = None
+        if T is None:
+            order = self.problem.order(curves.shared_t, curves.points)
+        elif not curves.several and (T[:, 0, 1:] < T[:, 0, :-1]).any():
+            order = np.argsort(T[:, 0], kind="stable")
+        self.s.is_shuffled = order is not None
+        if order is not None:
+            order = np.hstack([order + part * curves.points for part in range(curves.parts)])
+            self.s.sequence[: len(np.atleast_2d(order))] = order
 
     def run(self, purpose: int = loop.FIT) -> None:
         """Work through the chunk."""
@@ -159,7 +202,7 @@ class Worker(Caller):
         s.purpose = purpose
         self.call(loop.ADVANCE)
 
-    def call(self, compiled: Any) -> None:
+    def call(self, compiled: Routine) -> None:
         if self._is_large:
             with blas_limit(self.s.n):
                 compiled(self.s)
@@ -168,40 +211,43 @@ class Worker(Caller):
         if self.s.halt == codes.ABORTED:
             raise self.failure or RuntimeError("immopt's engine failed; the cause is printed above")
 
-    def among_all(self, values: Array, others: Any) -> Array:
-        """A vector over all parameters, with these values for the free ones."""
-        if self._are_all_free:
-            return values.copy()
-        whole = np.full(self.s.parameters.size, others)
-        whole[self.problem.unknowns.free] = values
-        return whole
+    @property
+    def error(self) -> Exception | None:
+        return self.calls.error if self.calls else None
 
-    def all_parameters(self, x: Array) -> Array:
-        return self.among_all(x, self.s.parameters)
+    def points(self) -> Points:
+        """Of the curve that was run last. If it has no fit, the weighted residuals are those of the last trial."""
+        s = self.s
+        if not s.started:
+            return Points(self.y.copy(), s.rnew[: s.m].copy(), self.w.copy())
+        weights = self.w.copy() if s.has_loss or s.points < self.y.size else None
+        fitted_t = s.fitted_t[:, : s.m].copy() if self.curves.sigma_t else None
+        return Points(self.y - self.values, -self.r, weights, fitted_t)
 
-    def _answer(self) -> Generator[int, Any, None]:
+    # What follows answers the engine.
+
+    def _answer(self) -> Generator[int, object, None]:
         """The engine calls `send` through C. In a generator, even a Ctrl-C that falls on entry is inside the `try`."""
         s = self.s
         done = codes.DONE
         jacobian = float(codes.JACOBIAN)
-        slot = _REQUEST
         try:
-            # CPython 3.11 takes a signal at `continue` to come from before the loop.
             block = s.scalars
-            answer = done
+            answer = done  # CPython 3.11 takes a signal at `continue` to come from before the loop.
             while True:
                 yield answer
-                asked = block[slot]
-                answer = done
+                asked = block[_REQUEST]
                 if asked > jacobian:
                     self._serve(int(asked))
+                    answer = codes.FAILED if s.halt else done
                     continue
+                assert self.calls
                 try:
-                    self._evaluate = evaluate = self._evaluate or self._evaluation()
-                    evaluate(asked == jacobian)
-                    self._shaped = True
+                    self.calls.evaluate(asked == jacobian)
+                    self.calls.has_answered = True
+                    answer = done
                 except Exception as error:
-                    answer = self._forgive(error)
+                    answer = self.calls.forgive(error)
         except GeneratorExit:
             raise
         except BaseException as error:
@@ -212,26 +258,12 @@ class Worker(Caller):
 
     def _serve(self, request: int) -> None:
         s = self.s
-        if request == codes.LINK:
-            link = s.link
-            part: Any = self.problem.noise.routine if link == codes.TO_LOSS else routine(ROUTINES[link])
-            s.links[link] = part.address
-            if link == codes.TO_SEARCH:
-                self.prepare_search()
-            elif link == codes.TO_DIAGNOSIS:
-                self.guard_calls()
-        elif request == codes.ATTEND:
-            now = perf_counter()
-            self._work = 2 + int(self._work * min(4.0, SLICE / (now - self._attended + 1e-9)))
-            if s.integrates:
-                self._work = min(self._work, _SOLUTIONS)
-            s.countdown = self._work
-            self._attended = now
-            if self.attend:
-                self.attend(self)
+        if request == codes.ATTEND:
+            self.attend()
+        elif request == codes.LINK:
+            self._link(s.link)
         elif request == codes.ITERATION:
-            if self.watch and self.watch(self.problem.unknowns.public(self.all_parameters(s.x))):
-                s.halt = codes.CALLBACK
+            self._pass_iteration()
         elif request == codes.SIGMA:
             sigma.answer(s, self.problem.noise)
         elif request == codes.PRIORS:
@@ -244,28 +276,66 @@ class Worker(Caller):
     def serve_more(self, request: int) -> None:
         """For workers that make the cost and the triangle themselves."""
 
-    def prepare_search(self) -> None:
-        """Tell the search what is known of the parameters, and where the predictors are."""
-        from immopt.fitting.execution import hints
+    def _link(self, link: int) -> None:
+        routine = self.problem.noise.routine if link == codes.TO_LOSS else setup.routine(link)
+        assert routine
+        self.s.links[link] = routine.address
+        if link == codes.TO_SEARCH:
+            self.prepare_search()
+        elif link == codes.TO_DIAGNOSIS:
+            self._guard_calls()
 
-        self.guard_calls()
+    def _guard_calls(self) -> None:
+        if self.calls and not self.calls.watchdog:
+            evaluations = self.s.evaluations
+            usual = (perf_counter() - self._began) / evaluations if evaluations else 0.0
+            self.calls.guard(self.monitor.watchdog(usual), self.plan.guarded)
+
+    def _pass_iteration(self) -> None:
+        callback = self.monitor.per_iteration
+        if callback and wants_to_stop(callback, self.problem.unknowns.public(self.all_parameters(self.s.x))):
+            self.s.halt = codes.CALLBACK
+            self.monitor.stop()
+
+    def attend(self) -> None:
+        """Python has the floor, so Ctrl-C works. The next turn is to come after about a `SLICE` of time."""
+        now = perf_counter()
+        self._countdown = 1 + int(self._countdown * min(4.0, SLICE / (now - self._attended + 1e-9)))
+        self._attended = now
+        self.s.countdown = self._countdown
+        self.mind_the_time()
+        if self.report:
+            self.report(self)
+
+    def mind_the_time(self) -> None:
+        s = self.s
+        curve = self.first + s.curve
+        if curve != self._timed_curve and self.curves.count > 1:
+            self._deadline = self.monitor.deadline.for_next_curve()
+            self._timed_curve = curve
+        searching = s.mode != NEVER and (s.tried > 0 or s.found or not s.given)
+        used = self._deadline.used(searching)
+        if used >= LATE:
+            s.is_late = True
+
+        # The engine needs one Jacobian for any answer: the first, or the one that it takes after the halt.
+        has_answer = s.started or s.evaluations > s.n + 1 or searching
+        if used >= 1 and has_answer and not s.halt and curve != self._halted_curve:
+            s.halt = codes.OUT_OF_TIME
+            self._halted_curve = curve
+        if self.monitor.is_over:
+            s.count = min(s.count, s.curve + 1)
+
+    def prepare_search(self) -> None:
+        """Tell the search what is known of the parameters."""
         s = self.s
         unknowns = self.problem.unknowns
-        s.known[:] = [j not in unknowns.unstarted for j in unknowns.free]
-        if s.source != codes.REDUCED and (found := setup.like_terms(self.problem, self.evaluator)):
+        self._guard_calls()
+        s.known[:] = [j not in unknowns.unstarted for j in unknowns.free.tolist()]
+        if found := self.evaluator.like_terms(self.problem):
             s.term_count = len(found.terms)
             s.term_width = len(found.terms[0])
             s.term_places[: s.term_count * s.term_width] = np.ravel(found.terms)
-        self.delegate = self.sample(self) if self.sample else None
+        self.delegate = self.sampler(self) if self.sampler and self.plan.sample else None
         s.sampled = self.delegate is not None
-        if s.source == codes.TRACED:
-            hints.read(self.evaluator.program, s)  # type: ignore[arg-type]
-        elif s.source != codes.REDUCED:
-            first = s.first_row
-            count = min(len(s.t), s.axis_cells.size)
-            if not count:
-                axes = numeric_rows(self.curves.shared_t, self.points)[:SCALE_ROWS]
-                count = len(axes)
-                s.cells[first : first + count, : s.m] = np.tile(axes, self.curves.parts)
-            s.axes = count
-            s.axis_cells[:count] = range(first, first + count)
+        self.evaluator.describe(s, self.curves)

@@ -4,7 +4,6 @@ The interval holds every t near the answer at which the reading would be no surp
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from immopt.base.inputs import real_array
 from immopt.compiler.jit import Array
 from immopt.fitting.inference import bands
 from immopt.fitting.inference.derived import Derived
-from immopt.fitting.inference.placement import place
+from immopt.fitting.inference.placement import Placement, place
 from immopt.fitting.inference.solution import Solution
-from immopt.fitting.problem.data.arrays import in_unit
+from immopt.fitting.problem.data.arrays import Quantity, Spread, in_unit
 
 _GRID = 1001  # Evenly spaced places at which the curve is looked at, and as many in even ratios.
 _STEPS = 50  # Of growing length, after which a side of the interval is open.
@@ -22,11 +21,11 @@ _STEP = 1e-3  # Of the spacing of that grid, for the slope.
 
 
 class _Calibration:
-    def __init__(self, solution: Solution, between: Any, readings: float) -> None:
+    def __init__(self, solution: Solution, between: Quantity, readings: float) -> None:
         t = solution.at_kept(solution.t)
         if type(t) is not np.ndarray or t.size != solution.residuals.size or solution.y.dtype.kind == "c":
             raise ValueError("inverse needs a fit of real data with one predictor")
-        solution.problem()
+        solution.for_refits()
         self.solution = solution
         self.t = t.reshape(-1)
         self.readings = readings
@@ -40,34 +39,33 @@ class _Calibration:
         self.grid = np.union1d(np.linspace(low, high, _GRID), ratios)
         self.values = self.curve(self.grid)
 
-    def _place(self, t: Any) -> Any:
+    def _place(self, t: Array | float) -> Placement:
         return place(self.solution, np.reshape(t, [-1 if size > 1 else 1 for size in self.solution.t.shape]))
 
-    def curve(self, t: Any) -> Array:
+    def curve(self, t: Array | float) -> Array:
         where = self._place(t)
-        return np.broadcast_to(
-            np.ravel(where.pick(self.solution.setup.values(where.t, self.solution.varied))), np.size(t)
-        )
+        return np.broadcast_to(np.ravel(where.pick(self.solution.curve(where.t))), np.size(t))
 
-    def surprise(self, t: float) -> tuple[Any, Any]:
-        """The curve, and the standard deviation of its distance to y. What varies among the data is interpolated."""
+    def _of_the_data(self, t: float) -> dict[str, Spread]:
+        """What a new reading has at this t, by interpolating what varies among the data."""
+        solution = self.solution
+        known = {"sigma_t": solution.at_kept(solution.sigma_t)}
+        if solution.noise.function is None:
+            known[solution.noise.per_point] = solution.point_sigma()
+        order = np.argsort(self.t)
+        return {
+            name: np.interp(t, self.t[order], np.ravel(values)[order])
+            for name, values in known.items()
+            if values is not None
+        }
+
+    def surprise(self, t: float) -> tuple[Array, Array]:
+        """The curve, and the standard deviation of its distance to y."""
         solution = self.solution
         where = self._place(t)
         centre, error = bands.curve_and_error(solution, where)
         if self.readings < math.inf:
-            order = np.argsort(self.t)
-            sigma = solution.sigma
-            known = {
-                solution.noise.per_point: np.sqrt(sigma.diagonal()) if sigma is not None and sigma.ndim == 2 else sigma
-            }
-            if hasattr(solution.noise, "function"):
-                known = {}
-            given = {
-                name: np.interp(t, self.t[order], np.ravel(solution.at_kept(value))[order])
-                for name, value in (known | {"sigma_t": solution.sigma_t}).items()
-                if value is not None
-            }
-            noise = solution.noise.deviation(solution, bands.reading(solution, where, centre, given))
+            noise = solution.noise.deviation(solution, bands.reading(solution, where, centre, self._of_the_data(t)))
             error = np.hypot(error, noise / math.sqrt(self.readings))
         return np.ravel(centre)[0], np.ravel(error)[0]
 
@@ -99,9 +97,9 @@ class _Calibration:
         def excess(t: float) -> float:
             centre, error = self.surprise(t)
             if self.readings < math.inf:
-                return abs(centre - y) - z * error
+                return float(abs(centre - y) - z * error)
             lower, upper = self.solution.noise.confidence(centre, z * error)
-            return max(lower - y, y - upper)
+            return float(max(lower - y, y - upper))
 
         inside = value
         reach = step
@@ -109,7 +107,11 @@ class _Calibration:
             found = excess(inside + reach)
             if found > 0:
                 return brentq(excess, inside, inside + reach, xtol=1e-10 * abs(step))
-            inside, reach = (inside + reach, 1.5 * reach) if found <= 0 else (inside, reach / 4)
+            if found <= 0:
+                inside += reach
+                reach *= 1.5
+            else:  # The model is not defined there.
+                reach /= 4
             if abs(reach) < 1e-6 * abs(step):  # The edge of the model's domain.
                 return inside
         return math.copysign(math.inf, step)
@@ -123,9 +125,9 @@ class _Calibration:
         return value, stderr, self._end(value, -stderr, y, z), self._end(value, stderr, y, z)
 
 
-def inverse(solution: Solution, y: Any, level: float, readings: Any, between: Any) -> Derived:
+def inverse(solution: Solution, y: Quantity, level: float, readings: float, between: Quantity) -> Derived:
     z = solution.quantile(level)
-    y = real_array(in_unit(y, solution.setup.y_unit, "y", "the data's y"), "y")
+    y = real_array(in_unit(y, solution.problem.y_unit, "y", "the data's y"), "y")
     if not (np.isscalar(readings) and np.isreal(readings) and readings >= 1):  # type: ignore[operator]
         raise ValueError(f"readings must be at least 1, or np.inf to ask about the curve itself; not {readings!r}")
     if not np.isfinite(y).all():

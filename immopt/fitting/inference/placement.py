@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from immopt.compiler.interrupts import absorb
-from immopt.compiler.jit import Array
+from immopt.compiler.jit import Array, Indices
 from immopt.fitting.inference.solution import Solution
-from immopt.fitting.problem.data.arrays import in_unit, point_axis, predictors, unit_of
+from immopt.fitting.problem.data.arrays import Predictors, Values, in_unit, point_axis, predictors, unit_of
 
 _SAME = 1e-5  # Of the largest value. A solver's own error is less.
 _ALIKE = 1e-2  # Of the range, by which a curve on a finer grid may differ.
@@ -20,13 +20,13 @@ _TRIED = 32  # Points that are tried alone.
 
 
 class Placement(NamedTuple):
-    t: Any  # What the model is called with,
-    pick: Callable[[Any], Any]  # and how the wanted values are taken from its own.
-    asked: Any = None  # The t that was asked for, as numbers.
+    t: Predictors  # What the model is called with,
+    pick: Callable[[Values], Values]  # and how the wanted values are taken from its own.
+    asked: Predictors = None  # The t that was asked for, as numbers.
     is_interpolated: bool = False
 
 
-def _converted(solution: Solution, t: Any) -> tuple[Any, bool]:
+def _converted(solution: Solution, t: Predictors) -> tuple[Predictors, bool]:
     """t for the model, and whether it is a single point."""
     if type(solution.t) is not np.ndarray:
         return t, False
@@ -44,7 +44,7 @@ def _converted(solution: Solution, t: Any) -> tuple[Any, bool]:
 
 
 def _at_the_data(solution: Solution) -> Placement:
-    def pick(values: Any) -> Any:
+    def pick(values: Values) -> Values:
         if solution.kept.all():
             return values
         shape = [-1 if size > 1 else 1 for size in values.shape] if values.size in values.shape else -1
@@ -57,14 +57,14 @@ class _Probe:
     """The fitted model of one predictor. The last axis of what it returns runs over the points."""
 
     def __init__(self, solution: Solution) -> None:
-        self.problem = solution.setup
+        self.problem = solution.problem
         self.parameters = solution.varied
         self.t = solution.t
         values = self.problem.values(self.t, self.parameters)
         self.axis: Any = point_axis(values, self.t.size) if values.ndim else None
         self.fitted: Any = None if self.axis is None else np.moveaxis(values, self.axis, -1)
 
-    def __call__(self, t: Array) -> Any:
+    def __call__(self, t: Array) -> Values | None:
         try:
             values = np.moveaxis(self.problem.values(t, self.parameters), self.axis, -1)
         except Exception as error:
@@ -74,19 +74,19 @@ class _Probe:
             return values
         return None
 
-    def holds(self, t: Array, found: Any, known: Any) -> bool:
+    def holds(self, t: Array, found: Indices | slice, known: Indices | slice) -> bool:
         """Whether the values at the places `found` of this t are the fitted ones at the places `known`."""
         values = self(t)
         expected = self.fitted[..., known]
         size = abs(expected[np.isfinite(expected)]).max(initial=0)
         return values is not None and np.allclose(values[..., found], expected, 0, _SAME * size, equal_nan=True)
 
-    def interpolated(self, t: Array, values: Any) -> Any:
+    def interpolated(self, t: Array, values: Values) -> Values:
         order = np.argsort(self.t)
         return np.apply_along_axis(lambda row: np.interp(t, self.t[order], row[order], np.nan, np.nan), -1, values)
 
 
-def _unions(data: Array, t: Array) -> Iterator[tuple[Array, Any]]:
+def _unions(data: Array, t: Array) -> Iterator[tuple[Array, Indices]]:
     """Ways to put both into one call, each with the places of the data's points and then of the new ones."""
     both = np.concatenate([data, t])
     yield both, np.arange(both.size)
@@ -117,7 +117,7 @@ def _for_whole_curves(solution: Solution, t: Array) -> Placement | None:
     if inside.any() and (abs(direct - expected)[inside] <= _ALIKE * np.ptp(abs(probe.fitted)) + slack).all():
         return None
 
-    def pick(values: Any) -> Any:
+    def pick(values: Values) -> Values:
         found = probe.interpolated(t, np.moveaxis(values, probe.axis, -1))
         if t.ndim == 1:
             return np.moveaxis(found, -1, probe.axis)
@@ -126,7 +126,7 @@ def _for_whole_curves(solution: Solution, t: Array) -> Placement | None:
     return Placement(probe.t, pick, is_interpolated=True)
 
 
-def place(solution: Solution, t: Any) -> Placement:
+def place(solution: Solution, t: Predictors) -> Placement:
     """For the data's own t if that is None. The solution's functions must have been loaded."""
     if t is None:
         return _at_the_data(solution)

@@ -3,33 +3,56 @@
 import numpy as np
 
 from immopt.compiler.jit import Array
+from immopt.fitting.execution.solutions import Table
+from immopt.fitting.problem.data.arrays import Mask
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 
-_ACTS = 1e-6  # Along a direction without effect on the data, terms that cancel to less than this have none here either.
+ACTS = 1e-6  # Along a direction without effect on the data, terms that cancel to less than this have none here either.
 
 
-def published(unknowns: Unknowns, varied: Array, errors: Array, root: Array, rank: Array) -> tuple[Array, Array, Array]:
-    """The parameters, their errors, and their slopes in the free ones. The first axis of all runs over fits.
+def known_columns(rows: Table) -> Mask:
+    """For each fit, the columns of its root that give the covariance. The data do not determine the others."""
+    return np.arange(rows["root"].shape[-1]) < rows["rank"][:, None, None]
 
-    Of the columns of `root`, the first `rank` give the covariance, and the data do not determine the others.
-    """
+
+def _are_undetermined(rows: Table, slopes: Array, moves: Array) -> Mask:
+    """For each fit and each related parameter."""
+    root = rows["root"]
+    known = known_columns(rows)
+    terms = np.einsum("fpj,fjk->fpk", abs(slopes), abs(root))
+    follows_a_lost_one = (~known & (abs(moves) > ACTS * terms)).any(axis=-1)
+    has_no_errors = np.isinf(rows["stderr"]).any(axis=1) & ~np.where(known, root, 0).any(axis=(1, 2))
+    return follows_a_lost_one | has_no_errors[:, None]
+
+
+def errors_of(unknowns: Unknowns, rows: Table) -> tuple[Array, Array, Array]:
+    """The parameters, their errors, and their slopes in the free ones. The first axis of all runs over the rows."""
     assert unknowns.relations
     related = list(unknowns.related)
-    stderr = errors.copy()
-    slopes = unknowns.relations.slopes(varied.T, errors.T, unknowns.lower, unknowns.upper)[:, unknowns.free]
+    varied = np.ascontiguousarray(rows["params"].T)
+    stderr = rows["stderr"].copy()
+    slopes = unknowns.relations.slopes(varied, stderr.T, unknowns.lower, unknowns.upper)
+    slopes = np.moveaxis(slopes[:, unknowns.free], -1, 0)
+
     with np.errstate(all="ignore"):
-        moves = np.einsum("pjf,fjk->fpk", slopes[related], root)
-        known = np.arange(root.shape[-1]) < rank[:, None, None]
-        stderr[:, related] = np.sqrt(np.einsum("fpk,fpk->fp", moves, np.where(known, moves, 0.0)))
-        if (odd := np.flatnonzero(~np.isfinite(errors).all(axis=1))).size:
-            terms = np.einsum("pjf,fjk->fpk", abs(slopes[related][..., odd]), abs(root[odd]))
-            lost = (~known[odd] & (abs(moves[odd]) > _ACTS * terms)).any(axis=-1)
-            lost |= np.isinf(errors[odd]).any(axis=1, keepdims=True) & ~np.where(known[odd], root[odd], 0).any(
-                axis=(1, 2)
-            ).reshape(-1, 1)
-            stderr[odd[:, None], related] = np.where(lost, np.inf, stderr[odd[:, None], related])
-    params = unknowns.public(varied)
-    return params, np.where(np.isnan(params), np.nan, stderr), np.moveaxis(slopes, -1, 0)
+        own = slopes[:, related]
+        moves = np.einsum("fpj,fjk->fpk", own, rows["root"])
+        errors = np.sqrt(np.einsum("fpk,fpk->fp", moves, np.where(known_columns(rows), moves, 0.0)))
+        if not np.isfinite(stderr).all():
+            odd = ~np.isfinite(stderr).all(axis=1)
+            errors[odd] = np.where(_are_undetermined(rows[odd], own[odd], moves[odd]), np.inf, errors[odd])
+    stderr[:, related] = errors
+    params = unknowns.relations.values(varied).T
+    return params, np.where(np.isnan(params), np.nan, stderr), slopes
+
+
+def published(unknowns: Unknowns, table: Table) -> Table:
+    """The table with the model's parameters and their errors, in the place of what the engine has varied."""
+    if not unknowns.relations or not table.size:
+        return table
+    rows = table.reshape(-1).copy()
+    rows["params"], rows["stderr"], _ = errors_of(unknowns, rows)
+    return rows.reshape(table.shape)
 
 
 def with_infinities(cov: Array, stderr: Array) -> Array:

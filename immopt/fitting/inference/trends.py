@@ -1,13 +1,14 @@
 """Tests of whether a sequence of residuals is like noise."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from immopt.base.inputs import finite_vector
+from immopt.base.quantiles import check_level
 from immopt.compiler.jit import Array
-from immopt.fitting.inference.quantiles import check_level
 from immopt.stored.records import Record
 
 
@@ -25,7 +26,7 @@ def _test(statistic: float, mean: float, variance: float) -> TrendTest:
     return TrendTest(statistic, z, math.erfc(abs(z) / math.sqrt(2)))
 
 
-def runs_test(r: Any) -> TrendTest:
+def runs_test(r: ArrayLike) -> TrendTest:
     """Wald and Wolfowitz's test of whether residuals change sign as often as noise would.
 
     Returns
@@ -50,7 +51,7 @@ def runs_test(r: Any) -> TrendTest:
     return _test(1 + int((positive[1:] != positive[:-1]).sum()), mean, (mean - 1) * (mean - 2) / (m - 1))
 
 
-def autocorrelation_test(r: Any) -> TrendTest:
+def autocorrelation_test(r: ArrayLike) -> TrendTest:
     """Test whether neighbouring residuals are as independent as noise would be.
 
     Returns
@@ -92,7 +93,7 @@ class Periodogram(Record, _Periodogram):
         return bool(((self.values < self.lower) | (self.values > self.upper)).any())
 
 
-def cumulative_periodogram(r: Any, level: float = 0.95) -> Periodogram:
+def cumulative_periodogram(r: ArrayLike, level: float = 0.95) -> Periodogram:
     """The normalized cumulative periodogram of residuals, which for noise is a straight line.
 
     Returns

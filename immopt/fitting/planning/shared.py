@@ -9,173 +9,163 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import codes
-from immopt.fitting.execution import lazy
-from immopt.fitting.execution.chunks import solve_many
+from immopt.fitting.engine.covariance import TELLING
+from immopt.fitting.execution import cache, elimination, lazy
+from immopt.fitting.execution.elimination import Elimination, Sums
+from immopt.fitting.execution.evaluators import Evaluator, NoModel
 from immopt.fitting.execution.job import Job
-from immopt.fitting.execution.layout import Layout
-from immopt.fitting.execution.progress import Halt, Progress
-from immopt.fitting.execution.tiles import Reduced, combine
-from immopt.fitting.execution.worker import Worker
+from immopt.fitting.execution.monitor import Halt, Monitor
+from immopt.fitting.execution.solutions import Pooled, Solutions, Table, is_fitted, is_success, leave_unfitted
+from immopt.fitting.execution.tiles import NO_CURVE, Reduced
+from immopt.fitting.planning import budget as budgets
+from immopt.fitting.planning import sums
+from immopt.fitting.planning.request import Request, Step
 from immopt.fitting.problem.data.arrays import is_lazy
-from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.data.curves import Curves, in_memory
 from immopt.fitting.problem.definition import Problem
-from immopt.fitting.problem.noise.counts import Counts
 from immopt.fitting.problem.noise.normal import Noise
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 
-# Curves on which starts for the shared values are tried, and curves that each suggest one.
-_SAMPLE = 48
-_GUESSES = 6
-_WARM_TRIALS = 40  # For a curve's own parameters, from their values in the last pass.
+_SAMPLE = 48  # Curves on which starts for the shared values are tried,
+_GUESSES = 6  # and curves that each suggest one.
+_WARM_TRIALS = 40.0  # For a curve's own parameters, from their values in the last pass.
 _PURGES = 6  # Times that curves without a fit are left out, or priors weighted, and the rest fitted again.
 _PRECISION = 1e-13  # Of a sum of costs, each of which has converged only so far.
 _STEADY = 1e-5  # Of the pooled noise, by which priors are weighted.
 
-
-class Pooled(NamedTuple):
-    """What belongs to all curves."""
-
-    names: tuple[str, ...]
-    rss: float
-    dof: int
-    root: Any = None  # Of the shared parameters' covariance.
+Solve = Callable[[Problem, Curves, Request], Solutions]
 
 
-@dataclasses.dataclass
-class _Hold:
-    last: int
-    warm: bool
-    final: bool = False
+class _Outer(Reduced):
+    """The engine, on the shared values alone."""
 
-    def __call__(self, worker: Worker) -> None:
-        s = worker.s
-        s.held[-self.last :] = 1
-        s.warm = self.warm
-        s.intermediate = not self.final
-        if self.warm and worker.problem.options.search is False:
-            s.trials = _WARM_TRIALS
+    def __init__(self, problem: Problem, reduce: Callable[[Array], tuple[float, Array]]) -> None:
+        self._no_model = NoModel(Evaluator(None), 1)
+        super().__init__(problem, self._no_model)
+        self._reduce = reduce
 
+    def reduce(self, x: Array) -> tuple[float, Array]:
+        return self._reduce(x)
 
-class _Sums(NamedTuple):
-    fitted: int
-    failed: int
-    rss: float
-    dof: int
-    points: int
-    size: float
-    triangle: Array
+    def descend(self, problem: Problem, sums: Sums, maxeval: float) -> Table:
+        """Returns the row of its outcome."""
+        job = Job(problem, NO_CURVE, self._no_model, Monitor())
+        plan = budgets.plan(job, budgets.Budget(maxeval))._replace(warm=True)
+        self.begin(problem, NO_CURVE, self._no_model, plan, job.monitor)
+        self.load_parameters(0, 1)
+        self.s.size = math.sqrt(sums.squares)
+        self.s.points = sums.points
+        self.s.least_precision = _PRECISION
+        self.run()
+        return self.table[0].copy()
 
 
 class _Descent:
-    """The fit of all curves from one start of the shared values."""
+    """The fit of all curves from one start of the shared values. `table` and `sums` are those at `x`."""
 
-    sums: _Sums
+    x: Array
+    table: Table = None
+    sums: Sums
+    stop = codes.TOO_FEW
 
-    def __init__(self, problem: Problem, curves: Curves, workers: int | None, progress: Progress) -> None:
+    def __init__(self, solve: Solve, problem: Problem, curves: Curves, request: Request) -> None:
+        self.solve = solve
         self.problem = problem
         self.curves = curves
-        self.workers = workers
-        self.progress = progress
-        self.layout = Layout(problem.unknowns)
-        self.lazy = is_lazy(curves.Y)
+        self.request = request
+        self.rows = Elimination(problem.unknowns)
         self.priors = problem.unknowns.priors
-        self.split = 0
-        if self.priors:  # Each curve carries its share of a prior on shared parameters.
-            split = ~self.priors.rows[:, [*self.layout.own, *problem.unknowns.related]].any(axis=1)
-            shares = np.where(split, curves.count**-0.5, 1.0)
-            self.split = int(split.sum())
-            self.priors = self.priors._replace(
-                rows=self.priors.rows * shares[:, None], targets=self.priors.targets * shares
-            )
+        if self.priors:
+            own = np.setdiff1d(self.rows.own, problem.unknowns.held).tolist()
+            self.priors = self.priors.shared_out([*own, *problem.unknowns.related], curves.count)
 
-    def _blockwise(self, function: Callable[..., Array], width: int, *tables: Any) -> Any:
-        if not self.lazy:
-            return function(*tables)
-        chunks = (*tables[0].chunks[:-1], (width,))
-        return tables[0].map_blocks(function, *tables[1:], chunks=chunks, meta=np.empty((0,) * tables[0].ndim))
-
-    def _pass(self, starts: Any, warm: bool, search: bool | None, final: bool = False) -> Any:
-        unknowns = self.problem.unknowns
-        curves = self.curves
-        unstarted = () if warm else tuple(j for j in unknowns.unstarted if j in self.layout.own)
-        problem = self.problem._replace(
+    def _pass(self, starts: Array, warm: bool, search: bool | None, final: bool = False) -> Table:
+        """Fit each curve's own parameters."""
+        problem = self.problem
+        unknowns = problem.unknowns.holding(*self.rows.shared.tolist())
+        unstarted = () if warm else tuple(j for j in unknowns.unstarted if j in self.rows.own)
+        problem = problem._replace(
             unknowns=unknowns._replace(start=starts, unstarted=unstarted, priors=self.priors),
-            noise=dataclasses.replace(self.problem.noise, absolute=True),
-            options=self.problem.options._replace(search=search),
+            noise=dataclasses.replace(problem.noise, absolute=True),
+            options=problem.options._replace(search=search),
         )
-        hold = _Hold(unknowns.shared, warm, final)
-        if self.lazy:
-            return lazy.table(problem, curves, self.workers, hold).persist()
-        job = Job(problem, curves)
-        job.configure = hold
-        table = solve_many(job, self.workers, Progress(job.count, False, self.progress.callback))
-        return table.reshape(*curves.Y.shape[:-1], -1)
-
-    def _sums(self, table: Any, for_errors: bool = False) -> _Sums:
-        reduce = functools.partial(self.layout.reduce, for_errors)
-        if self.lazy:
-            import dask
-
-            parts = np.array(dask.compute(*map(dask.delayed(reduce), table.to_delayed().flat)))
-        else:
-            parts = reduce(table)[None]
-        stopped, fitted, failed, rss, dof, points, squares = parts[:, :7].sum(axis=0)
-        if stopped:
-            self.table = table
-            raise Halt
-        width = self.layout.shared.size + 1
-        triangle = combine(parts[:, 7:].reshape(-1, width, width))
-        return _Sums(
-            int(fitted),
-            int(failed),
-            rss,
-            int(dof - self.split * (fitted - 1)),
-            int(points),
-            math.sqrt(squares),
-            triangle,
+        trials = _WARM_TRIALS if warm and search is False else None
+        request = self.request._replace(
+            step=Step.REFIT, keeps_details=True, evaluator=None, warm=warm, trials=trials, intermediate=not final
         )
+        request.monitor.progress.restart()
+        table = self.solve(problem, self.curves, request).table
+        return table.persist() if is_lazy(table) else table
 
-    def _again(self, x: Array, purge: bool = False, search: bool | None = False, final: bool = False) -> Any:
+    def _sums(self, table: Table, for_errors: bool = False) -> Sums:
+        return Sums.of_all(lazy.of_each_block(functools.partial(self.rows.sums, for_errors), table))
+
+    def _again(
+        self, x: Array, purge: bool = False, search: bool | None = False, final: bool = False
+    ) -> tuple[Table, Sums]:
         """A curve whose last parameters are impossible with these shared values is searched anew."""
-        layout = self.layout
-        width = self.table.shape[-1]
-        starts = self._blockwise(functools.partial(layout.starts, x, purge), layout.count, self.table)
+        if self.request.monitor.is_over:
+            raise Halt
+        starts = self.rows.starts(x, purge, self.table)
         table = self._pass(starts, True, search, final)
-        if (table[..., layout.stop] == codes.BAD_MODEL).any():
-            found = self._pass(self._blockwise(layout.lost, layout.count, starts, table), True, True, final)
-            table = self._blockwise(layout.mend, width, table, found)
-        return self._blockwise(layout.merge, width, table, self.table)
+        is_lost = table["stop"] == codes.BAD_MODEL
+        if is_lost.any():
+            is_own = ~np.isin(np.arange(starts.shape[-1]), self.rows.shared)
+            found = self._pass(np.where(is_lost[..., None] | is_own, starts, np.nan), True, True, final)
+            table = lazy.blockwise(elimination.mended, table, found)
+        table = lazy.blockwise(elimination.with_earlier_stops, table, self.table)
+        sums = self._sums(table)
+        if sums.cut:
+            raise Halt
+        return table, sums
+
+    def _leverages(self) -> Array:
+        """Of each prior, on the shared parameters."""
+        priors = self.problem.unknowns.priors
+        if not priors or not self.priors:
+            return np.zeros(0)
+        rows = priors.rows[~priors.rows[:, self.rows.own].any(axis=1)][:, self.rows.shared]
+        triangle = np.nan_to_num(self.sums.triangle[:-1, :-1])
+        lengths = np.linalg.norm(triangle, axis=0) + 1e-300
+        shares = self.priors.scale * rows / lengths @ np.linalg.pinv(triangle / lengths)
+        return np.minimum(np.sum(shares**2, axis=1), 1.0)
+
+    def _freedom(self, rank: int) -> float:
+        """Of the pooled noise, if so many shared parameters are determined, by the data or by priors."""
+        return self.sums.freedom - rank + float(self._leverages().sum())
 
     def _weigh_priors(self) -> bool:
         """By the pooled noise, unless that is known. Returns whether it has changed."""
-        if not self.priors or self.problem.noise.absolute or not self.sums.fitted:
+        if not self.priors or not self.sums.fitted or self.problem.unknowns.priors.scale:  # type: ignore[union-attr]
             return False
         before = self.priors.scale
-        scale = math.sqrt(self.sums.rss / max(self.sums.dof - self.layout.shared.size, 1))
+        scale = math.sqrt(self.sums.rss / max(self._freedom(self.rows.shared.size), 1))
         self.priors = self.priors._replace(scale=scale)
-        self.table = self._again(self.x)
-        self.sums = self._sums(self.table)
+        self.table, self.sums = self._again(self.x)
         return abs(scale - before) > _STEADY * scale
 
     def begin(self, x: Array) -> "_Descent":
-        starts = self.problem.unknowns.start.copy()
-        starts[..., self.layout.shared] = self.x = x
-        self.table = self._pass(starts, False, self.problem.options.search)
+        unknowns = self.problem.unknowns
+        values = np.zeros(len(unknowns.names))
+        values[self.rows.shared] = self.x = x
+        is_shared = np.isin(np.arange(values.size), self.rows.shared)
+        starts = np.where(is_shared, values, unknowns.start)
+        self.table = self._pass(starts, self.request.warm, self.problem.options.search)
         self.sums = self._sums(self.table)
+        if self.sums.cut:
+            raise Halt
         self._weigh_priors()
         return self
 
     def _reduce(self, x: Array) -> tuple[float, Array]:
         if np.array_equal(x, self.x):
             return math.sqrt(self.sums.rss), self.sums.triangle
-        table = self._again(x)
-        sums = self._sums(table)
+        table, sums = self._again(x)
         if sums.fitted < self.sums.fitted:
             return math.inf, sums.triangle
         if sums.rss <= self.sums.rss * (1 + _PRECISION):
@@ -184,41 +174,31 @@ class _Descent:
             self.sums = sums
         return math.sqrt(sums.rss), sums.triangle
 
-    def _outer(self, maxeval: float) -> Any:
-        """The engine's state, after a descent on the shared values."""
+    def _outer(self, maxeval: float) -> Table:
         unknowns = self.problem.unknowns
-        shared = self.layout.shared
+        shared = self.rows.shared
         names = tuple(unknowns.names[j] for j in shared)
-        free = np.arange(shared.size)
-        options = self.problem.options._replace(jac=None, search=False, maxeval=maxeval)
-        alone = Unknowns(names, self.x, free, unknowns.lower[shared], unknowns.upper[shared])
-        with Reduced(Problem(None, None, alone, Noise(True), options)) as worker:
-            s = worker.s
-            worker.reduce = self._reduce
-            s.size = self.sums.size
-            s.points = self.sums.points
-            s.least_precision = _PRECISION
-            s.warm = True
-            worker.run()
-        return s
+        alone = Unknowns(names, self.x, np.arange(shared.size), unknowns.lower[shared], unknowns.upper[shared])
+        options = self.problem.options._replace(search=False, maxeval=maxeval)
+        problem = Problem(self.problem.model, alone, Noise(True), options)
+        with _Outer(problem, self._reduce) as outer:
+            return outer.descend(problem, self.sums, maxeval)
 
-    def solve(self) -> "_Descent":
-        self.stop = codes.TOO_FEW
+    def descend(self) -> "_Descent":
+        options = self.problem.options
         for left in range(_PURGES, -1, -1):
             if not self.sums.fitted:
                 break
-            s = self._outer(self.problem.options.maxeval)
-            self.stop = s.stop
-            if s.started:
-                self.x = s.x.copy()
+            outcome = self._outer(options.maxeval)
+            self.stop = int(outcome["stop"])
+            x = outcome["params"] if is_fitted(outcome) else self.x
             before = self.sums.rss
-            self.table = self._again(self.x, search=self.problem.options.search and None)
-            self.sums = self._sums(self.table)
-            purge = 0 < self.sums.failed < self.sums.fitted and left > 0
+            self.table, self.sums = self._again(x, search=False if options.search is False else None)
+            self.x = x
+            purge = 0 < self.sums.failed < self.sums.fitted and left > 0 and self.request.step is Step.FIT
             if not purge and self.sums.rss >= before * (1 - 1e-9) and not self._weigh_priors():
                 break
-            self.table = self._again(self.x, purge)
-            self.sums = self._sums(self.table)
+            self.table, self.sums = self._again(x, purge)
         return self
 
     @property
@@ -226,100 +206,100 @@ class _Descent:
         """Lower is better."""
         return self.sums.failed - self.sums.fitted, self.sums.rss
 
-    def finish(self) -> tuple[Any, Pooled]:
-        names = tuple(self.problem.unknowns.names[j] for j in self.layout.shared)
+    def finish(self) -> Solutions:
+        noise = self.problem.noise
         if not self.sums.fitted:
-            return self.table, Pooled(names, math.nan, 0)
-        if isinstance(self.problem.noise, Counts):  # Their errors take other weights than their steps.
-            self.table = self._again(self.x, final=True)
-        self.sums = sums = self._sums(self.table, True)
-        s = self._outer(0)
-        dof = sums.dof - s.rank
-        stop = self.stop
-        if self.problem.noise.absolute:
-            deviation = 1.0
-        elif dof > 0:
-            deviation = math.sqrt(sums.rss / dof)
-        else:
-            deviation = math.inf
-        known = stop > 0 and deviation < math.inf
-        errors = deviation * s.out[0, s.n : 2 * s.n] if known else np.full(s.n, np.inf)
-        root = s.root[:, : s.rank] * (deviation if known else 0.0)
-        finish = functools.partial(self.layout.finish, root, errors, deviation if known else math.inf, stop)
-        return self._blockwise(finish, self.table.shape[-1], self.table), Pooled(names, float(sums.rss), dof, root)
+            return Solutions(self.problem, self.table, pooled=Pooled())
+        if noise.weighs_errors_apart and not self.request.monitor.is_over:
+            self.table = self._again(self.x, final=True)[0]
+        self.sums = self._sums(self.table, True)
+        outcome = self._outer(0.0)
+
+        rank = int(outcome["rank"])
+        freedom = self._freedom(rank)
+        dof = self.sums.dof - rank + int(np.count_nonzero(self._leverages() >= TELLING))
+        deviation = math.inf
+        if noise.absolute or dof > 0:
+            deviation = 1.0 if noise.absolute else math.sqrt(self.sums.rss / freedom)
+        known = deviation if self.stop > 0 else math.inf
+        errors = known * outcome["stderr"] if known < math.inf else np.full(self.x.size, np.inf)
+        root = outcome["root"][:, :rank] * (known if known < math.inf else 0.0)
+        table = lazy.blockwise(functools.partial(self.rows.finish, root, errors, known, self.stop), self.table)
+        return Solutions(self.problem, table, pooled=Pooled(self.sums.rss, dof, freedom, deviation, root))
 
 
-def _sample(problem: Problem, curves: Curves) -> tuple[Problem, Curves]:
-    """Some of the curves, evenly spaced, in memory."""
-    shape = curves.Y.shape
-    chosen = np.unique(np.linspace(0, curves.count - 1, _SAMPLE).astype(int))
-
-    def picked(array: Any) -> Any:
-        if array is None or array.ndim < 2:
-            return array.compute() if is_lazy(array) else array
-        places = zip(*np.unravel_index(chosen, shape[:-1]), strict=True)
-        parts = [
-            array[tuple(k % size for k, size in zip(at[1 - array.ndim :], array.shape, strict=False))] for at in places
-        ]
-        if is_lazy(array):
-            import dask
-
-            parts = list(dask.compute(*parts))
-        if any(map(np.ma.isMaskedArray, parts)):
-            return np.ma.stack(parts)
-        return np.stack(parts)
-
-    fields: dict[str, Any] = {name: tuple(map(picked, getattr(curves, name))) for name in ("own_t", "sigma_t")}
-    sample = dataclasses.replace(curves, Y=np.ma.atleast_2d(picked(curves.Y)), sigma=picked(curves.sigma), **fields)
-    priors = problem.unknowns.priors and problem.unknowns.priors._replace(
-        targets=picked(problem.unknowns.priors.targets)
-    )
-    return problem._replace(
-        unknowns=problem.unknowns._replace(start=picked(problem.unknowns.start), priors=priors)
-    ), sample
+def _apart(problem: Problem) -> Problem:
+    return problem.with_unknowns(shared=0)
 
 
-def _guess(problem: Problem, curves: Curves, workers: int | None) -> Array:
+def _with_grown_starts(solve: Solve, problem: Problem, curves: Curves, request: Request) -> Problem:
+    """A sum of many terms is too hard for the engine's search, so each curve is first fitted apart."""
+    unknowns = problem.unknowns.take(curves.shape, 0).alone()
+    first = problem._replace(unknowns=unknowns)
+    one = curves.one(0)
+    if not sums.grows_first(Job(first, one, cache.evaluator(first, one), request.monitor)):
+        return problem
+    starts = in_memory(solve(_apart(problem), curves, request).table)["params"]
+    return problem.with_unknowns(start=starts, unstarted=())
+
+
+def _guess(solve: Solve, problem: Problem, curves: Curves, request: Request) -> Array:
     """A start for the shared values: the best of what some curves, fitted apart, suggest."""
-    problem, sample = _sample(problem, curves)
-    layout = Layout(problem.unknowns)
-    quiet = Progress(0)
-    apart = problem._replace(
-        unknowns=problem.unknowns._replace(shared=0), options=problem.options._replace(search=True)
-    )
-    table = solve_many(Job(apart, sample), workers, quiet)
-    sound = np.isin(table[:, layout.stop], codes.SUCCESSES)
-    found = table[sound if sound.any() else ~np.isnan(table[:, layout.rss])][:, layout.shared]
-    guesses = [problem.unknowns.constants[layout.shared]]
+    chosen = np.unique(np.linspace(0, curves.count - 1, _SAMPLE).astype(int))
+    problem = problem._replace(unknowns=problem.unknowns.take(curves.shape, chosen))
+    sample = curves.take(chosen)
+    request = request._replace(monitor=request.monitor.for_next_curve())
+    shared = Elimination(problem.unknowns).shared
+
+    apart = _apart(problem)._replace(options=problem.options._replace(search=True))
+    table = solve(apart, sample, request._replace(step=Step.REFIT)).table
+    is_sound = is_success(table["stop"])
+    found = table["params"][is_sound if is_sound.any() else is_fitted(table)][:, shared]
+    guesses = [problem.unknowns.constants[shared]]
     if len(found):
         guesses += [np.median(found, axis=0), *found[np.unique(np.linspace(0, len(found) - 1, _GUESSES).astype(int))]]
-    begun = sorted(
-        (_Descent(problem, sample, workers, quiet).begin(x) for x in guesses),
-        key=lambda d: (-d.sums.fitted, d.sums.rss),
-    )
-    return min((descent.solve() for descent in begun[:2]), key=lambda d: (d.stop not in codes.SUCCESSES, d.merit)).x
+
+    try:
+        begun = [_Descent(solve, problem, sample, request).begin(x) for x in guesses]
+        begun.sort(key=lambda descent: (-descent.sums.fitted, descent.sums.rss))
+        ended = [descent.descend() for descent in begun[:2]]
+    except Halt:
+        return guesses[min(1, len(found))]
+    return min(ended, key=lambda descent: (descent.stop not in codes.SUCCESSES, descent.merit)).x
 
 
-def solve(problem: Problem, curves: Curves, workers: int | None, progress: Progress) -> tuple[Any, Pooled]:
-    """The table of results, and what belongs to all curves."""
+def _cut_short(descents: list[_Descent], monitor: Monitor) -> Solutions:
+    """A callback wants no result. When time has run out, the best so far is the result."""
+    best = min((descent for descent in descents if descent.table is not None), key=lambda descent: descent.merit)
+    if monitor.was_stopped:
+        leave_unfitted(best.table.reshape(-1), slice(None), codes.CALLBACK)
+        return Solutions(best.problem, best.table, pooled=Pooled())
+    best.stop = codes.OUT_OF_TIME
+    return best.finish()
+
+
+def fit(solve: Solve, problem: Problem, curves: Curves, request: Request) -> Solutions:
+    """From the user's start of the shared values; and from a guess if there is none, or if that fit fails."""
+    if problem.unknowns.unstarted and request.step is Step.FIT:
+        problem = _with_grown_starts(solve, problem, curves, request)
     unknowns = problem.unknowns
     search = problem.options.search
-    shared = unknowns.free[-unknowns.shared :]
-    starts = unknowns.start.reshape(-1, len(unknowns.names))[:, shared]
-    descent = _Descent(problem, curves, workers, progress)
-    best = None
+    shared = Elimination(unknowns).shared
+    descents: list[_Descent] = []
+
+    def descend_from(x: Array) -> _Descent:
+        descents.append(_Descent(solve, problem, curves, request))
+        return descents[-1].begin(x).descend()
+
     try:
-        if search is False or not curves.count or not set(shared) & set(unknowns.unstarted):
-            best = descent.begin(np.median(starts, axis=0)).solve()
-        if best is None or search or (search is None and best.sums.fitted and (best.stop not in codes.SUCCESSES)):
-            descent = _Descent(problem, curves, workers, progress)
-            descent.begin(_guess(problem, curves, workers)).solve()
-            gains = best is None or descent.merit < (best.merit[0], best.merit[1] * (1 - 1e-6))
-            if gains:
-                best = descent
+        best = None
+        if search is False or set(shared.tolist()).isdisjoint(unknowns.unstarted):
+            starts = unknowns.start.reshape(-1, len(unknowns.names))[:, shared]
+            best = descend_from(np.ma.median(np.ma.masked_invalid(starts), axis=0).filled(np.nan))
+        if best is None or search or (search is None and best.sums.fitted and best.stop not in codes.SUCCESSES):
+            other = descend_from(_guess(solve, problem, curves, request))
+            if best is None or other.merit < (best.merit[0], best.merit[1] * (1 - 1e-6)):
+                best = other
+        return best.finish()
     except Halt:
-        layout = descent.layout
-        descent.table[..., : layout.rss + 1] = np.nan
-        descent.table[..., layout.stop] = codes.CALLBACK
-        return descent.table, Pooled(tuple(unknowns.names[j] for j in shared), math.nan, 0)
-    return best.finish()  # type: ignore[union-attr]
+        return _cut_short(descents, request.monitor)

@@ -1,27 +1,32 @@
-"""A model with its parameters and its noise, and how the model is called."""
+"""A fit apart from its data: the model, its parameters and its noise; and how the model is called."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from immopt.base.inputs import FLOAT, real_matrix
-from immopt.compiler.jit import Array
-from immopt.fitting.problem.data.arrays import bare, fresh, in_unit, unit_of
+from immopt.compiler.jit import Array, Indices
+from immopt.fitting.problem.data.arrays import Predictors, Values, bare, fresh, in_unit, unit_of
 from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.model import Model, model_of
 from immopt.fitting.problem.noise import kinds
 from immopt.fitting.problem.noise.normal import Noise
 from immopt.fitting.problem.options import Options
-from immopt.fitting.problem.parameters.priors import Priors
-from immopt.fitting.problem.parameters.relations import Relations
-from immopt.fitting.problem.parameters.signatures import positional
+from immopt.fitting.problem.parameters.given import Given
+from immopt.fitting.problem.parameters.relations import Relations, Step
+from immopt.fitting.problem.parameters.resolving import resolve
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 from immopt.models.pointwise import for_arrays
-from immopt.stored import functions, schema
+from immopt.models.signatures import Function
+from immopt.stored import functions
+
+# All that the user wrote: the model, jac, sigma if that is a function, and the ties and limits.
+Functions = tuple[Function, Function | None, Function | None, tuple[Step, ...] | None]
 
 
 class ShapeError(ValueError):
@@ -29,30 +34,46 @@ class ShapeError(ValueError):
 
 
 class Problem(NamedTuple):
-    """A fit apart from its data."""
-
-    given: Any  # The model as the user gave it. None in a stored problem, until that is `loaded`.
-    model: Any  # As the engine calls it.
+    model: Model
     unknowns: Unknowns
     noise: Noise
-    options: Options
-    y_unit: Any = None
+    options: Options = Options()
+    y_unit: object = None
     y_shape: tuple[int, ...] = ()  # In which the model may return a single curve's values.
-    pickled: Any = None  # The functions of a stored problem.
-    details: bool = False  # Whether each curve's triangle and covariance are wanted.
+    given: Given | None = None  # Kept while the number of terms is still to be chosen.
+    pickled: dict[str, bytes] | None = None  # The functions of a stored problem, until they are `loaded`.
 
     @classmethod
     def of(
-        cls, given: Any, unknowns: Unknowns, noise: Noise, options: Options, y_unit: Any = None, y_shape: Any = ()
+        cls, model: Model, given: Given, noise: Noise, options: Options, y_unit: object, y_shape: tuple[int, ...] | None
     ) -> "Problem":
-        model = unknowns.relations.around(positional(given)) if unknowns.relations else positional(given)
-        return cls(given, model, unknowns, noise, options, y_unit, y_shape)
+        """From what the user has said. A batch has no `y_shape`, and its values may differ by curve."""
+        if model.signature.left_out or model.has_terms:
+            model = model.taking(given.names_for(model.signature))
+        is_batch = y_shape is None
+        unknowns = resolve(
+            model.signature, model.expanded(given), options.search is not False, is_batch, noise.absolute
+        )
+        return cls(model, unknowns, noise, options, y_unit, y_shape or (), given if model.counts else None)
 
-    @property
-    def keeps_details(self) -> bool:
-        return bool(self.details or self.unknowns.shared or self.unknowns.related)
+    def with_count(self, count: int) -> "Problem":
+        assert self.given
+        return Problem.of(self.model.with_count(count), self.given, self.noise, self.options, self.y_unit, self.y_shape)
+
+    def with_unknowns(self, **fields: object) -> "Problem":
+        return self._replace(unknowns=self.unknowns._replace(**fields))  # type: ignore[arg-type]
+
+    def local(self, start: Array) -> "Problem":
+        """For fits from this start, with no search."""
+        options = self.options._replace(search=False)
+        return self._replace(unknowns=self.unknowns._replace(start=start, unstarted=()), options=options)
 
     def check_against(self, curves: Curves) -> None:
+        """Refuse what cannot work, before anything large is made for it."""
+        unknowns = self.unknowns
+        fitted = unknowns.free.size - unknowns.shared - len(unknowns.held)
+        if fitted > curves.points * curves.parts and not (unknowns.priors or self.model.counts):
+            raise ValueError(f"fewer points than parameters: {curves.points} usable points for {fitted} parameters")
         if self.noise.excludes:
             present = {
                 "sigma": curves.sigma is not None,
@@ -63,71 +84,74 @@ class Problem(NamedTuple):
             }
             kinds.refuse(self.noise, present)
 
-    def own_functions(self) -> tuple[Any, ...]:
-        """All that the user wrote, as `with_functions` takes them."""
+    def own_functions(self) -> Functions:
         relations = self.unknowns.relations
-        return self.given, self.options.jac, getattr(self.noise, "function", None), relations and relations.steps
+        return self.model.given, self.model.jac, self.noise.function, relations.steps if relations else None
 
-    def stored(self) -> dict[str, Any]:
-        """As plain data. The functions are pickled apart, so that the numbers load even where they cannot."""
-        unknowns = self.unknowns
-        options = self.options
-        return {
-            "unknowns": {name: getattr(unknowns, name) for name in schema.UNKNOWNS}
-            | {"relations": None, "priors": unknowns.priors and tuple(unknowns.priors)},
-            "noise": kinds.stored(self.noise),
-            "options": (options.tol, options.maxeval),
-            "y": (self.y_unit, self.y_shape),
-            "functions": self.pickled if self.given is None else functions.dumped(self.own_functions()),
-        }
-
-    @classmethod
-    def restored(cls, data: dict[str, Any]) -> "Problem":
-        priors = data["unknowns"].get("priors")
-        unknowns = Unknowns(**data["unknowns"] | {"priors": priors and Priors(*priors)})
-        noise = kinds.restored(*data["noise"])
-        y_unit, y_shape = data["y"]
-        return cls(None, None, unknowns, noise, Options(None, *data["options"]), y_unit, y_shape, data["functions"])
+    def with_functions(
+        self,
+        model: Function,
+        jac: Function | None,
+        sigma: Function | None = None,
+        steps: tuple[Step, ...] | None = None,
+    ) -> "Problem":
+        return self._replace(
+            model=model_of(model, jac).taking(self.unknowns.names),
+            unknowns=self.unknowns._replace(relations=Relations(steps) if steps else None),
+            noise=dataclasses.replace(self.noise, function=sigma),
+            pickled=None,
+        )
 
     def loaded(self) -> "Problem":
         """With its functions."""
-        if self.given is None:
-            return self.with_functions(*functions.loaded(self.pickled))
-        return self
+        if self.pickled is None:
+            return self
+        return self.with_functions(*functions.loaded(self.pickled))
 
-    def with_functions(self, model: Any, jac: Any, sigma: Any = None, steps: Any = None) -> "Problem":
-        noise = dataclasses.replace(self.noise, **{"function": sigma}) if sigma else self.noise
-        unknowns = self.unknowns._replace(relations=steps and Relations(steps))
-        return self.of(model, unknowns, noise, self.options._replace(jac=jac), self.y_unit, self.y_shape)
+    @property
+    def function(self) -> Function:
+        """The model, as a function of t and of what the engine varies."""
+        if self.unknowns.relations:
+            return self.unknowns.relations.around(self.model.function)
+        return self.model.function
 
-    def shown(self, parameters: Array) -> str:
-        parameters = self.unknowns.public(parameters)
-        return ", ".join(f"{name} = {value:g}" for name, value in zip(self.unknowns.names, parameters, strict=True))
+    def order(self, t: Predictors, points: int) -> Indices | None:
+        """The points in the order in which a trend would show, or None if they are in it."""
+        is_whole = len(self.y_shape) > 1 and np.prod(self.y_shape) == points
+        return self.model.order(t, self.y_shape if is_whole else (points,))
 
-    def values(self, t: Any, parameters: Array, points: int | None = None) -> Any:
+    def shown(self, varied: Array) -> str:
+        pairs = zip(self.unknowns.names, self.unknowns.public(varied), strict=True)
+        return ", ".join(f"{name} = {value:g}" for name, value in pairs)
+
+    def values(self, t: Predictors, varied: Array, points: int | None = None) -> Values:
         """The model's own values. Given the number of points, they come as a vector of that length."""
+        function = self.function
         try:
-            model = self.model if type(self.model) is FunctionType else for_arrays(self.model, t, parameters)
-            values = model(fresh(t), *parameters.flat)
+            if type(function) is not FunctionType:
+                function = for_arrays(function, t, varied)
+            values = function(fresh(t), *varied.flat)
         except Exception as error:
-            self._explain(error, t, parameters)
+            self._explain(error, t, varied)
             raise
         if type(values) is ndarray and values.shape == (points,) and values.dtype.kind in "fc":
             return values
         return self._converted(values, t, points)
 
-    def writer(self, t: Any, parameters: Array, row: Array, convert: Callable[[Any], Any]) -> Callable[..., None]:
-        """A function that puts the values at the present `parameters` into `row`. It is called so often that every
-        step counts. `convert` gets those that are not float64."""
-        model = for_arrays(self.model, t, parameters)
+    def writer(
+        self, t: Predictors, varied: Array, row: Array, convert: Callable[[Values], Values]
+    ) -> Callable[..., None]:
+        """A function that puts the values at the present `varied` into `row`. It is called so often that every step
+        counts. `convert` gets those that are not float64."""
+        function = for_arrays(self.function, t, varied)
         shape = row.shape
         copy = t.copy if type(t) is ndarray else functools.partial(fresh, t)
 
-        def write(*unused: Any) -> None:
+        def write(*unused: object) -> None:
             try:
-                values = model(copy(), *parameters.flat)
+                values = function(copy(), *varied.flat)
             except Exception as error:
-                self._explain(error, t, parameters)
+                self._explain(error, t, varied)
                 raise
             if type(values) is ndarray and values.dtype is FLOAT and values.shape == shape:
                 row[...] = values
@@ -136,43 +160,45 @@ class Problem(NamedTuple):
 
         return write
 
-    def _explain(self, error: Exception, t: Any, parameters: Array) -> None:
+    def jacobian(self, t: Predictors, varied: Array, points: int, is_complex: bool) -> Values:
+        jac = self.model.slopes
+        unknowns = self.unknowns
+        assert jac
+        if unknowns.relations:
+            jac = unknowns.relations.around_jac(jac, unknowns.lower, unknowns.upper)
+        J = jac(fresh(t), *varied)
+        J = np.asarray(J) if is_complex else real_matrix(J, "jac", varied.size)
+        if J.shape != (points, varied.size):
+            raise ShapeError(f"jac returned shape {J.shape}, not {(points, varied.size)}: a row for each point")
+        return J
+
+    def _explain(self, error: Exception, t: Predictors, varied: Array) -> None:
         if "to Python scalars" in str(error) or "truth value" in str(error):
             error.add_note("The model gets all of t at once: write np.exp for math.exp, and np.where for if.")
         elif getattr(getattr(t, "dtype", None), "kind", "f") in "MmU" and isinstance(error, TypeError):
             error.add_note(f"t holds {t.dtype}: make it numbers, or let the model do so.")
-        error.add_note(f"The model was called with {self.shown(parameters)}.")
+        error.add_note(f"The model was called with {self.shown(varied)}.")
 
-    def _converted(self, values: Any, t: Any, points: int | None) -> Any:
+    def _as_numbers(self, values: object) -> Values:
         if values is None:
             raise ShapeError("the model returned None; it must return its values at t")
         if unit_of(values) is not None:
             values = bare(values) if self.y_unit is None else in_unit(values, self.y_unit, "the model", "y")
-        values = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
-        if values.dtype.kind not in "fiubc":
-            raise ShapeError(f"the model must return numbers, not {values.dtype}")
+        array = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if array.dtype.kind not in "fiubc":
+            raise ShapeError(f"the model must return numbers, not {array.dtype}")
+        return array
+
+    def _converted(self, returned: object, t: Predictors, points: int | None) -> Values:
+        values = self._as_numbers(returned)
         if points is None:
             return values
-        if values.size != 1 and not (
-            values.size == points and (points in values.shape or values.shape == self.y_shape)
-        ):
-            shape = getattr(t, "shape", None)
-            if len(self.y_shape) > 1 and points not in self.y_shape:
-                raise ShapeError(
-                    f"y has shape {self.y_shape} and the model {values.shape}; for many curves, use fit_many"
-                )
-            if values.shape == shape and values.ndim == 1:
-                raise ShapeError(f"t has {values.size} points and y has {points}, along its last axis")
-            raise ShapeError(f"the model returned shape {values.shape} for {points} points; t has shape {shape}")
-        return np.broadcast_to(values.reshape(-1), points)
+        if values.size == 1 or (values.size == points and (points in values.shape or values.shape == self.y_shape)):
+            return np.broadcast_to(values.reshape(-1), points)
 
-    def jacobian(self, t: Any, parameters: Array, points: int, is_complex: bool) -> Any:
-        jac = self.options.jac
-        unknowns = self.unknowns
-        if unknowns.relations:
-            jac = unknowns.relations.around_jac(jac, unknowns.lower, unknowns.upper)
-        J = jac(fresh(t), *parameters)
-        J = np.asarray(J) if is_complex else real_matrix(J, "jac", parameters.size)
-        if J.shape != (points, parameters.size):
-            raise ShapeError(f"jac returned shape {J.shape}, not {(points, parameters.size)}: a row for each point")
-        return J
+        t_shape = getattr(t, "shape", None)
+        if len(self.y_shape) > 1 and points not in self.y_shape:
+            raise ShapeError(f"y has shape {self.y_shape} and the model {values.shape}; for many curves, use fit_many")
+        if values.shape == t_shape and values.ndim == 1:
+            raise ShapeError(f"t has {values.size} points and y has {points}, along its last axis")
+        raise ShapeError(f"the model returned shape {values.shape} for {points} points; t has shape {t_shape}")

@@ -1,31 +1,41 @@
 """Several models and data sets as one: the values of all, one set after another."""
 
 import inspect
-from typing import Any
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from immopt.base.calls import check_callable
-from immopt.fitting.problem.data.arrays import fresh, in_unit, numbers, numeric_rows, predictors, unit_of
-from immopt.fitting.problem.parameters.signatures import parameters_of, positional
-from immopt.models.terms import check_one_count
+from immopt.compiler.jit import Array, Indices
+from immopt.fitting.problem.data import arrays
+from immopt.fitting.problem.data.arrays import Predictors, Values
+from immopt.fitting.problem.noise.normal import Keywords
+from immopt.models.signatures import Function, Signature, bind
+from immopt.models.terms import Terms, check_one_count
+
+# Results are stored with a `Joint` and its parts, so the attributes of these two classes are part of the format.
 
 
 class Part:
     """One of the models, as a function of all the parameters."""
 
-    def __init__(self, model: Any, places: tuple[int, ...]) -> None:
+    def __init__(self, model: Function, places: tuple[int, ...]) -> None:
         self.model = model
         self.places = places
 
-    def __call__(self, t: Any, *parameters: Any) -> Any:
+    def __call__(self, t: Predictors, *parameters: float) -> Values:
         return self.model(t, *[parameters[j] for j in self.places])
 
 
 class Joint:
     """The t that it is called with only gives the search its scales. Each set has its own."""
 
-    def __init__(self, names: list[str], parts: tuple[Part, ...], t: tuple[Any, ...], shapes: tuple[Any, ...]) -> None:
+    def __init__(
+        self, names: list[str], parts: tuple[Part, ...], t: tuple[Predictors, ...], shapes: tuple[tuple[int, ...], ...]
+    ) -> None:
         self.names = names
         self.parts = parts
         self.t = t
@@ -34,78 +44,113 @@ class Joint:
     @property
     def __signature__(self) -> inspect.Signature:
         first = "_" * (1 + max(map(len, self.names)))  # Unlike any parameter.
-        return inspect.Signature(
-            [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in (first, *self.names)]
-        )
+        kind = inspect.Parameter.POSITIONAL_ONLY
+        return inspect.Signature([inspect.Parameter(name, kind) for name in (first, *self.names)])
 
-    def __call__(self, unused: Any, *parameters: Any) -> Any:
+    def __call__(self, unused: Predictors, *parameters: float) -> Values:
         found = []
         for part, t, shape in zip(self.parts, self.t, self.shapes, strict=True):
             values = part(t.copy() if isinstance(t, np.ndarray) else t, *parameters)
             found.append(np.ravel(np.broadcast_to(values, shape)))
         return np.concatenate(found)
 
+    def order(self) -> Indices:
+        """Of all points: set by set, and within each by t."""
+        orders = []
+        first = 0
+        for t, shape in zip(self.t, self.shapes, strict=True):
+            own = arrays.order_of_points(t, shape)
+            orders.append(first + (np.arange(math.prod(shape)) if own is None else own))
+            first += math.prod(shape)
+        return np.concatenate(orders)
 
-def _for_each(value: Any, name: str, count: int) -> list[Any]:
+
+class _Set(NamedTuple):
+    t: Predictors
+    y: Values
+    unit: object
+
+
+def _for_each(value: object, name: str, count: int) -> list[ArrayLike]:
     if not isinstance(value, list | tuple | np.ndarray) or len(value) != count:
         raise ValueError(f"for {count} models, {name} must be a list with an entry for each")
     return list(value)
 
 
-def _per_point(value: Any, name: str, ys: list[Any], units: list[Any]) -> Any:
+def _per_point(value: object, name: str, sets: list[_Set]) -> object:
     """sigma or the trials for all points, from one number or a list with an entry for each set."""
     if value is None or isinstance(value, str) or callable(value) or np.isscalar(value):
         return value
     parts = []
-    for k, (part, y, unit) in enumerate(zip(_for_each(value, name, len(ys)), ys, units, strict=True)):
+    for k, (part, own) in enumerate(zip(_for_each(value, name, len(sets)), sets, strict=True)):
         try:
-            parts.append(
-                np.broadcast_to(np.ma.filled(numbers(in_unit(part, unit, name, "y"), name), np.inf), y.shape).ravel()
-            )
+            converted = arrays.numbers(arrays.in_unit(part, own.unit, name, "y"), name)
+            parts.append(np.broadcast_to(np.ma.filled(converted, np.inf), own.y.shape).ravel())
         except (TypeError, ValueError):
-            raise ValueError(
-                f"{name} of set {k} must be a number, or numbers in the shape {y.shape} of its y"
-            ) from None
+            shape = own.y.shape
+            raise ValueError(f"{name} of set {k} must be a number, or numbers in the shape {shape} of its y") from None
     return np.concatenate(parts)
 
 
-def combined(models: Any, said: dict[str, Any], jac: Any, nan_policy: Any) -> Joint:
-    """The one model. In `said`, the lists become the arrays of all points, and "sets" tells them apart."""
-    if jac is not None or said["sigma_t"] is not None or not models:
-        raise ValueError(
-            f"a list of models cannot be {'empty' if not models else 'combined with ' + ('jac' if jac else 'sigma_t')}"
-        )
-    for model in models:
+def _checked_set(k: int, given_t: Predictors, given_y: ArrayLike, nan_policy: str | None) -> _Set:
+    """A point whose t is missing is masked, and the model gets a harmless t there."""
+    t = arrays.fresh(arrays.predictors(given_t))
+    y = arrays.numbers(given_y, "y")
+    unit = arrays.unit_of(given_y)
+    if not isinstance(t, np.ndarray) or t.ndim != 1:
+        return _Set(t, y, unit)
+    if t.size not in y.shape:
+        raise ValueError(f"in set {k}, t has {t.size} points and y has the shape {y.shape}")
+
+    masked = np.ma.getmaskarray(t)
+    times = np.ma.getdata(t)
+    gaps = masked | (np.isnan(times) if t.dtype.kind == "f" else False)
+    if not gaps.any():
+        return _Set(t, y, unit)
+    if (gaps & ~masked).any() and nan_policy != "omit":
+        raise ValueError(f"in set {k}, t is NaN at point {gaps.argmax()}; pass nan_policy='omit' to leave it out")
+    mask = np.broadcast_to(gaps if y.shape[-1] == t.size else gaps[:, None], y.shape)
+    return _Set(np.where(gaps, times[~gaps][0], times), np.ma.array(y, mask=mask), unit)
+
+
+def _bound(models: Sequence[Function], named: Collection[str]) -> list[tuple[Function, Signature]]:
+    found = []
+    for k, model in enumerate(models):
         check_callable("fit", model)
         check_one_count(model, "a list of models")
-    own = [parameters_of(positional(model))[0] for model in models]
-    if not all(own):
-        raise ValueError(f"model {own.index(())} must name its parameters, since the models are joined by those names")
-    names = list(dict.fromkeys(name for found in own for name in found))
-    count = len(models)
-    given = _for_each(said["y"], "y", count)
-    ts = [fresh(predictors(t)) for t in _for_each(said["t"], "t", count)]
-    ys = [numbers(y, "y") for y in given]
-    for k, (t, y) in enumerate(zip(ts, ys, strict=True)):
-        if isinstance(t, np.ndarray) and t.ndim == 1:
-            if t.size not in y.shape:
-                raise ValueError(f"in set {k}, t has {t.size} points and y has the shape {y.shape}")
-            gaps = np.ma.getmaskarray(t) | (np.isnan(np.ma.getdata(t)) if t.dtype.kind == "f" else False)
-            if (gaps & ~np.ma.getmaskarray(t)).any() and nan_policy != "omit":
-                raise ValueError(
-                    f"in set {k}, t is NaN at point {gaps.argmax()}; pass nan_policy='omit' to leave it out"
-                )
-            if gaps.any():  # The model gets a harmless t there.
-                ts[k] = np.where(gaps, np.ma.getdata(t)[~gaps][0], np.ma.getdata(t))
-                ys[k] = np.ma.array(y, mask=np.broadcast_to(gaps if y.shape[-1] == t.size else gaps[:, None], y.shape))
-    for name in ("sigma", "trials"):
-        said[name] = _per_point(said[name], name, ys, list(map(unit_of, given)))
-    said["t"] = np.nan_to_num(
-        np.concatenate([np.resize(numeric_rows(t, y.size)[0], y.size) for t, y in zip(ts, ys, strict=True)])
+        found.append(bind(model.taking(named) if isinstance(model, Terms) else model, named))
+        if not found[-1][1].names:
+            raise ValueError(f"model {k} must name its parameters, since the models are joined by those names")
+    return found
+
+
+def _scales(sets: list[_Set]) -> Array:
+    """A number for each point, in the place of t."""
+    rows = [np.resize(arrays.numeric_rows(own.t, own.y.size)[0], own.y.size) for own in sets]
+    return np.nan_to_num(np.concatenate(rows))
+
+
+def combined(
+    models: Sequence[Function], keywords: Keywords, nan_policy: str | None, named: Collection[str]
+) -> tuple[Joint, Keywords]:
+    """The one model, and the keywords with the arrays of all points in the place of their lists."""
+    if not models:
+        raise ValueError("a list of models cannot be empty")
+    if keywords.sigma_t is not None:
+        raise ValueError("a list of models cannot be combined with sigma_t")
+    bound = _bound(models, named)
+    ys = _for_each(keywords.y, "y", len(models))
+    ts = _for_each(keywords.t, "t", len(models))
+    sets = [_checked_set(k, t, y, nan_policy) for k, (t, y) in enumerate(zip(ts, ys, strict=True))]
+
+    names = list(dict.fromkeys(name for _, signature in bound for name in signature.names))
+    parts = tuple(Part(function, tuple(map(names.index, signature.names))) for function, signature in bound)
+    joint = Joint(names, parts, tuple(own.t for own in sets), tuple(own.y.shape for own in sets))
+    return joint, keywords._replace(
+        sigma=_per_point(keywords.sigma, "sigma", sets),
+        trials=_per_point(keywords.trials, "trials", sets),
+        t=_scales(sets),
+        y=np.ma.concatenate([own.y.ravel() for own in sets]),
+        sets=np.repeat(np.arange(len(sets)), [own.y.size for own in sets]),
+        uses=np.array([np.isin(names, signature.names) for _, signature in bound]),
     )
-    said["y"] = np.ma.concatenate([y.ravel() for y in ys])
-    said["sets"] = np.repeat(np.arange(count), [y.size for y in ys]), np.array([np.isin(names, found) for found in own])
-    parts = tuple(
-        Part(positional(model), tuple(map(names.index, found))) for model, found in zip(models, own, strict=True)
-    )
-    return Joint(names, parts, tuple(ts), tuple(y.shape for y in ys))

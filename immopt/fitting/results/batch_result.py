@@ -10,21 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from immopt.base.printing import printable
+from immopt.base.quantiles import quantile
+from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.codes import MESSAGES, SUCCESSES
-from immopt.fitting.execution.chunks import COLUMNS
-from immopt.fitting.inference import derived, tables
-from immopt.fitting.inference.quantiles import quantile
-from immopt.fitting.inference.source import Source
-from immopt.fitting.planning.shared import Pooled
-from immopt.fitting.problem.data.arrays import is_lazy
-from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.engine.codes import CALLBACK, MESSAGES, SUCCESSES
+from immopt.fitting.execution import lazy, watchdog
+from immopt.fitting.execution.solutions import is_fitted, is_success
+from immopt.fitting.inference import batch, derived, predictions, related, storing
+from immopt.fitting.inference.fits import Fits
+from immopt.fitting.problem.data.arrays import Mask, Predictors, is_lazy
 from immopt.fitting.problem.data.labels import Labels
-from immopt.fitting.problem.definition import Problem
-from immopt.fitting.problem.noise.normal import Noise
+from immopt.fitting.problem.noise.normal import Noise, PerFit
 from immopt.fitting.results import report
 from immopt.fitting.results.fit_result import FitResult
+from immopt.stored import schema
 from immopt.stored.records import Record, stored
+
+_COUNTS = ("dof", "stop", "evaluations", "iterations", "reached")
 
 
 @dataclasses.dataclass(repr=False)
@@ -40,7 +42,10 @@ class BatchResult(Record):
     aic, cov : array
         Computed when they are asked for.
     reached, ambiguous : array
-        The search's local fits that reached the minimum, and whether a clearly different curve fits about as well.
+        The search's local fits that reached the minimum, and whether there is a rival: a clearly different curve that
+        fits about as well, or much better. `curve` has its parameters.
+    unsettled, timed_out : array
+        Whether a better fit may exist, since a pattern is left that the budget did not reach to; or since time ran out.
     shared, pooled_rss, pooled_dof
         The names of the shared parameters, and the sums over the curves, from which their errors come.
     messages : dict
@@ -55,16 +60,19 @@ class BatchResult(Record):
     stop: NDArray[np.int32]
     evaluations: NDArray[np.int32]
     iterations: NDArray[np.int32]
-    reached: Any = 0
-    ambiguous: Any = False
-    _points: Any = 0
-    _total: Any = math.nan  # The misfit of the best constant.
+    reached: PerFit = 0
+    ambiguous: PerFit = False
+    _points: PerFit = 0
+    _total: PerFit = math.nan  # The misfit of the best constant.
     _options: tuple[bool, bool, bool] = (False, False, False)  # Whether the noise is known, Poisson's, and Huber's.
     shared: tuple[str, ...] = ()
     pooled_rss: float | None = None
     pooled_dof: int | None = None
     _labels: Any = None  # The fields of `Labels`.
-    _source: Any = None
+    unsettled: PerFit = False
+    timed_out: PerFit = False
+    _freedom: PerFit | None = None  # Of the noise's estimate, if priors make that differ from the degrees of freedom.
+    _source: Fits | None = None
 
     _fields = ("names", "success", "shared", "pooled_rss", "pooled_dof")
 
@@ -76,31 +84,67 @@ class BatchResult(Record):
         return cls(names, table[..., :n], table[..., n : 2 * n], table[..., 2 * n], *counts)
 
     @classmethod
-    def _of_table(cls, problem: Problem, curves: Curves, inner: Any, pooled: Pooled | None) -> "BatchResult":
-        names = problem.unknowns.names
-        noise = problem.noise
-        table = inner
-        if problem.unknowns.relations:
-            publish = functools.partial(tables.published, problem.unknowns)
-            table = inner.map_blocks(publish, meta=inner._meta) if is_lazy(inner) else publish(inner)
-        result = cls.unpack(names, table)
-        result._source = Source(problem, curves, inner)
-        column = {name: table[..., 2 * len(names) + k] for k, name in enumerate(COLUMNS)}
-        result.reached = column["reached"].astype(np.int32)
-        result.ambiguous = column["ambiguous"] != 0
-        result._points = column["points"]
-        result._total = column["total"]
-        result._options = noise.absolute, noise.name == "poisson", noise.keyword == "huber"
-        if pooled:
-            result.shared, result.pooled_rss, result.pooled_dof, root = pooled
-            if noise.absolute:
-                deviation = 1.0
-            elif pooled.dof > 0:
-                deviation = math.sqrt(pooled.rss / pooled.dof)
-            else:
-                deviation = math.inf
-            result._source.pooled = deviation, pooled.dof, root
+    def _of(cls, fits: Fits) -> "BatchResult":
+        unknowns = fits.problem.unknowns
+        noise = fits.problem.noise
+        table = fits.table
+        if unknowns.relations:
+            table = lazy.blockwise(functools.partial(related.published, unknowns), table)
+
+        def column(name: str, kind: type) -> Any:
+            return table[name] if table.dtype[name] == kind else table[name].astype(kind)
+
+        result = cls(
+            unknowns.names,
+            table["params"],
+            table["stderr"],
+            table["rss"],
+            **{name: column(name, np.int32) for name in _COUNTS},
+            ambiguous=column("ambiguous", bool),
+            unsettled=column("unsettled", bool) | column("unfinished", bool),
+            timed_out=column("late", bool),
+            _points=table["points"],
+            _total=table["total"],
+            _options=(noise.absolute, noise.name == "poisson", noise.huber is not None),
+            _source=fits,
+        )
+        if fits.pooled:
+            result.shared = tuple(unknowns.names[j] for j in unknowns.free[-unknowns.shared :])
+            result.pooled_rss = fits.pooled.rss
+            result.pooled_dof = fits.pooled.dof
+        if unknowns.priors:
+            result._freedom = fits.pooled.freedom if fits.pooled else table["freedom"]
         return result
+
+    def _warn(self, error: Exception | None = None, overruns: int = 0) -> None:
+        """Once, of all that needs care."""
+        notes = []
+        success = self.success
+
+        def counted(flags: Mask) -> str:
+            return f"{np.count_nonzero(flags):,} of {self.stop.size:,}"
+
+        if (failed := ~success & (self.stop != CALLBACK)).any():
+            first = f" (the first was {error!r})" if error else ""
+            notes.append(f"{counted(failed)} curves failed. {'. '.join(self.tally(True))}{first}")
+        if np.isinf(self.stderr).any() and (loose := success & np.isinf(self.stderr).any(axis=-1)).any():
+            notes.append(f"{counted(loose)} curves leave a parameter undetermined, with an infinite error")
+        if self._source and self.ambiguous.any():
+            is_beaten = self._source.rows["rival_share"].reshape(self.stop.shape) < 1
+            if (beaten := success & self.ambiguous & is_beaten).any():
+                notes.append(f"For {counted(beaten)} another start gives a much better fit; see `ambiguous`")
+            if (matched := success & self.ambiguous & ~is_beaten).any():
+                notes.append(f"For {counted(matched)} a clearly different curve fits about as well; see `ambiguous`")
+        if (unsettled := success & self.unsettled).any():
+            notes.append(
+                f"{counted(unsettled)} leave a pattern, and may have a better fit; see `unsettled`, and fit them alone"
+            )
+        if (late := success & self.timed_out).any():
+            notes.append(f"For {counted(late)} time ran out before the search had ended; see `timed_out`")
+        if overruns:
+            notes.append(watchdog.in_words(overruns))
+        if notes:
+            warn(f"fit_many: {'. '.join(notes)}")
 
     @property
     def r_squared(self) -> Array:
@@ -115,13 +159,14 @@ class BatchResult(Record):
     def chi2_pvalue(self) -> Array:
         from scipy.special import chdtrc
 
-        if self._source and self._source.problem.noise.misfit == "deviance":
-            source = self._source
-            return self._shaped(source.problem.noise.pvalue(source.column("rss"), source.column("dof"), source.data))
-        known = self._options[0] and not self._options[2]
-        if known:
-            return chdtrc(np.where(self.dof > 0, self.dof, np.nan), self.rss)
-        return self.rss * np.nan
+        fits = self._source
+        if fits and fits.problem.noise.misfit == "deviance":
+            data = functools.partial(predictions.fitted_data, fits)
+            return self._shaped(fits.problem.noise.pvalue(fits.rows["rss"], fits.rows["dof"], data))
+        is_known, _, is_robust = self._options
+        if is_robust or not is_known:
+            return self.rss * np.nan
+        return chdtrc(np.where(self.dof > 0, self.dof, np.nan), self.rss)
 
     @property
     def messages(self) -> dict[int, str]:
@@ -129,7 +174,7 @@ class BatchResult(Record):
 
     @property
     def success(self) -> NDArray[np.bool_]:
-        return np.isin(self.stop, SUCCESSES)
+        return is_success(self.stop)
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.names:
@@ -137,13 +182,11 @@ class BatchResult(Record):
         return self.params[..., self.names.index(name)]
 
     def compute(self, **keywords: Any) -> "BatchResult":
-        """For Dask input, all the arrays in memory, from one pass over the curves."""
-        import dask
-
-        source = self._source
-        arrays = [getattr(self, field.name) for field in dataclasses.fields(self)][:-2]
-        table, *arrays = dask.compute(source and source.table, *arrays, **keywords)
-        return BatchResult(*arrays, self._labels, source and dataclasses.replace(source, table=table))  # type: ignore[call-arg]
+        """For Dask input, all the arrays in memory, from one pass over the curves. It warns as `fit_many` does."""
+        result = self._computed(**keywords)
+        if result is not self and result._source:
+            result._warn()
+        return result
 
     def tally(self, failures_only: bool = False) -> list[str]:
         """A line for each stop code that occurs, with its count."""
@@ -160,13 +203,20 @@ class BatchResult(Record):
         for j, name in enumerate(self.names):
             columns |= {name: self.params[..., j], f"{name}_stderr": self.stderr[..., j]}
         for name in ("rss", "dof", "r_squared", "success", "stop"):
-            columns[name + "_" * (name in columns)] = getattr(self, name)
+            label = f"{name}_" if name in self.names else name
+            columns[label] = getattr(self, name)
         return columns
 
-    def _computed(self) -> "BatchResult":
-        if isinstance(self.stop, np.ndarray | np.generic):
+    def _computed(self, **keywords: Any) -> "BatchResult":
+        if not is_lazy(self.stop):
             return self
-        return self.compute()
+        import dask
+
+        fits = self._source
+        names = [name for name in schema.BATCH if is_lazy(getattr(self, name))]
+        table, *arrays = dask.compute(fits and fits.table, *(getattr(self, name) for name in names), **keywords)
+        computed = dict(zip(names, arrays, strict=True))
+        return dataclasses.replace(self, **computed, _source=fits and dataclasses.replace(fits, table=table))
 
     def to_dict(self) -> dict[str, Any]:
         """The arrays as lists, with `params` and `stderr` by name. NaN and infinity are None."""
@@ -199,7 +249,7 @@ class BatchResult(Record):
             return Labels(*self._labels)
         return Labels.of(None, -1, self.stop.ndim)
 
-    def _asked(self) -> Source:
+    def _asked(self) -> Fits:
         if self._source is None:
             raise ValueError("this batch was stored without its data, so it cannot answer that; fit it again")
         return self._source
@@ -207,22 +257,23 @@ class BatchResult(Record):
     def _shaped(self, rows: Array) -> Array:
         return rows.reshape(self.stop.shape + rows.shape[1:])
 
-    def _quantile(self, level: float) -> Any:
-        dof = np.asarray(self.dof if self.pooled_dof is None else self.pooled_dof)
+    def _quantile(self, level: float) -> Array:
+        dof = np.asarray(next(dof for dof in (self._freedom, self.pooled_dof, self.dof) if dof is not None))
+        if self._options[0]:
+            return np.full(dof.shape, quantile(level, np.inf))
         values, places = np.unique(dof, return_inverse=True)
-        return np.array([quantile(level, np.inf if self._options[0] else one) for one in values])[places].reshape(
-            dof.shape
-        )
+        return np.array([quantile(level, value) for value in values])[places].reshape(dof.shape)
 
     @property
     def cov(self) -> Array:
-        return self._shaped(self._asked().covariances(np.asarray(self.stderr).reshape(-1, len(self.names))))
+        stderr = np.asarray(self.stderr).reshape(-1, len(self.names))
+        return self._shaped(batch.covariances(self._asked(), stderr))
 
     @property
     def aic(self) -> Array:
-        def log_sigma() -> Any:
-            y, _, fitted = self._asked().data()
-            sigma = self._asked().problem.loaded().noise.sigma(fitted)  # type: ignore[attr-defined]
+        def log_sigma() -> Array:
+            y, _, fitted = predictions.fitted_data(self._asked())
+            sigma = self._asked().loaded().noise.sigma(fitted)
             return self._shaped(np.log(sigma, where=~np.isnan(y), out=np.zeros(y.shape)).sum(axis=1))
 
         noise = self._source.problem.noise if self._source else Noise(self._options[0])
@@ -236,22 +287,22 @@ class BatchResult(Record):
     def derive(self, function: Callable[..., Any], level: float = 0.95) -> derived.Derived:
         """For each curve, the `value`, `stderr` and `interval` of a function that takes parameters by name."""
         source = self._asked()
-        if not (fitted := ~np.isnan(source.column("rss"))).any():
+        if not (fitted := is_fitted(source.rows)).any():
             raise ValueError("no curve of this batch has a fit")
         quantiles = np.broadcast_to(self._quantile(level), self.stop.shape).reshape(-1)[fitted]
-        found = np.moveaxis(np.array(derived.derive(source.estimate(fitted), function, quantiles)), -1, 1)
+        found = np.moveaxis(np.array(derived.derive(batch.estimate(source, fitted), function, quantiles)), -1, 1)
         whole = np.full((4, fitted.size, *found.shape[2:]), np.nan)
         whole[:, fitted] = found
         value, stderr, lower, upper = map(self._shaped, whole)
         return derived.Derived(value, stderr, (lower, upper))
 
-    def predict(self, t: Any = None) -> Array:
+    def predict(self, t: Predictors = None) -> Array:
         """Each curve's fitted model at t, by default at its data's."""
-        return self._shaped(self._asked().predict(t))
+        return self._shaped(predictions.predict(self._asked(), t))
 
     def curve(self, index: Any) -> FitResult:
         """One curve's own result, by its position or its label. With `shared`, the other curves count in its errors."""
-        return FitResult(self._asked().solution(self._labelled().place(index, self.stop.shape)))
+        return FitResult(batch.solution(self._asked(), self._labelled().place(index, self.stop.shape)))
 
     def plot(self, *, log: str = "", ax: Any = None) -> Any:
         """Draw the curves with their fits, and the residuals. Of more than 48, some are chosen evenly."""
@@ -259,15 +310,17 @@ class BatchResult(Record):
 
         return plot.fit(self, log=log, ax=ax)
 
-    def _stored(self) -> tuple[Any, ...]:
-        *fields, source = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return *fields, source and source.stored()
+    def _stored(self) -> tuple[object, ...]:
+        fields = [getattr(self, name) for name in schema.BATCH[:-1]]
+        return *fields, self._source and storing.stored_fits(self._source)
 
     @classmethod
     def _restored(cls, fields: tuple[Any, ...]) -> "BatchResult":
-        result = cls(*fields)
-        result._source = result._source and Source.restored(*result._source)
-        return result
+        """An earlier format has fewer fields."""
+        named = dict(zip(schema.BATCH, fields, strict=False))
+        if named.get("_source"):
+            named["_source"] = storing.restored_fits(named["_source"])
+        return cls(**named)
 
     def __reduce__(self) -> tuple[Any, ...]:
         known = {field.name for field in dataclasses.fields(self)}

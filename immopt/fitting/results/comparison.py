@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from immopt.base.quantiles import small_sample_term
 from immopt.base.warnings import warn
-from immopt.fitting.inference.quantiles import small_sample_term
-from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.data.arrays import Values
+from immopt.fitting.problem.data.curves import Curves, in_memory
 from immopt.fitting.problem.noise import kinds
-from immopt.fitting.problem.noise.each import Each
 from immopt.fitting.problem.noise.normal import Noise
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.linear_fit import LinearFit
 from immopt.stored.records import Record
+
+Result = FitResult | BatchResult | LinearFit
 
 
 class _Comparison(NamedTuple):
@@ -40,37 +42,32 @@ class _Totals(NamedTuple):
     aicc: float
     known: bool  # The noise.
     success: bool
-    data: dict[str, Any]  # What must be the same in both fits.
+    data: dict[str, object]  # What must be the same in both fits.
 
 
-def _data(noise: Noise, curves: Curves, Y: Any) -> dict[str, Any]:
+def _data(noise: Noise, curves: Curves, Y: Values) -> dict[str, object]:
     """A model with other predictors may be fitted to the same data, so t counts only where each has just one."""
     kinds.refuse(noise, {"compare": True})
-    t = curves.own_t[0] if len(curves.own_t) == 1 else curves.shared_t
     sigma = curves.sigma if curves.covariance is None else curves.covariance
-    if hasattr(noise, "function"):
-        sigma = np.nan_to_num(noise.sigma(Y))  # type: ignore[attr-defined]
-    return {
-        "y": Y,
-        noise.per_point: "each" if isinstance(noise, Each) else sigma,
-        "sigma_t": np.stack(np.broadcast_arrays(*curves.sigma_t)) if curves.sigma_t else None,
-        "noise": noise.name,
-        "absolute_sigma": noise.absolute,
-        "t": t if hasattr(t, "dtype") and t.shape[-1:] == (curves.points,) and (t.ndim == 1 or curves.own_t) else ...,
-    }
+    data = {"y": Y, noise.per_point: noise.compared_by(sigma, Y), "sigma_t": None}
+    if curves.sigma_t:
+        data["sigma_t"] = np.stack(np.broadcast_arrays(*curves.sigma_t))
+    data |= {"noise": noise.name, "absolute_sigma": noise.absolute}
+
+    t = curves.own_t[0] if len(curves.own_t) == 1 else curves.shared_t
+    if hasattr(t, "dtype") and t.shape[-1:] == (curves.points,) and (t.ndim == 1 or curves.own_t):
+        data["t"] = t
+    return data
 
 
 def _of_fit(result: FitResult) -> _Totals:
     solution = result._solution
-    noise = solution.problem().noise if hasattr(solution.noise, "function") else solution.noise
+    noise = solution.noise_with_function()
     t = solution.at_kept(solution.t)
-    sigma_t = result.sigma_t
-    sigma = solution.sigma
-    sigma = None if sigma is None else sigma[np.ix_(*[solution.kept] * sigma.ndim)]
     y = solution.y[solution.kept]
-    curves = Curves(
-        y, sigma, np.ravel(t) if type(t) is np.ndarray else None, sigma_t=() if sigma_t is None else (sigma_t,)
-    )
+    curves = Curves(y, solution.sigma_at_kept(), np.ravel(t) if type(t) is np.ndarray else None)
+    if result.sigma_t is not None:
+        curves.sigma_t = (result.sigma_t,)
     return _Totals(result.rss, result.dof, result.aicc, noise.absolute, result.success, _data(noise, curves, y))
 
 
@@ -80,16 +77,19 @@ def _aicc(rss: float, points: int, dof: int, known: bool) -> float:
 
 
 def _of_batch(result: BatchResult) -> _Totals:
-    result, source = result._computed(), result._source
+    source = result._source
+    result = result._computed()
     used = ~np.isnan(result.rss)
     known = result._options[0]
     points, dof = (int(np.sum(values, where=used)) for values in (result._points + 0 * result.dof, result.dof))
-    data = {"y": result._total, "noise": result._options[:2]}  # A batch that was stored without its data tells no more.
+    # A batch that was stored without its data tells no more than this.
+    data: dict[str, object] = {"y": result._total, "noise": result._options[:2]}
     if result._options[2]:
         raise ValueError("huber cannot be combined with compare")
     if source:
         kinds.refuse(source.problem.noise, {"compare of batches": True})
-        data = _data(source.problem.noise, source.curves, result._total) | data
+        curves = source.curves.mapped(in_memory) if source.curves.groups() else source.curves
+        data = _data(source.problem.noise, curves, result._total) | data
     rss = float(np.nansum(result.rss))
     if result.pooled_dof is not None:
         dof = result.pooled_dof
@@ -99,16 +99,22 @@ def _of_batch(result: BatchResult) -> _Totals:
 def _of_linear(result: LinearFit) -> _Totals:
     if result.rss is None:
         raise ValueError("compare needs linear fits in the norm 2")
-    (_, b, sigma) = result.data()
+    _, b, sigma = result.data()
     known = result.absolute_sigma
     dof = result.dof
-    data = {"y": b, "sigma": sigma, "absolute_sigma": known}
+    data: dict[str, object] = {"y": b, "sigma": sigma, "absolute_sigma": known}
     return _Totals(result.rss, dof, _aicc(result.rss, b.size, dof, known), known, True, data)
 
 
+def _totals(result: Result) -> _Totals:
+    if isinstance(result, FitResult):
+        return _of_fit(result)
+    if isinstance(result, BatchResult):
+        return _of_batch(result)
+    return _of_linear(result)
+
+
 def _same(a: Any, b: Any) -> bool:
-    if a is ... or b is ...:
-        return True
     if not (hasattr(a, "dtype") and hasattr(b, "dtype")):
         return not hasattr(a, "dtype") and not hasattr(b, "dtype") and a == b
     a, b = (np.ma.filled(np.ma.asarray(value).astype(complex), np.nan) for value in (a, b))
@@ -118,7 +124,7 @@ def _same(a: Any, b: Any) -> bool:
         return False
 
 
-def compare(smaller: Any, larger: Any) -> Comparison:
+def compare(smaller: Result, larger: Result) -> Comparison:
     """Test whether the larger of two nested models fits better than chance would have it.
 
     Parameters
@@ -151,14 +157,11 @@ def compare(smaller: Any, larger: Any) -> Comparison:
         raise TypeError("compare takes a LinearFit only with another one")
     if isinstance(smaller, FitResult) != isinstance(larger, FitResult):
         raise ValueError("compare needs fits of the same data, but one is of a single curve and the other of a batch")
-    totals: Any = (
-        _of_fit if isinstance(smaller, FitResult) else _of_batch if isinstance(smaller, BatchResult) else _of_linear
-    )
-    a = totals(smaller)
-    b = totals(larger)
+    a = _totals(smaller)
+    b = _totals(larger)
     if differing := [name for name in a.data if name in b.data and not _same(a.data[name], b.data[name])]:
         raise ValueError(f"compare needs fits of the same data, but these differ in {', '.join(differing)}")
-    if lost := np.count_nonzero(np.isnan(smaller.rss) != np.isnan(larger.rss)):
+    if lost := np.count_nonzero(np.isnan(np.asarray(smaller.rss)) != np.isnan(np.asarray(larger.rss))):
         raise ValueError(f"{lost} of the curves have a fit in only one of the batches; leave them out of both")
     if (extra := a.dof - b.dof) < 1:
         raise ValueError(
@@ -167,11 +170,12 @@ def compare(smaller: Any, larger: Any) -> Comparison:
     if not b.known and b.dof < 1:
         raise ValueError("the larger model leaves no degrees of freedom to estimate the noise from")
     gain = a.rss - b.rss
-    if isinstance(larger, FitResult):
+    if isinstance(smaller, FitResult) and isinstance(larger, FitResult):
         one = smaller._solution
         other = larger._solution
         gain = other.noise.rise(other, math.sqrt(one.misfit or one.rss), lambda: one.fitted)
-        gain += (one.penalty - other.penalty) * other.variance if one.penalty or other.penalty else 0.0
+        if one.penalty or other.penalty:
+            gain += (one.penalty - other.penalty) * other.variance
     if not (a.success and b.success) or gain < -1e-9 * a.rss:
         warn("compare: a fit has failed, or the larger model fits worse, so the test does not hold")
     gain = max(gain, 0.0)

@@ -2,22 +2,21 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from immopt.base.quantiles import small_sample_term
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.codes import MESSAGES, SUCCESSES
-from immopt.fitting.execution import watchdog
-from immopt.fitting.inference import bands, bootstrap, derived, inverse, profiles, trends
-from immopt.fitting.inference.quantiles import small_sample_term
+from immopt.fitting.inference import bands, bootstrap, derived, inverse, profiles, storing, trends
 from immopt.fitting.inference.related import with_infinities
 from immopt.fitting.inference.solution import Solution
+from immopt.fitting.problem.data.arrays import Mask, Predictors, Quantity, Spread, Values
 from immopt.fitting.results import report
 from immopt.models.tracing.purity import SLOW_SOLVER
-from immopt.stored import version1, version2
+from immopt.stored import version1, version2, version3
 from immopt.stored.records import Record, stored
 
 T = TypeVar("T")
@@ -40,12 +39,14 @@ class _From(Generic[T]):
         return getattr(result._solution, self.name)
 
 
-def _per_point(name: str, s: Solution) -> Array | None:
-    if s.noise.per_point != name:
+def _per_point(name: str, solution: Solution) -> Array | None:
+    return solution.sigma_at_kept() if solution.noise.per_point == name else None
+
+
+def _rival(solution: Solution) -> dict[str, float] | None:
+    if solution.rival is None:
         return None
-    if s.sigma is None or s.kept.all():
-        return s.sigma
-    return s.sigma[np.ix_(*[s.kept] * s.sigma.ndim)]
+    return dict(zip(solution.names, solution.rival.tolist(), strict=True))
 
 
 class FitResult(Record):
@@ -81,6 +82,8 @@ class FitResult(Record):
     searched, starts, reached, rival
         Whether there was a search; its local fits, and those that reached this minimum; and the parameters of a
         clearly different curve that fits about as well, or None.
+    timed_out : bool
+        Time ran out, so this is the best fit so far.
     r_squared, residual_std, correlation, chi2_pvalue
         The last is NaN unless the noise is known.
     noise, trials, sigma_t, fitted_t
@@ -95,20 +98,20 @@ class FitResult(Record):
     names = _From[tuple[str, ...]]()
     params = _From[Array]()
     stderr = _From[Array]()
-    t = _From[Any](lambda s: s.at_kept(s.t))
-    y = _From[NDArray[Any]](lambda s: s.at_kept(s.y))
+    t = _From[Predictors](lambda s: s.at_kept(s.t))
+    y = _From[Values](lambda s: s.at_kept(s.y))
     sigma = _From(lambda s: _per_point("sigma", s))
     trials = _From(lambda s: _per_point("trials", s))
     sigma_t = _From[Array | None](lambda s: s.at_kept(s.sigma_t))
     fitted_t = _From[Array | None]()
-    used = _From[NDArray[np.bool_]]()
-    residuals = _From[NDArray[Any]]()
+    used = _From[Mask]()
+    residuals = _From[Values]()
     weighted_residuals = _From[Array]()
     rss = _From[float]()
     dof = _From[int]()
     noise = _From(lambda s: s.noise.name)
     absolute_sigma = _From(lambda s: s.noise.absolute)
-    huber = _From[float | None](lambda s: getattr(s.noise, "gamma", None))
+    huber = _From[float | None](lambda s: s.noise.huber)
     success = _From(lambda s: s.stop in SUCCESSES)
     stop = _From[int]()
     iterations = _From[int]()
@@ -118,28 +121,27 @@ class FitResult(Record):
     searched = _From(lambda s: s.starts > 0)
     starts = _From[int]()
     reached = _From[int]()
-    rival = _From[dict[str, float] | None](
-        lambda s: None if s.rival is None else dict(zip(s.names, s.rival.tolist(), strict=True))
-    )
+    rival = _From(_rival)
+    timed_out = _From(lambda s: s.is_late)
 
     def __init__(self, solution: Solution) -> None:
         self._solution = solution
 
-    def _named(self, flags: Any) -> tuple[str, ...]:
+    def _named(self, flags: Iterable[bool] | Mask) -> tuple[str, ...]:
         return tuple(name for name, flag in zip(self.names, flags, strict=True) if flag)
 
     @property
     def tied(self) -> tuple[str, ...]:
-        return self._named(j in self._solution.setup.unknowns.tied for j in range(self.params.size))
+        return self._named(j in self._solution.problem.unknowns.tied for j in range(self.params.size))
 
     @property
     def fixed(self) -> tuple[str, ...]:
-        varies = *self._solution.free, *self._solution.setup.unknowns.tied
+        varies = *self._solution.free, *self._solution.problem.unknowns.tied
         return self._named(j not in varies for j in range(self.params.size))
 
     @property
     def on_bounds(self) -> tuple[str, ...]:
-        unknowns = self._solution.setup.unknowns
+        unknowns = self._solution.problem.unknowns
         varied = self._solution.varied
         touching = (varied == unknowns.lower) | (varied == unknowns.upper)
         if unknowns.bounds is not None:
@@ -151,28 +153,16 @@ class FitResult(Record):
     @property
     def message(self) -> str:
         solution = self._solution
-        notes = [report.lost(self.names, solution.lost, self.searched) if solution.lost else MESSAGES[self.stop]]
-        if self.dof == 0 and not self.absolute_sigma:
+        notes = [MESSAGES[self.stop]]
+        if solution.lost:
+            notes = [report.lost(self.names, solution.lost, self.searched)]
+        if solution.variance == math.inf and self.dof == 0:
             notes.append("With no degrees of freedom left, the errors are infinite")
         elif self.stop > 0 and (undetermined := self._named(np.isinf(self.stderr))):
             notes.append(f"Redundant or without effect, so with infinite errors: {', '.join(undetermined)}")
         if self.on_bounds:
             notes.append(f"On a bound: {', '.join(self.on_bounds)}")
-        if self.rival:
-            shown = ", ".join(f"{name} = {value:.4g}" for name, value in self.rival.items())
-            better = (
-                f"Another start gives a much better fit, with {solution.rival_share:.2g} of this misfit; see `rival`"
-            )
-            notes.append(
-                f"{better if solution.rival_share < 1 else 'A clearly different curve fits about as well'}: {shown}"
-            )
-        if solution.is_unfinished:
-            notes.append(
-                "The search ended with a pattern left, so it may have missed the best fit; raise maxeval, or give p0"
-            )
-        if self._solution.overruns:
-            notes.append(watchdog.in_words(self._solution.overruns))
-        return ". ".join(notes)
+        return ". ".join(notes + report.doubts(solution))
 
     @property
     def cov(self) -> Array:
@@ -186,11 +176,11 @@ class FitResult(Record):
 
     @property
     def r_squared(self) -> float:
-        if hasattr(self._solution.noise, "function"):
-            self._solution.problem()
+        noise = self._solution.noise_with_function()
         curves = self._solution.curves()
+        Y, sigma, _ = curves.chunk(0, 1)
         with np.errstate(all="ignore"):
-            return float(1 - self.rss / self._solution.noise.baseline(*curves.chunk(0, 1)[:2], curves.whitening)[0])
+            return float(1 - self.rss / noise.baseline(Y, sigma, curves.whitening)[0])
 
     @property
     def residual_std(self) -> float:
@@ -245,18 +235,21 @@ class FitResult(Record):
     def bic(self) -> float:
         return self._criterion(math.log(self._solution.weighted_residuals.size))
 
-    def confidence_intervals(self, level: float = 0.95, method: str = "linear") -> Array:
+    def confidence_intervals(
+        self, level: float = 0.95, method: str = "linear", *, progress: bool | None = None
+    ) -> Array:
         """A row (lower, upper) for each parameter: from the linearized model, or from its "profile"."""
         if method == "profile":
-            return np.array([p.interval for p in profiles.profiles(self._solution, level, range(self.params.size))])
+            found = profiles.profiles(self._solution, level, range(self.params.size), progress)
+            return np.array([profile.interval for profile in found])
         if method != "linear":
             raise ValueError(f"method must be 'linear' or 'profile', not {method!r}")
         reach = np.where(self.stderr > 0, self._solution.quantile(level), 0) * self.stderr
         return np.column_stack([self.params - reach, self.params + reach])
 
-    def profile(self, name: str, level: float = 0.95) -> profiles.Profile:
+    def profile(self, name: str, level: float = 0.95, *, progress: bool | None = None) -> profiles.Profile:
         """One parameter's profile: its `values`, `tau` at each, and the `interval`."""
-        return profiles.profiles(self._solution, level, [self._position(name)])[0]
+        return profiles.profiles(self._solution, level, [self._position(name)], progress)[0]
 
     def derive(self, function: Callable[..., Any], level: float = 0.95) -> derived.Derived:
         """The `value`, `stderr` and `interval` of a function that takes parameters by name."""
@@ -264,7 +257,9 @@ class FitResult(Record):
         value, stderr, lower, upper = (a[..., 0] if a.ndim > 1 else float(a[0]) for a in found)
         return derived.Derived(value, stderr, (lower, upper))
 
-    def inverse(self, y: Any, level: float = 0.95, *, readings: float = 1, between: Any = None) -> derived.Derived:
+    def inverse(
+        self, y: Quantity, level: float = 0.95, *, readings: float = 1, between: Quantity = None
+    ) -> derived.Derived:
         """The t at which the curve is y, with its `value`, `stderr` and `interval`.
 
         y is the mean of so many new `readings`, whose noise counts too; `np.inf` asks about the curve itself. The
@@ -284,27 +279,35 @@ class FitResult(Record):
         """Whether neighbouring residuals are as independent as noise would be."""
         return trends.autocorrelation_test(self._in_order())
 
-    def predict(self, t: Any = None) -> NDArray[Any]:
+    def predict(self, t: Predictors = None) -> Values:
         """The fitted model at t, by default the data's."""
         return bands.predict(self._solution, t)
 
-    def components(self, t: Any = None) -> NDArray[Any]:
+    def components(self, t: Predictors = None) -> Values:
         """For a model made by `terms`: a row for each term, with its curve at t. The background is not among them."""
         return bands.components(self._solution, t)
 
-    def confidence_band(self, t: Any = None, level: float = 0.95) -> bands.Band:
+    def confidence_band(self, t: Predictors = None, level: float = 0.95) -> bands.Band:
         """Where the true curve lies, point by point."""
         return bands.confidence(self._solution, t, level)
 
     def prediction_band(
-        self, t: Any = None, level: float = 0.95, sigma: Any = None, *, sigma_t: Any = None, trials: Any = None
+        self,
+        t: Predictors = None,
+        level: float = 0.95,
+        sigma: Spread = None,
+        *,
+        sigma_t: Spread = None,
+        trials: Spread = None,
     ) -> bands.Band:
         """Where a new measurement would lie. What varied among the data must be given for new t."""
         return bands.prediction(self._solution, t, level, sigma=sigma, sigma_t=sigma_t, trials=trials)
 
-    def bootstrap(self, n: int = 1000, seed: Any = None, workers: int | None = None) -> bootstrap.Bootstrap:
+    def bootstrap(
+        self, n: int = 1000, seed: bootstrap.Seed = None, workers: int | None = None, *, progress: bool | None = None
+    ) -> bootstrap.Bootstrap:
         """Refit n data sets, each the fitted curve with new noise."""
-        return bootstrap.resample(self._solution, n, seed, workers)
+        return bootstrap.resample(self._solution, n, seed, workers, progress)
 
     def plot(self, level: float = 0.95, *, log: str = "", ax: Any = None) -> Any:
         """Draw the data, the fit, its bands and the residuals, with a `log` axis "x", "y" or "xy" if wanted.
@@ -341,8 +344,12 @@ class FitResult(Record):
     def _remarks(self) -> list[str]:
         """Further lines of the report."""
         criteria = self._solution.criteria
-        remarks = self._solution.noise.remarks(self._solution) + ([report.choice(criteria)] if criteria else [])
-        return remarks + [f"The model is slow: {SLOW_SOLVER}"] * (self.untraced == SLOW_SOLVER)
+        remarks = self._solution.noise.remarks(self._solution)
+        if criteria:
+            remarks.append(report.choice(criteria))
+        if self.untraced == SLOW_SOLVER:
+            remarks.append(f"The model is slow: {SLOW_SOLVER}")
+        return remarks
 
     def __repr__(self) -> str:
         return report.text(self)
@@ -362,22 +369,22 @@ class FitResult(Record):
         copied.__setstate__(self._added())
         return copied
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "FitResult":
-        copied = memo[id(self)] = type(self)(Solution())
-        vars(copied._solution).update(copy.deepcopy(vars(self._solution), memo))
+    def __deepcopy__(self, memo: dict[int, object]) -> "FitResult":
+        copied = memo[id(self)] = type(self)(self._solution)
+        copied._solution = copy.deepcopy(self._solution, memo)
         copied.__setstate__(copy.deepcopy(self._added(), memo))
         return copied
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return *stored(type(self), self._solution.stored()), self._added() or None
+        return *stored(type(self), storing.stored_solution(self._solution)), self._added() or None
 
     @classmethod
-    def _restored(cls, fields: dict[str, Any]) -> "FitResult":
-        return cls(Solution.restored(fields))
+    def _restored(cls, fields: storing.Plain) -> "FitResult":
+        return cls(storing.restored_solution(fields))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_problem" in state:
+        if "_problem" in state:  # Version 1 of the format.
             old = version1.solution(state)
-            self._solution = solution = Solution.restored(version2.solution(old))
-            solution.setup = solution.setup.with_functions(old["model"], old["jac"])
+            self._solution = solution = storing.restored_solution(version3.solution(version2.solution(old)))
+            solution.problem = solution.problem.with_functions(old["model"], old["jac"])
         super().__setstate__(state)

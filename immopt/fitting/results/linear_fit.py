@@ -8,9 +8,9 @@ import numpy as np
 
 from immopt.base.inputs import finite_vector, real_matrix
 from immopt.base.printing import printable
+from immopt.base.quantiles import quantile
 from immopt.compiler.jit import Array
 from immopt.fitting.inference.at_a_point import covariance_at
-from immopt.fitting.inference.quantiles import quantile
 from immopt.fitting.results import report
 from immopt.stored.records import Record, stored
 

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from immopt.base.printing import printable
+from immopt.fitting.engine.codes import OUT_OF_TIME
+from immopt.fitting.execution import watchdog
+from immopt.fitting.inference.solution import Solution
 from immopt.fitting.inference.trends import shows_trend
 
 _HEADER = ["parameter", "value", "std. error", "95% interval"]
@@ -38,18 +41,45 @@ def _summary(result: Any) -> list[str]:
     solution = result._solution
     points = solution.residuals.size
     misfit = solution.noise.misfit
-    omitted = solution.used.size - points
-    lines = [
-        f"{points} points{f' ({omitted} left out)' if omitted else ''}, {result.dof} degrees of freedom, "
-        f"{misfit} {result.rss:.6g}, AIC {result.aic:.2f}, BIC {result.bic:.2f}",
-        f"Residuals: runs test p = {runs.pvalue:.2g}, autocorrelation p = {neighbours.pvalue:.2g}"
-        + (f", chi-squared p = {result.chi2_pvalue:.2g}" if math.isfinite(result.chi2_pvalue) else "")
-        + (" (a trend: the model may be missing something)" if shows_trend(runs, neighbours) else ""),
-    ]
+    counted = f"{points} points"
+    if omitted := solution.used.size - points:
+        counted += f" ({omitted} left out)"
+    tests = f"Residuals: runs test p = {runs.pvalue:.2g}, autocorrelation p = {neighbours.pvalue:.2g}"
+    if math.isfinite(result.chi2_pvalue):
+        tests += f", chi-squared p = {result.chi2_pvalue:.2g}"
+    if shows_trend(runs, neighbours):
+        tests += " (a trend: the model may be missing something)"
+
+    criteria = f"AIC {result.aic:.2f}, BIC {result.bic:.2f}"
+    lines = [f"{counted}, {result.dof} degrees of freedom, {misfit} {result.rss:.6g}, {criteria}", tests]
     lines += result._remarks()
     if result.searched:
         lines.append(f"Searched for a start: {result.reached} of {result.starts} local fits reached this minimum")
     return [*lines, f"{result.message} ({result.iterations} iterations)"]
+
+
+def doubts(solution: Solution) -> list[str]:
+    """Why a better fit may exist."""
+    notes = []
+    if solution.rival is not None:
+        shown = ", ".join(f"{name} = {value:.4g}" for name, value in zip(solution.names, solution.rival, strict=True))
+        if solution.rival_share < 1:
+            share = f"{solution.rival_share:.2g}"
+            notes.append(f"Another start gives a much better fit, with {share} of this misfit; see `rival`: {shown}")
+        else:
+            notes.append(f"A clearly different curve fits about as well: {shown}")
+    if solution.is_late and solution.stop != OUT_OF_TIME:
+        notes.append("Time ran out before the search had ended, so a better fit may exist; raise max_seconds")
+    elif solution.is_unfinished and not solution.is_late:
+        notes.append(
+            "The search ended with a pattern left, so it may have missed the best fit; "
+            "raise maxeval or max_seconds, or give p0"
+        )
+    if solution.is_unsettled:
+        notes.append("A pattern is left, and the batch was too large to look for a better fit; fit this curve alone")
+    if solution.overruns:
+        notes.append(watchdog.in_words(solution.overruns))
+    return notes
 
 
 def lost(names: tuple[str, ...], fates: dict[int, str], searched: bool) -> str:
@@ -71,8 +101,10 @@ def choice(criteria: dict[int, float]) -> str:
         strength = "clear"
     else:
         strength = "very clear"
-    end = ". It is the most that was allowed, so try more" * (count == max(criteria))
-    return f"Chose {count} terms by BIC, which is {strength}: with {others[0]} it is {gap:.1f} higher{end}"
+    text = f"Chose {count} terms by BIC, which is {strength}: with {others[0]} it is {gap:.1f} higher"
+    if count == max(criteria):
+        text += ". It is the most that was allowed, so try more"
+    return text
 
 
 def plain(value: Any) -> Any:

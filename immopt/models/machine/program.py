@@ -37,6 +37,7 @@ class Program(NamedTuple):
     equations: tuple["Equation", ...]
     inputs: "Inputs"
     points: int
+    work: float  # For each point, of its value and its derivatives, in units of about a nanosecond.
 
 
 class Equation(NamedTuple):
@@ -58,6 +59,20 @@ class _Step(NamedTuple):
 def _steps(graph: Graph) -> list[_Step]:
     uses = graph.dependence(len(graph.nodes))
     return [_Step(kind, tuple(rest), graph.length(k), bool(uses[k])) for k, (kind, *rest) in enumerate(graph.nodes)]
+
+
+def _work(steps: list[_Step], k: int) -> float:
+    """Of one step for all its entries. The figures are rough times, in nanoseconds."""
+    kind, operands, length, _ = steps[k]
+    if length == 1 and kind < op.TAKE:
+        return 0.0
+    if kind in (op.MATVEC, op.CONVOLVE):
+        return 0.1 * length * steps[operands[0]].length
+    if op.CALL_ONE <= kind < op.TAKE:
+        return 100.0 * length
+    if kind == op.EXP:
+        return 1.0 * length
+    return (0.2 if kind in op.COMMON else 8.0) * length
 
 
 def _stages(steps: list[_Step], wanted: list[list[int]]) -> tuple[dict[int, int], set[int]]:
@@ -182,4 +197,5 @@ def assemble(nodes: tuple[Node, ...], result: int, inputs: Inputs, points: int =
         equations,
         inputs,
         points,
+        sum(_work(steps, k) for k in order if steps[k].varies and steps[k].kind >= 0) / points,
     )

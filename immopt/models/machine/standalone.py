@@ -1,6 +1,6 @@
 """Running a trace's program without the engine of `fit`."""
 
-import threading
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def _run(program: Indices, first: int, end: int, cells: Array, x: Array, out: Ar
             out[j, i] = cells[j, i]
 
 
-def fill(cells: Array, first: int, scalars: list[float], rows: list[Array], open_rows: int = 0) -> None:
+def fill(cells: Array, first: int, scalars: list[float], rows: Sequence[Array], open_rows: int = 0) -> None:
     """Put a trace's inputs into their cells, of which this is the first."""
     if scalars:
         cells[first : first + len(scalars), :WIDTH].T[:] = scalars
@@ -42,15 +42,20 @@ class Machine:
 
     def __init__(self, program: Program, scalars: list[float], rows: list[Array], points: int) -> None:
         n = program.inputs.parameters
-        self._instructions, self._first, self._lock = program.instructions, program.ends[0], threading.Lock()
+        self._instructions, self._first = program.instructions, program.ends[0]
         self._cells, self._shape = np.zeros((program.cells, points + -points % WIDTH)), (n + 1, points)
         self._cells[program.literal_cells, :WIDTH] = program.literals
         fill(self._cells, 2 * n + 1, scalars, rows)
         _run(self._instructions, 0, self._first, self._cells, np.zeros(n), np.empty((0, 0)))
+        self._idle = [self._cells]
 
     def __call__(self, x: Array) -> Array:
         """A row for the derivative in each entry of x, and then one for the value."""
         out = np.empty(self._shape)
-        with self._lock:
-            _run(self._instructions, self._first, len(self._instructions), self._cells, x, out)
+        try:
+            cells = self._idle.pop()
+        except IndexError:  # Another thread has them.
+            cells = self._cells.copy()
+        _run(self._instructions, self._first, len(self._instructions), cells, x, out)
+        self._idle[:] = [cells]
         return out

@@ -7,13 +7,14 @@ are those of the computed solution. Where an event's time varies, they jump by t
 import math
 
 from immopt.compiler.jit import EPS, Array, Routine, inner
-from immopt.compiler.primitives import clear, copy, vector_at
+from immopt.compiler.primitives import call_routine, clear, copy, vector_at
 from immopt.models.machine.arrays import interval
-from immopt.models.machine.instructions import HAS_SLOPES, ROUGH, STEPS, TOLERANCE, WANTED
+from immopt.models.machine.instructions import HAS_SLOPES, ROUGH, STEPS, TOLERANCE, WANTED, WORK
 from immopt.models.odes import steps
 from immopt.models.odes.state import ATOL, RTOL, START, Integrator, evaluate, given
 
 _MOST_STEPS, _MOST_ROUGH_STEPS = 100_000, 1500  # A search gives up on a solution sooner.
+_SLICE = 5e7  # Work between the calls of `attend`.
 _STIFF_COST = 4  # An implicit step counts as so many.
 _STIFF, _STIFF_STEPS = 1.0, 10  # After so many steps with |hλ| over this, the equation is stiff,
 _WORTH = 200.0  # if so many more of them would be needed.
@@ -73,6 +74,7 @@ def _step(s: Integrator, end: float) -> bool:
     s.h = end - s.now if reaches else (s.now + s.h) - s.now
     error = steps.implicit(s) if s.is_stiff else steps.explicit(s)
     s.steps += _STIFF_COST if s.is_stiff else 1
+    s.work += s.implicit_work if s.is_stiff else s.explicit_work
     factor = _SAFETY * (error + 1e-10) ** (-0.25 if s.is_stiff else -0.2) if error < math.inf else _SHRINK
     if not error <= 1.0:
         s.h *= max(factor, _SHRINK)
@@ -152,6 +154,14 @@ def _first_step(s: Integrator) -> float:
 
 
 @inner
+def _may_go_on(s: Integrator) -> bool:
+    if s.work - s.attended < _SLICE or not s.attend:
+        return True
+    s.attended = s.work
+    return call_routine(s.attend, s.owner) == 1
+
+
+@inner
 def _travel(s: Integrator, last: float, most: int) -> None:
     """From the start in the direction `sign`. At the time of a jump, the value is the one after it."""
     s.now, s.span, s.h = given(s, START), abs(last - given(s, START)), 0.0
@@ -178,7 +188,7 @@ def _travel(s: Integrator, last: float, most: int) -> None:
         evaluate(s, s.now, s.stages[0])
         s.h, s.last_h, most = _first_step(s), 0.0, most + 2 * _STIFF_COST
         while healthy and s.now != end:
-            healthy = _step(s, end) and s.steps < most
+            healthy = _step(s, end) and s.steps < most and _may_go_on(s)
 
 
 def solve(s: Integrator) -> int:
@@ -195,6 +205,8 @@ def solve(s: Integrator) -> int:
         first, end = first + (_time(s, k) < given(s, START)), end + (_time(s, k) < math.inf)
     most = min(int(header[STEPS]) or _MOST_STEPS, _MOST_STEPS if header[TOLERANCE] < ROUGH else _MOST_ROUGH_STEPS)
     header[STEPS] = 0.0
+    s.attended -= s.work  # Many short solutions add up.
+    s.work = 0.0
     for sign, begin, last in ((1, first, end - 1), (-1, first - 1, 0)):
         s.sign, s.emitted = sign, begin
         if _is_due(s):
@@ -203,6 +215,7 @@ def solve(s: Integrator) -> int:
         for k in range(s.emitted, count if sign > 0 else -1, sign):
             for part in range(s.n * s.columns):
                 cells[s.out + part * s.stride + s.order[k]] = math.nan
+    header[WORK] = s.work
     return 1
 
 

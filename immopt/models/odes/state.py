@@ -44,6 +44,14 @@ class Integrator(State):
     derivatives = indices("derivatives", "two")  # and for each, its register and the row of `point` that it multiplies.
     order = indices("outputs")
 
+    # Work is counted in units of about a nanosecond.
+    explicit_work: float  # Of one step,
+    implicit_work: float
+    work: float  # and of this solution so far.
+    attended: float  # `work` when `attend` was last called.
+    attend: int  # The address of a routine that sees to Ctrl-C and the time, or 0. Unless it returns 1, work ends.
+    owner: int  # The address of the state that it takes.
+
     # The integration.
     width: int  # Of a row,
     used: int  # and how much of it is integrated.

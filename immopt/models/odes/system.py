@@ -232,6 +232,14 @@ def solution(trace: Any, solve: int) -> Block:
     return Block(trace, np.column_stack([of_node(trace, part).codes for part in parts]))
 
 
+def step_work(system: System) -> tuple[float, float]:
+    """Of an explicit and of an implicit step, with slopes, in units of about a nanosecond."""
+    n = len(system.traced)
+    lanes = -(-system.width // WIDTH)
+    rates = 10 + 1.5 * len(system.code.instructions) + lanes * (len(system.code.derivatives) + 4 * n)
+    return 6.0 * rates, 12.0 * rates + (12 + 12 * lanes) * n**2
+
+
 def integrator(equation: Equation, cells: Array) -> Integrator:
     """One that works in these cells of a machine."""
     (system, out, (times, count), given), row = equation, cells.shape[1]
@@ -252,6 +260,7 @@ def integrator(equation: Equation, cells: Array) -> Integrator:
     s.events, s.switches = system.events, system.switches
     s.given[:] = [(cell * row, length, column) for (cell, length), column in zip(given, system.slopes, strict=True)]
     s.code.flat[:], s.derivatives.flat[:] = sum(code.instructions, ()), sum(code.derivatives, ())
+    s.explicit_work, s.implicit_work = step_work(system)
     s.stops[:], s.rates[:], s.ends[:], s.order[:] = system.stops, code.rates, code.ends, range(count)
     s.point[s.z.size :: s.width + 1] = 1.0
     if not ENABLED:

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from immopt.base.calls import is_compiled
+from immopt.models import bytecode
 from immopt.models.terms import Terms
 from immopt.models.tracing import library
-from immopt.models.tracing.purity import IMMUTABLE, Pure, inspected
+from immopt.models.tracing.purity import IMMUTABLE, Pure
 
 MOST_NUMBERS = 4096  # In an array that is compared by its contents.
 _MOST_VALUES, _LONGEST = 100, 40  # In all, and in one container. Looking at more would cost as much as tracing.
@@ -25,12 +26,6 @@ _PACKAGES = ("numpy", "scipy", "math")  # Their modules and functions are taken 
 _NUMBERS = frozenset({float, int, complex, np.float64})
 _SETTINGS = frozenset({bool, str, type(None), np.ufunc})
 _IMPLIED = ("__call__", "__signature__", "__wrapped__")  # Attributes that count without being mentioned.
-
-
-@functools.lru_cache(maxsize=256)
-def _mentioned(code: types.CodeType) -> tuple[str, ...]:
-    inner = (_mentioned(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return tuple(itertools.chain(code.co_names, *inner))
 
 
 def _is_packaged(module: Any) -> bool:
@@ -42,10 +37,11 @@ def _referred(function: Any) -> list[Any]:
     closure, scope = function.__closure__ or (), function.__globals__
     if (not closure and _is_packaged(function.__module__)) or library.has_counterpart(function):
         return []
-    if type(names := inspected(function.__code__)) is not tuple:
+    reading = bytecode.read(function.__code__)
+    if reading.effect:
         return []
     values = []
-    for name in names:
+    for name in reading.globals:
         values.append(scope[name] if name in scope else getattr(builtins, name, None))
     for cell in closure:
         try:
@@ -113,7 +109,7 @@ class _Contents:
         elif kind.__module__ == "builtins" and kind not in (type, types.ModuleType):  # No trace can use it.
             self.outline.append(getattr(value, "__name__", None))
         elif kind is Terms:
-            self.values += value.term, len(value.places), value.plus, value.common
+            self.values += value.term, len(value.places), value.plus, value.common, value.named
         elif isinstance(value, Pure):
             self.outline.append(value.__reduce__()[1:])
         elif _is_packaged(kind.__module__) or not _has_plain_attributes(kind):
@@ -127,7 +123,7 @@ class _Contents:
 
     def read_attributes(self) -> None:
         codes = (entry for entry in self.outline if type(entry) is types.CodeType)
-        names = dict.fromkeys(itertools.chain(_IMPLIED, *map(_mentioned, codes)))
+        names = dict.fromkeys(itertools.chain(_IMPLIED, *(bytecode.read(code).mentioned for code in codes)))
         for number, (holder, spaces, done) in enumerate(self.holders):
             for name in names:
                 if name not in done and (found := _attribute(holder, spaces, name)):

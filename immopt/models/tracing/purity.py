@@ -7,7 +7,6 @@ changed, other such copies, and the library functions that `library` lists.
 
 import builtins
 import contextvars
-import dis
 import functools
 import inspect
 import types
@@ -17,17 +16,10 @@ from typing import Any
 import numpy as np
 
 from immopt.base.calls import is_compiled
+from immopt.models import bytecode
 from immopt.models.tracing import library
 from immopt.models.tracing.symbols import Untraceable
 
-_EFFECTS = {
-    "STORE_GLOBAL": "assigns to a global name",
-    "STORE_ATTR": "assigns to an attribute",
-    "DELETE_ATTR": "deletes an attribute",
-    "DELETE_GLOBAL": "deletes a global name",
-    "IMPORT_NAME": "imports a module",
-}
-_WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data", "trace"}  # Of an array or a symbol.
 IMMUTABLE = (float, int, complex, str, np.number, np.bool_, np.ufunc, np.dtype, range, type(None))
 _DEEPEST = 14
 SLOW_SOLVER = "it calls one of SciPy's ODE solvers; with immopt.odeint it would run compiled, many times faster"
@@ -37,32 +29,6 @@ STAND_INS: contextvars.ContextVar[dict[int, tuple[Any, Any]]] = contextvars.Cont
 
 class Pure:
     """Base of callable objects that are known to have no effects, and whose stored form tells all about them."""
-
-
-@functools.lru_cache(maxsize=256)
-def inspected(code: types.CodeType) -> tuple[str, ...] | str:
-    """The global names that this code reads, or in words the effect that it may have."""
-    names: list[str] = []
-    instructions = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
-    for step, following in zip(instructions, instructions[1:], strict=False):
-        kind, name = step.opname, step.argval
-        if kind in _EFFECTS:
-            return _EFFECTS[kind]
-        if kind == "STORE_DEREF" and name in code.co_freevars:
-            return f"assigns to {name}, which is not its own"
-        if kind == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START":
-            return "catches errors"
-        if kind in ("LOAD_ATTR", "LOAD_METHOD") and (name.startswith("__") or name in _WAYS_OUT):
-            return f"uses the attribute {name}"
-        if kind in ("LOAD_GLOBAL", "LOAD_NAME"):
-            names.append(name)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            more = inspected(constant)
-            if isinstance(more, str):
-                return more
-            names += more
-    return tuple(set(names))
 
 
 def read_only(array: Any) -> Any:
@@ -174,11 +140,11 @@ def traceable(model: Any, depth: int = 0) -> Any:
         return _stand_in(model, depth + 1)
     if function.__name__ in ("odeint", "solve_ivp") and str(function.__module__).startswith("scipy."):
         raise Untraceable(SLOW_SOLVER)
-    names = inspected(function.__code__)
-    if isinstance(names, str):
-        raise Untraceable(f"{'it' if depth == 0 else function.__name__} {names}")
+    reading = bytecode.read(function.__code__)
+    if reading.effect:
+        raise Untraceable(f"{'it' if depth == 0 else function.__name__} {reading.effect}")
     scope, namespace = function.__globals__, {"__builtins__": builtins}  # NumPy's methods import through these.
-    for name in names:
+    for name in reading.globals:
         if name in scope or hasattr(builtins, name):
             namespace[name] = _stand_in(scope[name] if name in scope else getattr(builtins, name), depth)
     try:

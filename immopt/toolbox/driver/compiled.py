@@ -6,7 +6,6 @@ address, and the loop links the step.
 """
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
-from immopt.base.calls import wrapper_of
+from immopt.base.calls import signature_of, wrapper_of
 from immopt.base.run import EVALUATE, MORE_ROWS, Run
 from immopt.compiler.jit import Array, allocating
 from immopt.compiler.primitives import call_address
@@ -151,6 +150,6 @@ def compiled_loop(fun: Any, solver: Any) -> Callable[..., Any]:
 
 def with_nargout(fun: Any, args: tuple[Any, ...], nargout: int) -> tuple[Any, ...]:
     """The arguments after x of a function that takes `nargout`, all of them positional."""
-    bound = inspect.signature(fun.py_func).bind(None, *args, nargout=nargout)
+    bound = signature_of(fun.py_func).bind(None, *args, nargout=nargout)
     bound.apply_defaults()
     return *bound.args[1:], *bound.kwargs.values()

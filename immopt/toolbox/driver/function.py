@@ -1,7 +1,6 @@
 """The user's function: how it is called, and how its outputs become (f, v, M)."""
 
 import functools
-import inspect
 import math
 import numbers
 import types
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.base.calls import check_callable
+from immopt.base.calls import check_callable, signature_of
 from immopt.base.inputs import FLOAT, BadValue, real_matrix, real_scalar, real_vector
 from immopt.compiler.jit import Array
 
@@ -44,7 +43,7 @@ def takes_nargout(fun: Any) -> bool:
         code = plain.__code__
         return "nargout" in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     try:
-        return "nargout" in inspect.signature(plain).parameters
+        return "nargout" in signature_of(plain).parameters
     except (TypeError, ValueError):
         return False
 

@@ -5,8 +5,8 @@ Nothing is assumed of the model. A change is tried, and kept if the cost stays t
 
 import math
 
-from immopt.compiler.jit import inner
-from immopt.compiler.primitives import copy
+from immopt.compiler.jit import Array, inner
+from immopt.compiler.primitives import copy, dot
 from immopt.fitting.engine.search.scales import LOW, USUAL
 from immopt.fitting.engine.search.screening import is_solved, screen
 from immopt.fitting.engine.search.state import ANGLE, ANGULAR_FREQUENCY, HINTED, POSITION, Search
@@ -14,7 +14,17 @@ from immopt.fitting.engine.search.state import ANGLE, ANGULAR_FREQUENCY, HINTED,
 # Shares of the cost. A far alias has lost digits of its phase.
 _EQUAL = 1e-7
 _ALIAS = 1e-3
+_FAINT = 1e-3  # In variances. A prior that objects less than this has no say.
 _TURN = 2.0 * math.pi
+
+
+@inner
+def _penalty(s: Search, x: Array) -> float:
+    """The priors' sum of squares."""
+    total = 0.0
+    for k in range(s.priors):
+        total += (dot(x, s.prior_rows[k]) - s.prior_targets[k]) ** 2
+    return total
 
 
 @inner
@@ -23,7 +33,9 @@ def _same(s: Search, cost: float, share: float) -> bool:
     for j in range(s.n):
         if not s.lower[j] <= s.candidate[j] <= s.upper[j]:
             return False
-    return abs(screen(s) - cost) <= share * cost + 1e-11 * s.size
+    if not abs(screen(s) - cost) <= share * cost + 1e-11 * s.size:
+        return False
+    return _penalty(s, s.candidate) <= _penalty(s, s.winner) + _FAINT
 
 
 @inner
@@ -76,11 +88,11 @@ def _lower_alias(s: Search, j: int, cost: float, axis: int, power: float, factor
 
 
 @inner
-def _negatives(s: Search, x: int) -> int:
-    """Among the linear parameters of the winner (0) or the candidate (1)."""
+def _negatives(s: Search, x: Array) -> int:
+    """Among the linear parameters."""
     count = 0
     for j in range(s.n):
-        count += is_solved(s, j) and (s.candidate[j] if x else s.winner[j]) < 0.0
+        count += is_solved(s, j) and x[j] < 0.0
     return count
 
 
@@ -112,7 +124,7 @@ def _sort_terms(s: Search, cost: float) -> None:
                         s.candidate[places[i - width]],
                         s.candidate[places[i]],
                     )
-    if s.term_count and not s.priors and _same(s, cost, _EQUAL):
+    if s.term_count and _same(s, cost, _EQUAL):
         copy(s.candidate, s.winner)
 
 
@@ -146,7 +158,9 @@ def simplify(s: Search) -> None:
     for j in range(s.n):
         if s.drawn[j]:
             x = s.winner[j]
-            if _keeps(s, cost, j, _wrapped(x + math.pi, _TURN), j, 0.0) and _negatives(s, 1) < _negatives(s, 0):
+            if _keeps(s, cost, j, _wrapped(x + math.pi, _TURN), j, 0.0) and _negatives(s, s.candidate) < _negatives(
+                s, s.winner
+            ):
                 copy(s.candidate, s.winner)
             elif abs(x) > math.pi and _keeps(s, cost, j, _wrapped(x, _TURN), j, 0.0):
                 copy(s.candidate, s.winner)

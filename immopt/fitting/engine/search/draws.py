@@ -60,6 +60,14 @@ def chance(s: Search, probability: float) -> bool:
 
 
 @inner
+def _either(s: Search, probability: float, value: float, other: float) -> float:
+    """The first value, with this probability."""
+    if chance(s, probability):
+        return value
+    return other
+
+
+@inner
 def below(s: Search, count: int) -> int:
     return int(uniform(s, 0.0, float(count)))
 
@@ -71,7 +79,7 @@ def _size(s: Search, low: float, high: float) -> float:
 
 @inner
 def _signed(s: Search, size: float) -> float:
-    return -size if chance(s, _NEGATIVE) else size
+    return _either(s, _NEGATIVE, -size, size)
 
 
 @inner
@@ -84,7 +92,10 @@ def _point(s: Search, axis: int) -> float:
         target = uniform(s, 0.0, salience[high])
         while low < high:
             middle = (low + high) // 2
-            low, high = (middle + 1, high) if salience[middle] < target else (low, middle)
+            if salience[middle] < target:
+                low = middle + 1
+            else:
+                high = middle
         s.spot = low if chance(s, 0.6) else below(s, s.m)
     s.spot_axis = axis
     return s.cells[s.axis_cells[axis], s.spot]
@@ -117,7 +128,7 @@ def _angular_frequency(s: Search, axis: int) -> float:
         if s.peaks_axis != axis:
             scales.periodogram(s, axis)
         peak = s.peaks[int(PEAKS * uniform(s, 0.0, 1.0) ** 2)]
-        return peak if chance(s, 0.8) else 0.5 * peak  # The square of a wave has twice its frequency.
+        return _either(s, 0.8, peak, 0.5 * peak)  # The square of a wave has twice its frequency.
     highest = math.pi / s.scales[axis, USUAL]
     span = s.scales[axis, HIGH] - s.scales[axis, LOW]
     if chance(s, 0.4):
@@ -143,9 +154,12 @@ def _hinted(s: Search, j: int) -> float:
     kind = s.kind[j]
     axis = s.axis[j]
     power = s.power[j]
-    unit = abs(s.factor[j]) * (s.y_size * _size(s, 0.1, 3.0)) ** s.y_power[j] if s.y_power[j] else abs(s.factor[j])
+    unit = abs(s.factor[j])
+    if s.y_power[j]:
+        unit *= (s.y_size * _size(s, 0.1, 3.0)) ** s.y_power[j]
     if kind == NUMBER:
-        unit *= _sharpness(s) if s.axes and not s.y_power[j] and _sharpness(s) > _NARROW and chance(s, 0.5) else 1.0
+        if s.axes and not s.y_power[j] and _sharpness(s) > _NARROW:
+            unit *= _either(s, 0.5, _sharpness(s), 1.0)
         if s.y_power[j] and chance(s, 0.7):
             return _signed(s, unit)
         return unit * _number(s)
@@ -168,7 +182,7 @@ def _of_kind(s: Search, j: int, kind: int) -> float:
     if kind == ANGLE:
         return uniform(s, -4.0, 4.0)
     if kind == LEVEL:
-        return _signed(s, (s.y_size * _size(s, 0.02, 5.0)) ** (1.0 if chance(s, 0.7) else -1.0))
+        return _signed(s, (s.y_size * _size(s, 0.02, 5.0)) ** _either(s, 0.7, 1.0, -1.0))
     if kind == ANYTHING:
         return _signed(s, _size(s, 1e-12, 1e12) if chance(s, 0.5) else _size(s, 1e-4, 1e6))
     if kind == NUMBER or kind == LIKE_THE_BEST or not s.axes:

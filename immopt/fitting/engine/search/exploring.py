@@ -7,7 +7,7 @@ goes on for longer the less convincing its best fit is.
 
 import math
 
-from immopt.compiler.jit import Array, inner
+from immopt.compiler.jit import inner
 from immopt.compiler.primitives import copy, dot
 from immopt.fitting.engine.codes import MAXEVAL, TRACED
 from immopt.fitting.engine.convergence import descend_from, forget_steps, trial_factor
@@ -27,13 +27,24 @@ CLEAR_TREND = 5.0  # One that real data seldom leave under a right model.
 # In variances of one point: what a fit to noise may explain, and what a convincing fit must.
 _NOISE = 25.0
 _SIGNAL = 100.0
+EXPLORING = 0.8  # The share of a limit that exploring may use. The rest is for the last descent.
+OFTEN = 3  # A minimum that has been reached so often is probably the best, whatever pattern it leaves.
 _MOST_FRESH = 12  # More values than this are never all right in one draw.
 _LOST_CAUSE = 12  # Attempts without one finite candidate, after which there will be none.
 
 
-def has_pattern(residuals: Array, limit: float = TREND) -> bool:
-    """Whether neighbours are more alike than noise would be, by so many standard deviations."""
-    return bool(residuals[1:].dot(residuals[:-1]) * math.sqrt(residuals.size) > limit * residuals.dot(residuals))
+@inner
+def allow(s: Search) -> None:
+    """Begin a new allowance for exploring."""
+    work = s.search_work
+    if s.maxeval < math.inf:
+        work = (EXPLORING * s.maxeval - s.evaluations) * s.evaluation_work
+    s.allowance = min(s.work + work, EXPLORING * s.most_work)
+
+
+@inner
+def is_over(s: Search) -> bool:
+    return s.halt != 0 or s.is_late or s.work >= s.allowance
 
 
 @inner
@@ -62,9 +73,10 @@ def choose(s: Search, trusting: bool, fresh: bool) -> int:
     for j in range(s.n):
         s.redrawn[j] = 0
         if _is_open(s, j, trusting):
-            s.redrawn[j] = (
-                draws.chance(s, (length - marked) / (count - place)) if scattered else 0 <= place - first < length
-            )
+            if scattered:
+                s.redrawn[j] = draws.chance(s, (length - marked) / (count - place))
+            else:
+                s.redrawn[j] = 0 <= place - first < length
             place = place + 1
             marked = marked + s.redrawn[j]
     return marked
@@ -75,7 +87,7 @@ def tournament(s: Search, size: int) -> bool:
     """Screen so many candidates that differ from `parent` in the marked values. False if none is finite."""
     lowest = math.inf
     for _ in range(size):
-        if s.halt or s.is_late or s.evaluations >= s.allowance:
+        if is_over(s):
             break
         s.spot_axis = -1
         for j in range(s.n):
@@ -84,10 +96,11 @@ def tournament(s: Search, size: int) -> bool:
         cost = screen(s)
         if s.overran:  # A solver of differential equations is slow where rates are too high.
             for j in range(s.n):
-                factor = 10.0 ** draws.uniform(s, -3.5, 0.0) if s.redrawn[j] else 1.0
-                s.candidate[j] = (
-                    min(max(factor * abs(s.candidate[j]), s.lower[j]), s.upper[j]) if s.redrawn[j] else s.parent[j]
-                )
+                if s.redrawn[j]:
+                    lower = 10.0 ** draws.uniform(s, -3.5, 0.0) * abs(s.candidate[j])
+                    s.candidate[j] = min(max(lower, s.lower[j]), s.upper[j])
+                else:
+                    s.candidate[j] = s.parent[j]
             cost = screen(s)
         if cost < lowest:
             lowest = cost
@@ -200,7 +213,7 @@ def explore(s: Search) -> None:
         s.idle = 0
         if trusting and s.given:
             continue
-        while not (s.halt or s.is_late) and s.evaluations < s.allowance:
+        while not is_over(s):
             _attempt(s, number, trusting)
             number += 1
             if not count or _is_done(s, count, number):

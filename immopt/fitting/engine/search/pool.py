@@ -34,6 +34,7 @@ def _put(s: Search, at: int, sound: bool) -> None:
     copy(s.x, s.ends[at])
     s.costs[at], s.sound[at], s.sensitivity[at], s.steps[at] = s.nr, sound, _sensitivity(s), s.iterations
     if at == 0:
+        copy(s.x, s.fallback)
         copy(s.r, s.unexplained)
         scales.note_unexplained(s)
 
@@ -51,13 +52,19 @@ def _insert(s: Search, at: int, sound: bool) -> None:
 
 
 @inner
+def is_sound(s: Search, stop: int) -> bool:
+    """Whether a descent has ended at a minimum of full rank."""
+    return is_exact(s, s.precision) or (is_stationary(s, stop) and s.rank == moving(s))
+
+
+@inner
 def record(s: Search, stop: int) -> bool:
     """Count a descent, and keep its end if that is low enough. True if it is at the best minimum so far."""
     s.tried = s.tried + 1
     s.idle = s.idle + 1
     if not s.started:
         return False
-    sound = is_exact(s, s.precision) or (is_stationary(s, stop) and s.rank == moving(s))
+    sound = is_sound(s, stop)
     if is_stationary(s, stop) and not is_exact(s, s.precision):
         s.generic_rank = max(s.generic_rank, s.rank)
     margin = _SAME * s.nr + ROUNDINGS * min(s.rounding, 1e-9 * s.size + s.precision * s.size)

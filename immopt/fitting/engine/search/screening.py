@@ -182,7 +182,7 @@ def _test_at_origin(s: Search) -> bool:
     """Test each parameter that may yet be linear, together with those before it that are. True if all were felt."""
     felt = True
     for j in range(s.n):
-        if s.evaluations >= s.allowance:
+        if s.work >= s.allowance:
             s.linear[j] = _CURVED
         if s.linear[j] != _CURVED:
             copy(s.origin, s.winner)
@@ -214,7 +214,7 @@ def find_linear(s: Search) -> None:
             tested += 1
             if _test_at_origin(s) and tested >= _TESTS:
                 break
-        if s.halt or s.evaluations >= s.allowance:
+        if s.halt or s.is_late or s.work >= s.allowance:
             break
     for j in range(s.n):
         s.linear[j] = s.linear[j] == _LINEAR

@@ -88,7 +88,10 @@ class Search(Pool, Draws, Roles, Screening, LocalFit, Step, PriorRows):
     found: bool  # The start is the result of another search, and only needs to be made plain.
     thorough: bool
     sampled: bool  # Python explores on a sample of the points.
-    allowance: float  # Evaluations for exploring.
+    search_work: float  # That exploring may take, unless `maxeval` tells.
+    allowance: float  # The `work` at which it ends.
+    restart_trials: float  # For a descent from the user's start with shorter steps,
+    last_trials: float  # and for the one from the best end point.
     variation: float  # The data's sum of squares about their mean.
     is_patterned: bool  # Neighbouring points are alike, so a poor fit would leave a trend.
     generic_rank: int  # The highest rank seen anywhere.
@@ -97,7 +100,7 @@ class Search(Pool, Draws, Roles, Screening, LocalFit, Step, PriorRows):
     reached: int  # and those that ended at the best minimum.
     idle: int  # Those since the last gain.
     overran: bool  # The last call of the model was interrupted.
-    is_late: bool  # A slow model has had its time.
+    is_late: bool  # Time is nearly up.
     is_unfinished: bool  # The allowance ran out while a pattern was left.
     own_lower = vector("n")  # The bounds, while positive values are tried.
     incumbent = vector("n")  # The best end point, while the pool is filled anew.

@@ -1,11 +1,12 @@
 """Making complex or correlated data into real, independent ones."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from immopt.base.inputs import finite
 from immopt.compiler.jit import Array
+from immopt.fitting.problem.data.arrays import Mask, Values
 
 _ASYMMETRY = 1e-8  # Of a correlation. Less is what inverting or multiplying matrices leaves.
 
@@ -25,9 +26,9 @@ class Whitening(NamedTuple):
 
     is_complex: bool
     factor: Array | None = None  # Cholesky's, of the covariance matrix of the points that are `kept`.
-    kept: Any = slice(None)
+    kept: Mask | slice = slice(None)
 
-    def __call__(self, values: Any) -> Array:
+    def __call__(self, values: Values) -> Array:
         if self.factor is not None:
             from scipy.linalg import solve_triangular
 
@@ -38,10 +39,12 @@ class Whitening(NamedTuple):
             return values
         return np.concatenate([values.real, np.where(np.isnan(values.real), np.nan, values.imag)], axis=-1)
 
-    def undo(self, values: Array) -> Any:
+    def undo(self, values: Array) -> Values:
         """For the points that are kept alone."""
-        real, imaginary = np.split(values, 2, axis=-1) if self.is_complex else (values, None)
-        combined = real if imaginary is None else real + 1j * imaginary
+        combined: Values = values
+        if self.is_complex:
+            real, imaginary = np.split(values, 2, axis=-1)
+            combined = real + 1j * imaginary
         if self.factor is None:
             return combined
         return combined @ self.factor.T

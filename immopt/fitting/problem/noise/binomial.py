@@ -4,11 +4,8 @@ The deviance is that of Poisson's successes plus that of Poisson's failures. Eac
 of a sigma, and the engine works with the share of successes.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,15 +14,14 @@ from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, total, where, 
 from immopt.fitting.engine import links
 from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH
 from immopt.fitting.engine.state import Loss
+from immopt.fitting.problem.data.arrays import Source, Spread, Values
 from immopt.fitting.problem.data.curves import Curves, Fault
 from immopt.fitting.problem.data.whitening import Whitening
+from immopt.fitting.problem.fitted import Fitted
 from immopt.fitting.problem.noise import counts
 from immopt.fitting.problem.noise.counts import LEAST, Counts
-from immopt.fitting.problem.noise.normal import Reading
+from immopt.fitting.problem.noise.normal import Keywords, Noise, Reading
 from immopt.linalg.vectors import norm
-
-if TYPE_CHECKING:
-    from immopt.fitting.inference.solution import Solution
 
 _TRIALS = 1  # The row of `notes`.
 _LOPSIDED = 4.0  # No side of a band is more than so many times as wide as by linearizing.
@@ -77,6 +73,7 @@ def _prepare(s: Loss) -> int:
         sums = sums + weight * guess * guess
     s.size = math.sqrt(total(sums))
     s.estimate = -1.0
+    s.is_skewed = True
     return DONE
 
 
@@ -95,7 +92,7 @@ def serve(s: Loss) -> int:
     return DONE
 
 
-def _without_zeros(trials: Any, y: Any) -> Any:
+def _without_zeros(trials: Spread, y: Source) -> Spread:
     """A point with no trials and no successes is left out, which an infinite sigma does."""
     if isinstance(trials, list) and isinstance(y, list) and len(trials) == len(y) and np.ndim(y[0]):
         return [_without_zeros(*pair) for pair in zip(trials, y, strict=True)]
@@ -116,39 +113,40 @@ class Binomial(Counts):
     notes = 2
 
     @classmethod
-    def asked(cls, keywords: dict[str, Any]) -> Binomial | None:
-        if (keywords["noise"] == cls.name) != (keywords["trials"] is not None):
+    def asked(cls, keywords: Keywords) -> Noise | None:
+        if (keywords.noise == cls.name) != (keywords.trials is not None):
             raise ValueError("noise='binomial' and trials= go together: y counts the successes in so many trials")
-        if keywords["trials"] is not None and keywords["sigma"] is not None:
+        if keywords.trials is not None and keywords.sigma is not None:
             raise ValueError(f"{cls.keyword} cannot be combined with sigma")
-        return None if keywords["trials"] is None else cls()
+        return None if keywords.trials is None else cls()
 
-    def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
-        return y, _without_zeros(keywords["trials"], y)
+    def arranged(self, keywords: Keywords) -> tuple[Source, Spread]:
+        return keywords.y, _without_zeros(keywords.trials, keywords.y)
 
-    def faults(self, y: Any, sigma: Array) -> list[Fault]:
+    def faults(self, y: Values, sigma: Array) -> list[Fault]:
         return [
             Fault("trials", sigma, sigma <= 0, "; it must be positive"),
             Fault("y", y, (y < 0) | (y > sigma), "; the successes must be between 0 and the trials"),
         ]
 
-    def readings(self, y: Any, sigma: Any) -> Any:
+    def readings(self, y: Values, sigma: Spread) -> Values:
         return y / sigma
 
-    def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
+    def baseline(self, Y: Values, sigma: Array | None, whitening: Whitening | None) -> Array:
+        assert sigma is not None
         used = np.isfinite(Y + sigma)
         if not used.all():
             Y = np.where(used, Y, 0)
-            sigma = np.where(used, np.asarray(sigma), 0)
-        terms = 0.0  # type: ignore[arg-type]
-        sums = np.broadcast_to(sigma, Y.shape).sum(axis=1)  # type: ignore[arg-type]
+            sigma = np.where(used, sigma, 0)
+        terms = 0.0
+        sums = np.broadcast_to(sigma, Y.shape).sum(axis=1)
         for part in (Y, sigma - Y):
             own = np.einsum("ij,ij->i", part, np.log(np.fmax(part / sigma, LEAST)))
             whole = part.sum(axis=1)
             terms += own - whole * np.log(np.fmax(whole / sums, LEAST))
         return 2 * np.asarray(terms)
 
-    def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
+    def _tails(self, y: Array, sigma: Array, f: Array) -> tuple[Array, Array]:
         from scipy.special import betainc
 
         a = np.maximum(y, LEAST)
@@ -156,20 +154,20 @@ class Binomial(Counts):
         p = np.clip(f, LEAST, 1 - EPS)
         return betainc(b, a, 1 - p), betainc(a, b, p)
 
-    def log_likelihood(self, solution: Solution) -> float:
+    def log_likelihood(self, solution: Fitted) -> float:
         from scipy.special import gammaln, xlogy
 
         y, n, _ = solution.fitted_data()
         parts = (xlogy(k, k / n) - gammaln(k + 1) for k in (y, n - y))
         return float(np.sum(sum(parts) + gammaln(n + 1)) - solution.rss / 2)
 
-    def _trials(self, solution: Solution, new: Reading) -> Any:
+    def _trials(self, solution: Fitted, new: Reading) -> Array:
         return self._of_new_points(solution, new, "trials", solution.fitted_data()[1])
 
-    def deviation(self, solution: Solution, new: Reading) -> Any:
+    def deviation(self, solution: Fitted, new: Reading) -> Array:
         return np.sqrt(np.maximum(new.centre * (1 - new.centre), 0.0) / self._trials(solution, new))
 
-    def confidence(self, centre: Any, reach: Any) -> tuple[Any, Any]:
+    def confidence(self, centre: Array, reach: Array) -> tuple[Array, Array]:
         """Symmetric in the log odds, which fails only where the fit is at 0 or 1 itself."""
         from scipy.special import expit, logit
 
@@ -178,7 +176,7 @@ class Binomial(Counts):
         reach = reach / (centre * (1 - centre))
         return np.fmax(expit(odds - reach), lower), np.fmin(expit(odds + reach), upper)
 
-    def prediction(self, solution: Solution, new: Reading, error: Any, level: float) -> tuple[Any, Any]:
+    def prediction(self, solution: Fitted, new: Reading, error: Array, level: float) -> tuple[Array, Array]:
         """For the share of successes, as the model's values are. The upper end is the lower one of the failures."""
         n = self._trials(solution, new)
         spread = np.hypot(error, self.deviation(solution, new))
@@ -188,7 +186,7 @@ class Binomial(Counts):
         )
         return np.minimum(lower, new.centre), np.maximum(1 - fewest_failures, new.centre)
 
-    def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
+    def simulate(self, solution: Fitted, curves: Curves, count: int, random: np.random.Generator) -> Curves:
         _, n, p = solution.fitted_data()
         whole = np.maximum(n.round(), 1)
         drawn = random.binomial(whole.astype(np.int64), np.clip(p, 0, 1), (count, p.size))

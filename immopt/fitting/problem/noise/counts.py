@@ -8,26 +8,21 @@ that adds up to one count over all such points. That expectation is the floor, w
 Where it matters, the errors are taken with no variance under it.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from immopt.compiler.jit import EPS, Array, inner
-from immopt.compiler.lanes import WIDTH, load, sqrt, store, total, where, zeros
+from immopt.compiler.lanes import WIDTH, Lanes, load, sqrt, store, total, where, zeros
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine.convergence import descend_from, linearize_for_errors
 from immopt.fitting.engine.state import Loss
-from immopt.fitting.problem.noise.normal import Noise, Reading
+from immopt.fitting.problem.data.arrays import Values
+from immopt.fitting.problem.fitted import Fitted
+from immopt.fitting.problem.noise.normal import FittedData, Noise, PerFit, Reading
 from immopt.linalg import qr
 from immopt.models.machine import elementary
-
-if TYPE_CHECKING:
-    from immopt.fitting.inference.solution import Solution
 
 LEAST = 1e-290  # A smaller expectation is taken for this, which keeps its logarithm and its weight finite.
 VARIANCE = 0  # The row of `notes` with each count's variance at the last Jacobian.
@@ -38,7 +33,7 @@ _GAIN = 1e-4  # In deviance.
 
 
 @inner
-def half_deviance(y: Any, f: Any) -> Any:
+def half_deviance(y: Lanes, f: Lanes) -> Lanes:
     """y·log(y/f) − y + f, in lanes."""
     ratio = f / where(y == 0.0, 1.0, y)
     ratio = where(ratio < LEAST, LEAST, ratio)
@@ -46,7 +41,7 @@ def half_deviance(y: Any, f: Any) -> Any:
 
 
 @inner
-def weigh(s: Loss, i: int, variance: Any, excess: Any, unit: Any) -> None:
+def weigh(s: Loss, i: int, variance: Lanes, excess: Lanes, unit: Lanes) -> None:
     """The weights and pulls of counts that the model exceeds by `excess`, and of which it gives the share `unit`."""
     unused = load(s.w, i) == 0.0
     floor = s.estimate if s.for_errors else 0.0
@@ -80,7 +75,10 @@ def _find_floor(s: Loss) -> float:
     low = max(low, 1.0 / s.points)
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if _under(s, middle) > 1.0 else (middle, high)
+        if _under(s, middle) > 1.0:
+            high = middle
+        else:
+            low = middle
     return low
 
 
@@ -125,7 +123,7 @@ def for_errors(s: Loss) -> None:
 def _uniform(y: Array) -> Array:
     """Numbers in (0, 1) that are as good as random, but fixed by each row's counts. The hash is SplitMix64's."""
 
-    def mixed(z: Any) -> Any:
+    def mixed(z: Values) -> Values:
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             z = (z ^ z >> np.uint64(shift)) * np.uint64(factor)
         return z ^ z >> np.uint64(31)
@@ -143,12 +141,17 @@ class Counts(Noise):
     misfit = "deviance"
     residual = "deviance residual"
     resamples = False
+    weighs_errors_apart = True
 
-    def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
+    @property
+    def has_comparable_costs(self) -> bool:
+        return True
+
+    def _tails(self, y: Array, sigma: Array, f: Array) -> tuple[Array, Array]:
         """The chances of a count under y, and of y or more."""
         raise NotImplementedError
 
-    def _quantile_residuals(self, y: Any, sigma: Any, f: Any) -> Array:
+    def _quantile_residuals(self, y: Array, sigma: Array, f: Array) -> Array:
         """Dunn and Smyth's randomized quantile residuals, which are normal however few the counts."""
         from scipy.special import ndtri
 
@@ -158,18 +161,20 @@ class Counts(Noise):
         )
         return np.where(below < above, 1.0, -1.0) * ndtri(np.maximum(np.minimum(below, above), LEAST))
 
-    def standardized(self, solution: Solution) -> Array:
+    def standardized(self, solution: Fitted) -> Array:
         return self._quantile_residuals(*solution.fitted_data())
 
-    def pvalue(self, rss: Any, dof: Any, data: Callable[[], tuple[Any, Any, Any]]) -> Any:
+    def pvalue(self, rss: PerFit, dof: PerFit, data: FittedData) -> PerFit:
         """At a few counts a point, the deviance does not follow the chi-squared distribution."""
         with np.errstate(all="ignore"):
             return super().pvalue(np.nansum(self._quantile_residuals(*data()) ** 2, axis=-1) + 0 * rss, dof, data)
 
-    def error_bars(self, solution: Solution) -> Any:
+    def error_bars(self, solution: Fitted) -> None:
         return None
 
-    def _band_of_counts(self, mean: Any, spread: Any, lean: Any, empty: Any, level: float) -> tuple[Any, Any]:
+    def _band_of_counts(
+        self, mean: Array, spread: Array, lean: Array | float, empty: Array, level: float
+    ) -> tuple[Array, Array]:
         """The normal band, moved by Cornish and Fisher's term for skewness. `empty` is the chance of no count."""
         from scipy.special import ndtri
 
@@ -177,5 +182,5 @@ class Counts(Noise):
         middle = mean + lean * (z * z - 1) / 6
         return np.where(empty > (1 - level) / 2, 0.0, np.maximum(middle - z * spread, 0.0))[()], middle + z * spread
 
-    def deviation(self, solution: Solution, new: Reading) -> Any:
+    def deviation(self, solution: Fitted, new: Reading) -> Array:
         raise NotImplementedError

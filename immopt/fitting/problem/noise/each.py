@@ -5,26 +5,22 @@ is the geometric mean of those, weighted by ν, whose minimum is that of least s
 depend on the sets' units.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from immopt.compiler.jit import EPS, Array, Routine, inner
+from immopt.compiler.jit import EPS, Array, Indices, Routine, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import links, residuals
 from immopt.fitting.engine.codes import DONE, MEASURE, PREPARE, WEIGH
 from immopt.fitting.engine.state import Loss
-from immopt.fitting.problem.data.arrays import numbers
-from immopt.fitting.problem.noise.normal import Noise
+from immopt.fitting.problem.data.arrays import Mask, Source, Spread, Values, numbers
+from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.fitted import Fitted
+from immopt.fitting.problem.noise.normal import Keywords, Noise, PerFit
 from immopt.linalg.vectors import norm
-
-if TYPE_CHECKING:
-    from immopt.fitting.inference.solution import Solution
 
 # The rows of `notes`: each point's set; and for each set its ν, a sum, and its mean or its factor.
 _SET, _FREEDOM, _SUM, _LEVEL = range(4)
@@ -90,8 +86,10 @@ def serve(s: Loss) -> int:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Each(Noise):
-    sets: Any = None  # For each point, the number of its set.
-    uses: Any = None  # For each set and each parameter, whether it may have an effect there. None if all may.
+    sets: Indices = dataclasses.field(
+        default_factory=lambda: np.empty(0, int)
+    )  # For each point, the number of its set.
+    uses: Mask | None = None  # For each set and each parameter, whether it may have an effect there. None if all may.
 
     keyword = "sigma='each'"
     residual = "residual / σ"
@@ -100,25 +98,25 @@ class Each(Noise):
     notes = 4
 
     @classmethod
-    def asked(cls, keywords: dict[str, Any]) -> Each | None:
-        if not isinstance(keywords["sigma"], str):
+    def asked(cls, keywords: Keywords) -> Noise | None:
+        if not isinstance(keywords.sigma, str):
             return None
-        if keywords["sigma"] != "each":
-            raise ValueError(f"sigma must be numbers, a function or 'each'; not {keywords['sigma']!r}")
-        if keywords["absolute"] or "t" not in keywords:
-            raise ValueError(f"{cls.keyword} cannot be combined with {cls.excludes[keywords['absolute']]}")
-        shape = numbers(keywords["y"], "y").shape
-        points = np.shape(keywords["t"])[-1:]
-        if "sets" in keywords:
-            return cls(False, *keywords["sets"])
+        if keywords.sigma != "each":
+            raise ValueError(f"sigma must be numbers, a function or 'each'; not {keywords.sigma!r}")
+        if keywords.absolute or keywords.is_batch:
+            raise ValueError(f"{cls.keyword} cannot be combined with {cls.excludes[keywords.absolute]}")
+        shape = numbers(keywords.y, "y").shape
+        points = np.shape(keywords.t)[-1:]
+        if keywords.sets is not None:
+            return cls(False, keywords.sets, keywords.uses)
         if len(shape) != 2 or not set(points) & set(shape):
             raise ValueError(f"{cls.keyword} needs a list of data sets, or a y with a row or a column for each output")
         return cls(False, np.indices(shape)[int(shape[:1] == points)].ravel())
 
-    def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
-        return y, None
+    def arranged(self, keywords: Keywords) -> tuple[Source, Spread]:
+        return keywords.y, None
 
-    def _freedom(self, kept: Any, free: Any, parts: int) -> Array:
+    def _freedom(self, kept: Mask, free: Indices, parts: int) -> Array:
         counts = parts * np.bincount(self.sets, kept)
         uses = np.ones((counts.size, len(free))) if self.uses is None else self.uses[:, free]
         freedom = counts - (uses / np.maximum(uses.sum(axis=0), 1)).sum(axis=1)
@@ -126,14 +124,12 @@ class Each(Noise):
             raise ValueError(f"set {scarce.argmax()} has too few points to tell its noise; give sigma for each set")
         return freedom
 
-    def install(self, worker: Any) -> None:
-        s = worker.s
-        curves = worker.curves
+    def install(self, s: Loss, curves: Curves) -> None:
         if curves.points != self.sets.size:
             raise ValueError(f"{self.keyword} cannot leave out points whose t is missing")
         Y, sigma, _ = curves.chunk(0, 1)
         kept = np.isfinite(Y[0] if sigma is None else Y[0] + sigma[0])
-        freedom = self._freedom(kept, worker.problem.unknowns.free, curves.parts)
+        freedom = self._freedom(kept, s.free, curves.parts)
         s.notes[_SET, : s.m] = np.tile(self.sets, curves.parts)
         s.setting = freedom.size
         s.notes[_FREEDOM, : freedom.size] = freedom
@@ -141,11 +137,11 @@ class Each(Noise):
     def serves_a_sample(self) -> bool:
         return False
 
-    def _variances(self, solution: Solution, residuals: Any) -> tuple[Array, Array]:
+    def _variances(self, solution: Fitted, residuals: Values) -> tuple[Array, Array]:
         freedom = self._freedom(solution.kept, solution.free, 1 + np.iscomplexobj(solution.y))
         return np.bincount(self.sets[solution.kept], abs(residuals) ** 2) / freedom, freedom
 
-    def complete(self, solution: Solution, s: Any) -> None:
+    def completed(self, solution: Fitted, weights: Array, estimate: float) -> Noise:
         """The estimated sizes become the sigma."""
         solution.sigma = np.sqrt(self._variances(solution, solution.residuals)[0] + 1e-300)[self.sets]
         weighted = solution.residuals / solution.sigma[solution.kept]
@@ -153,19 +149,31 @@ class Each(Noise):
         solution.misfit = solution.rss
         solution.rss = float(np.sum(abs(weighted) ** 2) + solution.penalty)
         solution.deviation = 1.0
+        return self
 
-    def criterion(self, rss: Any, points: Any, log_sigma: Callable[[], Any]) -> Any:
+    def found_sigma(self, weights: Array, residuals: Array) -> Array:
+        kept = weights != 0
+        variances = np.bincount(self.sets, np.where(kept, residuals, 0.0) ** 2) / np.bincount(self.sets, kept)
+        return np.where(kept, np.sqrt(variances + 1e-300)[self.sets], np.inf)
+
+    def of_one_set(self) -> Noise:
+        return Noise()
+
+    def compared_by(self, sigma: Spread, y: Values) -> object:
+        return "each"
+
+    def criterion(self, rss: PerFit, points: PerFit, log_sigma: Callable[[], PerFit]) -> PerFit:
         """Each model has its own weights, so they count too."""
         return super().criterion(rss, points, log_sigma) + 2 * log_sigma()
 
-    def rise(self, solution: Solution, cost: float, values: Callable[[], Any]) -> float:
+    def rise(self, solution: Fitted, cost: float, values: Callable[[], Values]) -> float:
         own, freedom = self._variances(solution, solution.residuals)
         other = self._variances(solution, solution.readings - values())[0]
         return float(freedom.sum() * np.expm1(freedom @ np.log(other / own) / freedom.sum()))
 
-    def engine_scale(self, solution: Solution) -> float:
+    def engine_scale(self, solution: Fitted) -> float:
         return math.sqrt((solution.misfit or 0.0) / solution.dof)
 
-    def remarks(self, solution: Solution) -> list[str]:
+    def remarks(self, solution: Fitted) -> list[str]:
         sizes = np.sqrt(self._variances(solution, solution.residuals)[0])
         return [f"Estimated sigma of each set: {', '.join(f'{size:.3g}' for size in sizes)}"]

@@ -7,12 +7,9 @@ A first, rough fit has fixed weights from the data. In the second, each accepted
 both the sum of squares under the old weights and the quasi-deviance, which the trapezoid rule gives.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,13 +19,13 @@ from immopt.compiler.lanes import WIDTH, fma, load, some, store, total, where, z
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine import links, residuals
 from immopt.fitting.engine.codes import ACCEPT, DONE, FAILED, MEASURE, PREPARE, REVISE, SIGMA, WEIGH
-from immopt.fitting.engine.state import SigmaFunction
+from immopt.fitting.engine.state import Loss, SigmaFunction
+from immopt.fitting.problem.data.arrays import Mask, Source, Spread, Values
+from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.data.whitening import Whitening
-from immopt.fitting.problem.noise.normal import Noise, Reading, weights_and_mean
+from immopt.fitting.problem.fitted import Fitted
+from immopt.fitting.problem.noise.normal import Keywords, Noise, PerFit, Reading, weights_and_mean
 from immopt.linalg.vectors import norm
-
-if TYPE_CHECKING:
-    from immopt.fitting.inference.solution import Solution
 
 _ROUGH = 1e-1  # The tolerance of the first fit.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # For the quasi-deviance.
@@ -124,23 +121,23 @@ def serve(s: SigmaFunction) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Following(Noise):
-    function: Any = None
-
     keyword = "a function as sigma"
     residual = "residual / σ"
     excludes = ("complex data", "shared", "compare of batches")
+    follows_the_model = True
     routine = Routine(serve, SigmaFunction)
 
     @classmethod
-    def asked(cls, keywords: dict[str, Any]) -> Following | None:
-        if callable(keywords["sigma"]):
-            return cls(keywords["absolute"], keywords["sigma"])
+    def asked(cls, keywords: Keywords) -> Noise | None:
+        if callable(keywords.sigma):
+            return cls(keywords.absolute, function=keywords.sigma)
         return None
 
-    def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
-        return y, None
+    def arranged(self, keywords: Keywords) -> tuple[Source, Spread]:
+        return keywords.y, None
 
-    def sigma(self, values: Any) -> Array:
+    def sigma(self, values: Values) -> Array:
+        assert self.function
         try:
             with np.errstate(all="ignore"):
                 found = real_array(self.function(np.array(values, float)), "the value of sigma")
@@ -149,8 +146,8 @@ class Following(Noise):
             error.add_note("As a function, sigma takes an array of the model's values, and returns a sigma for each.")
             raise
 
-    def install(self, worker: Any) -> None:
-        worker.s.setting = worker.problem.options.tol
+    def install(self, s: Loss, curves: Curves) -> None:
+        s.setting = s.tolx
 
     def serves_a_sample(self) -> bool:
         """Not if the function holds an array with an entry for each point."""
@@ -159,26 +156,33 @@ class Following(Noise):
         except ValueError:
             return False
 
-    def complete(self, solution: Solution, s: Any) -> None:
+    def completed(self, solution: Fitted, weights: Array, estimate: float) -> Noise:
         with np.errstate(all="ignore"):
-            solution.sigma = 1 / s.w[: s.m]
+            solution.sigma = 1 / weights
+        return self
 
-    def allows(self, values: Any) -> tuple[Any, str]:
+    def found_sigma(self, weights: Array, residuals: Array) -> Array:
+        return 1 / weights
+
+    def allows(self, values: Values) -> tuple[Mask, str]:
         sigma = self.sigma(values.real)
         return np.isfinite(values) & (0 < sigma) & (sigma < math.inf), "where sigma is not positive and finite"
 
-    def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
+    def baseline(self, Y: Values, sigma: Array | None, whitening: Whitening | None) -> Array:
         """A constant has one sigma for all points."""
         ones = None if sigma is None else np.where(np.isfinite(sigma), 1.0, np.inf)
         _, _, mean = weights_and_mean(Y, ones, None)
         at_mean = self.sigma(np.broadcast_to(mean[:, None], Y.shape))
         return super().baseline(Y, ones, None) / at_mean[:, 0] ** 2
 
-    def criterion(self, rss: Any, points: Any, log_sigma: Callable[[], Any]) -> Any:
+    def compared_by(self, sigma: Spread, y: Values) -> object:
+        return np.nan_to_num(self.sigma(y))
+
+    def criterion(self, rss: PerFit, points: PerFit, log_sigma: Callable[[], PerFit]) -> PerFit:
         """Each model has its own weights, so they count too."""
         return super().criterion(rss, points, log_sigma) + 2 * log_sigma()
 
-    def rise(self, solution: Solution, cost: float, values: Callable[[], Any]) -> float:
+    def rise(self, solution: Fitted, cost: float, values: Callable[[], Values]) -> float:
         """That of the quasi-deviance."""
         y = solution.y
         kept = solution.kept
@@ -190,7 +194,7 @@ class Following(Noise):
         slopes = np.array([((f - y) / self.sigma(f) ** 2)[kept] for f in between])
         return float(_WEIGHTS @ slopes @ (last - first)[kept])
 
-    def deviation(self, solution: Solution, new: Reading) -> Any:
+    def deviation(self, solution: Fitted, new: Reading) -> Array:
         if new.t is None or new.given.get("sigma") is not None:
             return super().deviation(solution, new)
         return self.scale(solution) * abs(self.sigma(np.ravel(new.centre))).reshape(np.shape(new.centre))

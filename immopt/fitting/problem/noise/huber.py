@@ -1,10 +1,7 @@
 """Huber's loss: a weighted residual beyond γ counts with its size, not its square. The state has γ in `estimate`."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +12,9 @@ from immopt.fitting.engine import links, residuals
 from immopt.fitting.engine.codes import DONE, FOR_ERRORS, MEASURE, PREPARE, REVISE, SCATTER, WEIGH
 from immopt.fitting.engine.convergence import descend_from, linearize_for_errors
 from immopt.fitting.engine.state import Loss
-from immopt.fitting.problem.noise.normal import Noise
-
-if TYPE_CHECKING:
-    from immopt.fitting.inference.solution import Solution
+from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.fitted import Fitted
+from immopt.fitting.problem.noise.normal import FittedData, Keywords, Noise, PerFit
 
 # Of a γ that is chosen from the residuals: how often at most, and until what change.
 _ROUNDS = 12
@@ -47,7 +43,10 @@ def _band_for(s: Loss, r: Array, count: float) -> float:
         high = max(high, abs(r[i]))
     for _ in range(_BISECTIONS):
         middle = math.sqrt(max(low, 1e-16 * high)) * math.sqrt(high)
-        low, high = (low, middle) if _within(s, r, middle) >= count else (middle, high)
+        if _within(s, r, middle) >= count:
+            high = middle
+        else:
+            low = middle
     return high
 
 
@@ -190,31 +189,43 @@ class Huber(Noise):
     routine = Routine(serve, Loss)
 
     @classmethod
-    def asked(cls, keywords: dict[str, Any]) -> Huber | None:
-        if (huber := keywords["huber"]) is None:
+    def asked(cls, keywords: Keywords) -> Noise | None:
+        if (huber := keywords.huber) is None:
             return None
         if isinstance(huber, str) and huber == "auto":
-            return cls(keywords["absolute"])
+            return cls(keywords.absolute)
         if isinstance(huber, bool | str) or not (gamma := real_scalar(huber, "huber")) > 0:
             raise ValueError(f"huber must be a positive threshold for the weighted residuals, or 'auto'; not {huber!r}")
         if gamma < math.inf:
-            return cls(keywords["absolute"], gamma)
+            return cls(keywords.absolute, gamma)
         return None
 
-    def install(self, worker: Any) -> None:
-        worker.s.setting = self.gamma
+    @property
+    def huber(self) -> float:
+        return self.gamma
 
-    def complete(self, solution: Solution, s: Any) -> None:
-        solution.setup = solution.setup._replace(noise=Huber(self.absolute, float(s.estimate)))
+    @property
+    def needs_fitting(self) -> bool:
+        return self.gamma == 0
 
-    def remarks(self, solution: Solution) -> list[str]:
+    @property
+    def has_comparable_costs(self) -> bool:
+        return self.gamma > 0
+
+    def install(self, s: Loss, curves: Curves) -> None:
+        s.setting = self.gamma
+
+    def completed(self, solution: Fitted, weights: Array, estimate: float) -> Noise:
+        return Huber(self.absolute, estimate)
+
+    def remarks(self, solution: Fitted) -> list[str]:
         outliers = np.count_nonzero(abs(solution.weighted_residuals) > self.gamma)
         return [f"Huber fit: {outliers} residuals beyond {self.gamma:g}"]
 
-    def pvalue(self, rss: Any, dof: Any, data: Any) -> Any:
+    def pvalue(self, rss: PerFit, dof: PerFit, data: FittedData) -> PerFit:
         return rss * math.nan
 
-    def log_likelihood(self, solution: Solution) -> float:
+    def log_likelihood(self, solution: Fitted) -> float:
         """Of the noise for which this fit is the likeliest: normal within γ, with exponential tails."""
         from scipy.optimize import minimize_scalar
 
@@ -230,7 +241,7 @@ class Huber(Noise):
         best = minus_log(-math.log(self.gamma)) if self.absolute else minimize_scalar(minus_log, bounds=(-40, 40)).fun
         return -float(best) - self.log_sigma(solution)
 
-    def scale(self, solution: Solution) -> float:
+    def scale(self, solution: Fitted) -> float:
         """From the residuals that are not wild. The median alone is too uncertain for a band."""
         if self.absolute or solution.dof < 1:
             return super().scale(solution)

@@ -15,24 +15,25 @@ compiled `routine`, which gets the engine's state with the task in `s.task`:
 | FORGET | with errors in t: goes back to the measured t, for a search |
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from immopt.compiler.jit import Array, Routine
+from immopt.compiler.jit import Array, Indices, Routine
+from immopt.fitting.engine.state import Loss
+from immopt.fitting.problem.data.arrays import Mask, Predictors, Source, Spread, Values
 from immopt.fitting.problem.data.curves import Curves, Fault
 from immopt.fitting.problem.data.whitening import Whitening
+from immopt.fitting.problem.fitted import Fitted
+from immopt.models.signatures import Function
 
-if TYPE_CHECKING:
-    from immopt.fitting.inference.solution import Solution
 
-
-def weights_and_mean(Y: Any, sigma: Array | None, whitening: Whitening | None) -> tuple[Any, Any, Any]:
+def weights_and_mean(
+    Y: Values, sigma: Array | None, whitening: Whitening | None
+) -> tuple[Values, Array | float, Values]:
     """The weighted rows, with 0 at points that are left out; a constant 1, weighted alike; and each row's mean."""
     if sigma is None and whitening is None and not np.isnan(mean := np.einsum("ij->i", Y) / Y.shape[1]).any():
         return Y, 1.0, mean
@@ -45,20 +46,42 @@ def weights_and_mean(Y: Any, sigma: Array | None, whitening: Whitening | None) -
     return Y, ones, (ones * Y).sum(axis=1) / (ones * ones).sum(axis=1)
 
 
+# y, sigma and the fitted values of a fit or a batch, with NaN in y where a point is left out.
+FittedData = Callable[[], tuple[Values, Array, Values]]
+PerFit = Any  # A number, or for a batch an array with an entry for each curve.
+
+
+class Keywords(NamedTuple):
+    """The arguments of a fit that concern its noise."""
+
+    noise: str | None
+    sigma: Spread
+    sigma_t: Spread
+    huber: float | str | None
+    trials: Spread
+    absolute: bool
+    t: Predictors
+    y: Source
+    is_batch: bool = False
+    sets: Indices | None = None  # Of a joint fit: for each point, the number of its set;
+    uses: Mask | None = None  # and for each set and each parameter, whether its model has it.
+
+
 class Reading(NamedTuple):
     """New measurements that are asked about."""
 
-    t: Any  # None for the data's.
-    centre: Any  # The fitted curve there.
-    given: dict[str, Any]  # What the user has said of them, such as their sigma.
-    curve: Callable[[Any], Any]  # The fitted curve at any other t.
+    t: Predictors  # None for the data's.
+    centre: Array  # The fitted curve there.
+    given: dict[str, Array]  # What the user has said of them, such as their sigma.
+    curve: Callable[[Predictors], Array]  # The fitted curve at any other t.
 
 
 @dataclasses.dataclass(frozen=True)
 class Noise:
-    """A kind's fields are stored with a result. They are plain data, but for one that may be called `function`."""
+    """A kind's fields are stored with a result. They are plain data, but for `function`."""
 
     absolute: bool = False  # Its size is known. Otherwise the residuals give it.
+    function: Function | None = dataclasses.field(default=None, kw_only=True)  # sigma, if it follows the model.
 
     name: ClassVar[str] = "normal"  # As in `result.noise`.
     keyword: ClassVar[str] = ""  # What the user wrote to get it, and what that cannot be combined with.
@@ -69,39 +92,70 @@ class Noise:
     takes: ClassVar[tuple[str, ...]] = ("sigma",)  # What may be said of a new reading.
     limits: ClassVar[tuple[float, float]] = (-math.inf, math.inf)  # Of the model's values.
     resamples: ClassVar[bool] = True  # `simulate` draws from the residuals, and not from a known distribution.
+    follows_the_model: ClassVar[bool] = False  # Its sigma is a `function` of the values.
+    weighs_errors_apart: ClassVar[bool] = False  # The errors may take other weights than the steps.
     routine: ClassVar[Routine | None] = None
     notes: ClassVar[int] = 0  # The rows that the routine needs for itself.
 
+    @property
+    def huber(self) -> float | None:
+        """The weighted residual beyond which a point counts less."""
+        return None
+
+    @property
+    def needs_fitting(self) -> bool:
+        """Whether a setting of its own is found by descending, so that the solution alone does not give it."""
+        return False
+
+    @property
+    def has_comparable_costs(self) -> bool:
+        """Whether the costs of different models are on one scale, and not each on that of its own fit."""
+        return self.routine is None
+
+    def sigma(self, values: Values) -> Array:
+        """At these values of the model, if it has a `function`."""
+        raise NotImplementedError
+
     # For the fit.
 
-    def arranged(self, keywords: dict[str, Any], t: Any, y: Any) -> tuple[Any, Any]:
-        """From the arguments of a fit, y and the number that each point carries."""
-        return y, keywords["sigma"]
+    @classmethod
+    def asked(cls, keywords: Keywords) -> "Noise | None":
+        """This kind, if the keywords ask for it."""
+        return None
 
-    def install(self, worker: Any) -> None:
-        """Give a worker's state what the routine needs."""
+    def arranged(self, keywords: Keywords) -> tuple[Source, Spread]:
+        """From the arguments of a fit, y and the number that each point carries."""
+        return keywords.y, keywords.sigma
+
+    def install(self, s: Loss, curves: Curves) -> None:
+        """Give the engine's state what the routine needs."""
 
     def serves_a_sample(self) -> bool:
         """Whether some of the points can be fitted alone."""
         return True
 
-    def complete(self, solution: Solution, s: Any) -> None:
-        """Add to a solution what the routine has found."""
+    def completed(self, solution: Fitted, weights: Array, estimate: float) -> "Noise":
+        """Add to a solution what the routine has found: the last weights, and its estimate. Returns its noise."""
+        return self
 
-    def faults(self, y: Any, sigma: Array) -> list[Fault]:
+    def found_sigma(self, weights: Array, residuals: Array) -> Array | None:
+        """If a fit finds its own sigma, that of each point, from the engine's last weights and residuals."""
+        return None
+
+    def faults(self, y: Values, sigma: Array) -> list[Fault]:
         """Data that it cannot have."""
         return [Fault("sigma", sigma, sigma <= 0, "; it must be positive")]
 
-    def allows(self, values: Any) -> tuple[Any, str]:
+    def allows(self, values: Values) -> tuple[Mask, str]:
         """Which of the model's values are possible, and in words, why other finite ones are not."""
         low, high = self.limits
         return np.isfinite(values) & (low <= values.real) & (values.real <= high), f"outside [{low:g}, {high:g}]"
 
-    def readings(self, y: Any, sigma: Any) -> Any:
+    def readings(self, y: Values, sigma: Spread) -> Values:
         """y on the scale of the model's values."""
         return y
 
-    def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
+    def baseline(self, Y: Values, sigma: Array | None, whitening: Whitening | None) -> Array:
         """For each row, the misfit of the best constant, against which R² measures a fit's."""
         Y, ones, mean = weights_and_mean(Y, sigma, whitening)
         left = Y - ones * mean[:, None]
@@ -109,18 +163,26 @@ class Noise:
 
     # For judging it.
 
-    def remarks(self, solution: Solution) -> list[str]:
+    def of_one_set(self) -> "Noise":
+        """For one data set of a joint fit, which has the sigma that the fit has given it."""
+        return self
+
+    def compared_by(self, sigma: Spread, y: Values) -> object:
+        """What two fits of the same data must agree in, for the number that each point carries."""
+        return sigma
+
+    def remarks(self, solution: Fitted) -> list[str]:
         """Lines for the report."""
         return []
 
-    def standardized(self, solution: Solution) -> Array:
+    def standardized(self, solution: Fitted) -> Array:
         """Residuals that are like normal noise of one size, if the model is right."""
         return solution.weighted_residuals
 
-    def pvalue(self, rss: Any, dof: Any, data: Callable[[], tuple[Any, Any, Any]]) -> Any:
+    def pvalue(self, rss: PerFit, dof: PerFit, data: FittedData) -> PerFit:
         """The chance of so poor a fit if the model is right. NaN unless the size of the noise is known.
 
-        It serves a batch too. `data` gives y, sigma and the fitted values, with NaN in y where a point is left out.
+        It serves a batch too.
         """
         from scipy.special import chdtrc
 
@@ -128,7 +190,7 @@ class Noise:
             return chdtrc(np.where(dof > 0, dof, np.nan), rss)
         return rss * np.nan
 
-    def log_likelihood(self, solution: Solution) -> float:
+    def log_likelihood(self, solution: Fitted) -> float:
         m = solution.weighted_residuals.size
         rss = solution.rss
         if self.absolute:
@@ -139,7 +201,7 @@ class Noise:
             misfit = -math.inf
         return -0.5 * (misfit + m * math.log(2 * math.pi)) - self.log_sigma(solution)
 
-    def log_sigma(self, solution: Solution) -> float:
+    def log_sigma(self, solution: Fitted) -> float:
         """The sum of log sigma over the real numbers that were fitted."""
         sigma = solution.sigma
         kept = solution.kept
@@ -148,63 +210,66 @@ class Noise:
         total = np.linalg.slogdet(sigma[np.ix_(kept, kept)])[1] / 2 if sigma.ndim == 2 else np.log(sigma[kept]).sum()
         return float(total) * (1 + np.iscomplexobj(solution.y))
 
-    def criterion(self, rss: Any, points: Any, log_sigma: Callable[[], Any]) -> Any:
+    def criterion(self, rss: PerFit, points: PerFit, log_sigma: Callable[[], PerFit]) -> PerFit:
         """AIC and BIC without their penalties. It serves a batch too."""
         with np.errstate(all="ignore"):
             if self.absolute:
                 return rss
             return points * np.log(rss / points)
 
-    def rise(self, solution: Solution, cost: float, values: Callable[[], Any]) -> float:
+    def rise(self, solution: Fitted, cost: float, values: Callable[[], Values]) -> float:
         """How much worse another fit is, in the unit of `rss`. It has this `cost` on the data, and these values."""
         return cost**2 - (solution.rss if solution.misfit is None else solution.misfit)
 
     # For new readings.
 
-    def scale(self, solution: Solution) -> float:
+    def scale(self, solution: Fitted) -> float:
         """The standard deviation of a weighted residual."""
         return math.sqrt(solution.variance)
 
-    def engine_scale(self, solution: Solution) -> float:
+    def engine_scale(self, solution: Fitted) -> float:
         """The same in the unit of the engine's cost."""
         return self.scale(solution)
 
-    def error_bars(self, solution: Solution) -> Any:
+    def error_bars(self, solution: Fitted) -> Array | None:
         """The standard deviation of each fitted point, or None if the data came without."""
-        sigma = solution.sigma
+        sigma = solution.point_sigma()
         if sigma is None or not solution.variance < math.inf:
             return None
-        return self.scale(solution) * (np.sqrt(sigma.diagonal()) if sigma.ndim == 2 else sigma)[solution.kept]
+        return self.scale(solution) * sigma
 
-    def _of_new_points(self, solution: Solution, new: Reading, name: str, known: Any) -> Any:
-        """What the user has said of the new readings under this name, or else the data's, if that holds there."""
-        value = new.given.get(name)
-        if value is None and known is not None:
-            value = known[..., :1] if not np.ptp(known, axis=-1).any() else known
-            if value is known and new.t is not None and not np.array_equal(new.t, solution.at_kept(solution.t)):
-                raise ValueError(f"the data's {name} varies, so give {name}= for the new points")
-        if value is not None and np.size(value) in (1, np.size(new.centre)):
-            return np.reshape(value, np.shape(new.centre) if np.size(value) > 1 else ())
+    def _of_new_points(self, solution: Fitted, new: Reading, name: str, known: Array | None) -> Array:
+        """What the user has said of the new readings under this name; or the data's, if that holds there; or 1."""
+        if name in new.given:
+            value = new.given[name]
+        elif known is None:
+            value = np.ones(1)
+        elif not np.ptp(known, axis=-1).any():
+            value = known[..., :1]
+        elif new.t is None or np.array_equal(new.t, solution.at_kept(solution.t)):
+            value = known
+        else:
+            raise ValueError(f"the data's {name} varies, so give {name}= for the new points")
+        if value.size == 1:
+            return value.reshape(())
+        if value.size == np.size(new.centre):
+            return value.reshape(np.shape(new.centre))
         return value
 
-    def deviation(self, solution: Solution, new: Reading) -> Any:
+    def deviation(self, solution: Fitted, new: Reading) -> Array:
         """The standard deviation of a new reading."""
-        known = solution.sigma
-        if known is not None:
-            known = (np.sqrt(known.diagonal()) if known.ndim == 2 else known)[solution.kept]
-        sigma = self._of_new_points(solution, new, "sigma", known)
-        return self.scale(solution) * (1.0 if sigma is None else sigma)
+        return self.scale(solution) * self._of_new_points(solution, new, "sigma", solution.point_sigma())
 
-    def confidence(self, centre: Any, reach: Any) -> tuple[Any, Any]:
+    def confidence(self, centre: Array, reach: Array) -> tuple[Array, Array]:
         """Where the true curve lies, if linearizing puts it within `reach` of the fitted one."""
         return np.maximum(centre - reach, self.limits[0]), np.minimum(centre + reach, self.limits[1])
 
-    def prediction(self, solution: Solution, new: Reading, error: Any, level: float) -> tuple[Any, Any]:
+    def prediction(self, solution: Fitted, new: Reading, error: Array, level: float) -> tuple[Array, Array]:
         """Where a new reading lies, if the curve has this standard error."""
         reach = solution.quantile(level) * np.hypot(error, self.deviation(solution, new))
         return new.centre - reach, new.centre + reach
 
-    def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
+    def simulate(self, solution: Fitted, curves: Curves, count: int, random: np.random.Generator) -> Curves:
         """So many new data sets around the fitted curve. Here the residuals are resampled."""
         residuals = solution.weighted_residuals
         pool = (residuals - self._centre(residuals)) * math.sqrt(residuals.size / solution.dof)

@@ -1,10 +1,7 @@
 """Poisson's likelihood, for counts of events. The deviance is 2Σ(y·log(y/f) − y + f)."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,16 +10,14 @@ from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where, zeros
 from immopt.fitting.engine import links
 from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH
 from immopt.fitting.engine.state import Loss
+from immopt.fitting.problem.data.arrays import Values
 from immopt.fitting.problem.data.curves import Curves, Fault
 from immopt.fitting.problem.data.whitening import Whitening
+from immopt.fitting.problem.fitted import Fitted
 from immopt.fitting.problem.noise import counts
 from immopt.fitting.problem.noise.counts import LEAST, Counts
-from immopt.fitting.problem.noise.normal import Reading, weights_and_mean
+from immopt.fitting.problem.noise.normal import Keywords, Noise, Reading, weights_and_mean
 from immopt.linalg.vectors import norm
-
-if TYPE_CHECKING:
-    from immopt.fitting.inference.solution import Solution
-
 
 # The best fit may expect exactly 0 in an empty bin, and steps towards that overshoot. So below 0 such a bin is not
 # impossible, but has a residual with this variance. The fit then ends a few times this under 0.
@@ -66,7 +61,7 @@ def _prepare(s: Loss) -> int:
         total += s.y[i]
     s.size = math.sqrt(total)
     s.estimate = -1.0
-    s.is_positive = True
+    s.is_positive = s.is_skewed = True
     return DONE
 
 
@@ -96,38 +91,38 @@ class Poisson(Counts):
     notes = 1
 
     @classmethod
-    def asked(cls, keywords: dict[str, Any]) -> Poisson | None:
-        if keywords["noise"] == cls.name:
+    def asked(cls, keywords: Keywords) -> Noise | None:
+        if keywords.noise == cls.name:
             return cls()
         return None
 
-    def faults(self, y: Any, sigma: Array) -> list[Fault]:
+    def faults(self, y: Values, sigma: Array) -> list[Fault]:
         return [Fault("y", y, y < 0, "; counts cannot be negative")]
 
-    def baseline(self, Y: Any, sigma: Array | None, whitening: Whitening | None) -> Array:
+    def baseline(self, Y: Values, sigma: Array | None, whitening: Whitening | None) -> Array:
         Y, _, mean = weights_and_mean(Y, sigma, None)
         own = np.einsum("ij,ij->i", Y, np.log(np.maximum(Y, LEAST)))
         return 2 * (own - Y.sum(axis=1) * np.log(np.maximum(mean, LEAST)))
 
-    def _tails(self, y: Any, sigma: Any, f: Any) -> tuple[Any, Any]:
+    def _tails(self, y: Array, sigma: Array, f: Array) -> tuple[Array, Array]:
         from scipy.special import gammainc, gammaincc
 
         f = np.maximum(f, LEAST)
         return gammaincc(y, f), gammainc(y, f)
 
-    def log_likelihood(self, solution: Solution) -> float:
+    def log_likelihood(self, solution: Fitted) -> float:
         from scipy.special import gammaln, xlogy
 
         y = solution.y[solution.kept]
         return float(np.sum(xlogy(y, y) - y - gammaln(y + 1)) - solution.rss / 2)
 
-    def deviation(self, solution: Solution, new: Reading) -> Any:
+    def deviation(self, solution: Fitted, new: Reading) -> Array:
         return np.sqrt(np.maximum(new.centre, 0.0))
 
-    def prediction(self, solution: Solution, new: Reading, error: Any, level: float) -> tuple[Any, Any]:
+    def prediction(self, solution: Fitted, new: Reading, error: Array, level: float) -> tuple[Array, Array]:
         spread = np.hypot(error, self.deviation(solution, new))
         return self._band_of_counts(new.centre, spread, 1.0, np.exp(-new.centre), level)
 
-    def simulate(self, solution: Solution, curves: Curves, count: int, random: np.random.Generator) -> Curves:
+    def simulate(self, solution: Fitted, curves: Curves, count: int, random: np.random.Generator) -> Curves:
         expected = np.maximum(solution.fitted, 0)
         return curves.with_readings(solution.kept, random.poisson(expected, (count, expected.size)))

@@ -9,10 +9,9 @@ Lagrangian Σu² + (ε + ρλ)²/(v + ρ) − ρλ². That is the cost itself at
 """
 
 import math
-from typing import Any
 
 from immopt.compiler.jit import EPS, Array, inner
-from immopt.compiler.lanes import WIDTH, fma, load, some, sqrt, store, total, where, zeros
+from immopt.compiler.lanes import WIDTH, Lanes, fma, load, some, sqrt, store, total, where, zeros
 from immopt.compiler.primitives import copy
 from immopt.fitting.engine import links, residuals
 from immopt.fitting.engine.codes import ACCEPT, DONE, FORGET, MEASURE, PREPARE, REVISE, WEIGH
@@ -43,7 +42,7 @@ def _evaluate(s: Projection) -> None:
 
 
 @inner
-def _finite_or(value: Any, other: Any) -> Any:
+def _finite_or(value: Lanes, other: Lanes) -> Lanes:
     return where(abs(value) < math.inf, value, other)
 
 
@@ -123,7 +122,7 @@ def _differentiate(s: Projection, k: int) -> None:
 
 
 @inner
-def _in_sigmas(s: Projection, k: int, i: int, length: Any) -> Any:
+def _in_sigmas(s: Projection, k: int, i: int, length: Lanes) -> Lanes:
     spread = load(s.spread[k], i)
     return where(spread == 0.0, 0.0, length / spread)
 
@@ -135,12 +134,12 @@ def _note_shift(s: Projection, k: int, i: int) -> None:
 
 
 @inner
-def _shift(s: Projection, k: int, i: int) -> Any:
+def _shift(s: Projection, k: int, i: int) -> Lanes:
     return load(s.shifts[_SHIFT + _EACH * k], i)
 
 
 @inner
-def _squared_shifts(s: Projection, i: int) -> Any:
+def _squared_shifts(s: Projection, i: int) -> Lanes:
     sums = zeros()
     for k in range(s.t.shape[0]):
         shift = _shift(s, k, i)
@@ -149,7 +148,7 @@ def _squared_shifts(s: Projection, i: int) -> Any:
 
 
 @inner
-def _costs(s: Projection, values: Array, i: int) -> Any:
+def _costs(s: Projection, values: Array, i: int) -> Lanes:
     """The augmented Lagrangian, in a form whose terms do not cancel."""
     v = load(s.notes[_VARIANCE], i)
     multiplier = load(s.notes[_MULTIPLIER], i)
@@ -160,7 +159,7 @@ def _costs(s: Projection, values: Array, i: int) -> Any:
 
 
 @inner
-def _linearized(s: Projection, i: int) -> tuple[Any, Any]:
+def _linearized(s: Projection, i: int) -> tuple[Lanes, Lanes]:
     """The residuals and the variances of the problem that remains."""
     error = load(s.notes[_VALUES], i) - load(s.y, i)
     variance = load(s.notes[_VARIANCE], i)
@@ -209,7 +208,7 @@ def _newton(s: Projection) -> tuple[float, float]:
 
 
 @inner
-def _move(s: Projection, i: int, share: Any) -> None:
+def _move(s: Projection, i: int, share: Lanes) -> None:
     """Go so much of the step, and let the slopes follow."""
     for k in range(s.t.shape[0]):
         step = share * load(s.shifts[_STEP + _EACH * k], i)

@@ -1,8 +1,11 @@
 """A model's parameters: their names, starting values and bounds, and which are held fixed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from immopt.compiler.jit import Array, Indices
+from immopt.fitting.problem.data.curves import picked
 from immopt.fitting.problem.parameters.priors import Priors
 from immopt.fitting.problem.parameters.relations import Relations
 
@@ -15,7 +18,7 @@ class Unknowns(NamedTuple):
     upper: Array
     unstarted: tuple[int, ...] = ()  # Free parameters whose start is only a default.
     shared: int = 0  # So many of `free`, at its end, have one value for all curves.
-    held: tuple[int, ...] = ()  # Fixed ones that differ by curve. They are among `free`, and the engine holds them.
+    held: tuple[int, ...] = ()  # Among `free`, those that the engine keeps at their start, which may differ by curve.
     priors: Priors | None = None
     # With relations, the start and the bounds above are those of what the engine varies.
     relations: Relations | None = None
@@ -29,7 +32,13 @@ class Unknowns(NamedTuple):
         """A value for every parameter, which is its final one if it is fixed."""
         if self.start.ndim == 1:
             return self.start
-        return self.start[(0,) * (self.start.ndim - 1)]
+        return np.asarray(self.start[(0,) * (self.start.ndim - 1)])
+
+    @property
+    def public_bounds(self) -> Array:
+        if self.bounds is None:
+            return np.array([self.lower, self.upper])
+        return self.bounds
 
     def public(self, varied: Array) -> Array:
         """The model's parameters. The last axis of both runs over them."""
@@ -37,13 +46,36 @@ class Unknowns(NamedTuple):
             return varied
         return self.relations.values(varied.reshape(-1, len(self.names)).T).T.reshape(varied.shape)
 
-    def shape(self) -> tuple[Any, ...]:
-        """All that an engine's state depends on, but for the start."""
-        return (
-            self.free.tobytes(),
-            self.lower.tobytes(),
-            self.upper.tobytes(),
-            bool(self.unstarted),
-            self.held,
-            len(self.priors.rows) if self.priors else 0,
+    def take(self, shape: tuple[int, ...], chosen: Indices | int) -> "Unknowns":
+        """For some of the curves of a batch in this shape, or for one."""
+        priors = self.priors
+        if priors:
+            priors = priors._replace(targets=picked(priors.targets, shape, chosen))
+        return self._replace(start=picked(self.start, shape, chosen), priors=priors)
+
+    def alone(self) -> "Unknowns":
+        """For a single curve, as `fit` would have them: what is held is fixed, and nothing is shared."""
+        return self._replace(free=np.setdiff1d(self.free, self.held).astype(int), held=(), shared=0)
+
+    def holding(self, *places: int) -> "Unknowns":
+        """With these free parameters held too. One that was shared is so no longer."""
+        first_shared = self.free.size - self.shared
+        still_shared = [j for j in self.free[first_shared:] if j not in places]
+        free = [j for j in self.free if j not in still_shared] + still_shared
+        return self._replace(free=np.array(free), shared=len(still_shared), held=(*self.held, *places))
+
+    def without_relations(self) -> "Unknowns":
+        """With tied and limited parameters as ordinary ones."""
+        if self.bounds is None:
+            return self
+        return self._replace(
+            start=np.clip(np.nan_to_num(self.public(self.start)), *self.bounds),
+            free=np.union1d(self.free, self.tied).astype(int),
+            lower=self.bounds[0],
+            upper=self.bounds[1],
+            unstarted=(*self.unstarted, *self.related),
+            relations=None,
+            related=(),
+            tied=(),
+            bounds=None,
         )

@@ -11,15 +11,14 @@ the typical shape; then with care, by longer searches and new ones for old terms
 """
 
 import math
-from collections.abc import Callable
-from time import perf_counter
-from typing import Any
 
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.search.exploring import CLEAR_TREND, has_pattern
-from immopt.fitting.planning.sums.family import Family, State
+from immopt.fitting.engine.search.exploring import CLEAR_TREND, TREND
+from immopt.fitting.execution.family import Family, State
+from immopt.fitting.execution.job import Job
+from immopt.fitting.execution.worker import blas_limit
 
 # Evaluations in the search for the first term, and for others.
 _FIRST_SEARCH = 3000
@@ -37,10 +36,16 @@ _BETTER = 0.5  # In variances of one point, the gain that makes a fit worth taki
 _UNLIKE = 3.0  # A shape parameter that is so many times the typical one, or that share of it, is odd.
 _SCATTERS = 5.0  # So is one that is so many median deviations from it,
 _ENOUGH = 6  # if there are so many terms to measure that deviation by.
+_NEAR = 2.0  # When a sum is grown with the typical shape, each term stays within this factor of it.
 _BEYOND = 3  # Terms beyond the wanted number that are tried in any case, while a pattern is left.
 # For each wanted term, the most fits that are taken further: at first, and in all.
 _BRIEF_STEPS = 2
 _STEPS = 8
+
+
+def _has_pattern(residuals: Array, limit: float = TREND) -> bool:
+    """Whether neighbours are more alike than noise would be, by so many standard deviations."""
+    return bool(residuals[1:].dot(residuals[:-1]) * math.sqrt(residuals.size) > limit * residuals.dot(residuals))
 
 
 def _scaled_covariance(state: State) -> tuple[Array, Array]:
@@ -51,11 +56,8 @@ def _scaled_covariance(state: State) -> tuple[Array, Array]:
 
 
 class Growth:
-    def __init__(
-        self, family: Family, show: Callable[[int], None], is_careful: bool = False, shape: Any = None
-    ) -> None:
+    def __init__(self, family: Family, is_careful: bool = False, shape: Array | None = None) -> None:
         self.family = family
-        self.show = show
         self.width = family.places.shape[1]
         self.none = np.empty((0, self.width))
         self.best: dict[int, State] = {}
@@ -77,16 +79,16 @@ class Growth:
 
     def _offer(self, state: State) -> None:
         """Fit all terms together, and keep that if it is the best of its size."""
-        if state.cost < math.inf:
-            state, count = self.family.refined(state.others, self.none, state.terms, _TRIALS), len(state.terms)
-            before = self.best[count].cost if count in self.best else math.inf
-            if state.cost < before:
-                self.best[count] = state
-                is_exact = state.cost < 1e-10 * self.best[1].cost
-                if state.cost**2 * (1 + _BETTER / state.residuals.size) < before**2 and not (
-                    is_exact and before < math.inf
-                ):
-                    self.waiting.add(count)
+        if state.cost == math.inf or (self.best and self.family.is_spent):
+            return
+        count = len(state.terms)
+        state = self.family.refined(state.others, self.none, state.terms, _TRIALS)
+        before = self.best[count].cost if count in self.best else math.inf
+        if state.cost < before:
+            self.best[count] = state
+            is_exact_again = state.cost < 1e-10 * self.best[1].cost and before < math.inf
+            if state.cost**2 * (1 + _BETTER / state.residuals.size) < before**2 and not is_exact_again:
+                self.waiting.add(count)
 
     def _columns(self, state: State) -> Array:
         """The lengths of the Jacobian's columns, with a row for each term."""
@@ -115,6 +117,8 @@ class Growth:
             self.family.searched(state.others, state.terms, typical, _CAREFUL_SEARCH if self.is_careful else _SEARCH)
         )
         troubled = np.argsort(-state.effects @ state.residuals**2)[:_SPLITS]
+        if self.family.is_spent:
+            return
         if splits := [half for k in troubled for half in self._halves(state, k)]:
             self._offer(min(splits, key=lambda found: found.cost))
 
@@ -192,13 +196,15 @@ class Growth:
         """Whether a pattern is left, or more terms would pay."""
         if (wanted := self.wanted(counts)) not in self.best or self._leaves_nothing(wanted):
             return False
-        return has_pattern(self.best[wanted].residuals) or min(self.best, key=self.bic) > wanted
+        return _has_pattern(self.best[wanted].residuals) or min(self.best, key=self.bic) > wanted
 
     def is_unfinished(self, count: int) -> bool:
         """Whether a clear pattern is left, in a fit that no second growth has found too."""
+        if count not in self.best:
+            return True
         state = self.best[count]
         is_repeated = math.isclose(self.repeated.get(count, 0.0), state.cost, rel_tol=_EQUAL)
-        return not is_repeated and not self._leaves_nothing(count) and has_pattern(state.residuals, CLEAR_TREND)
+        return not is_repeated and not self._leaves_nothing(count) and _has_pattern(state.residuals, CLEAR_TREND)
 
     def overlaps(self, counts: range) -> bool:
         """Whether two of the wanted terms act on nearly the same points, and so may stand for one."""
@@ -209,7 +215,7 @@ class Growth:
         """The most terms that are worth trying now. It goes on beyond the wanted number while more terms pay."""
         sizes = sorted(self.best)
         wanted = self.wanted(counts)
-        extra = _BEYOND if wanted not in sizes or has_pattern(self.best[wanted].residuals) else 1 + (len(counts) > 1)
+        extra = _BEYOND if wanted not in sizes or _has_pattern(self.best[wanted].residuals) else 1 + (len(counts) > 1)
         return min(max(wanted, min(sizes, key=self.bic)) + extra, counts[-1] + max(_BEYOND, counts[-1] // 2))
 
     def take_over(self, others: dict[int, State]) -> None:
@@ -220,25 +226,36 @@ class Growth:
                 self.best[count] = state
                 self.waiting.add(count)
 
-    def run(self, counts: range, evaluations: float, deadline: float = math.inf, is_brief: bool = False) -> None:
+    def with_count(self, count: int) -> State | None:
+        """The best fit of this size. If the budget has ended before that, the largest one with empty terms added."""
+        smaller = [size for size in self.best if size <= count]
+        if not smaller or not (count in self.best or self.family.is_spent):
+            return None
+        state = self.best[max(smaller)]
+        added = np.resize(state.terms, (count - len(state.terms), self.width))
+        return state._replace(terms=np.vstack([state.terms, np.where(self.family.linear, 0.0, added)]))
+
+    def _next_count(self, counts: range, most_steps: int, ceiling: int) -> int | None:
+        """The size whose best fit is taken further. With no steps left, the sum only grows to the least size."""
+        due = [count for count in self.waiting if count <= ceiling]
+        if self.steps < most_steps:
+            return min(due, default=None)
+        return None if counts[0] in self.best else max(due, default=None)
+
+    def run(self, counts: range, is_brief: bool = False) -> None:
         """Improve `best`, the best fit of each number of terms."""
         family = self.family
-        most = (_BRIEF_STEPS if is_brief else _STEPS) * (counts[-1] + _BEYOND)
+        most_steps = (_BRIEF_STEPS if is_brief else _STEPS) * (counts[-1] + _BEYOND)
         if not self.best:
-            self._offer(
-                family.searched(
-                    family.start[family.others], self.none, self.shape, _FIRST_SEARCH, self.shape is not None
-                )
-            )
-        while self.best and family.evaluations < evaluations and perf_counter() < deadline:
+            others = family.start[family.others]
+            self._offer(family.searched(others, self.none, self.shape, _FIRST_SEARCH, self.shape is not None))
+        while self.best and not family.is_spent:
             ceiling = min(self._ceiling(counts), (family.points - len(family.others)) // self.width)
-            if not (due := [count for count in self.waiting if count <= ceiling]):
-                break
-            count = min(due) if self.steps < most else max(due)
-            if self.steps >= most and counts[0] in self.best:
+            count = self._next_count(counts, most_steps, ceiling)
+            if count is None:
                 break
             state = self.best[count]
-            self.steps = self.steps + 1
+            self.steps += 1
             self.waiting.remove(count)
             if self.is_careful:
                 self._reconsider(state)
@@ -250,4 +267,21 @@ class Growth:
                 self._shrink(state)
             if count < ceiling:
                 self._grow(state)
-            self.show(max(self.best))
+
+
+def grown(job: Job, counts: range, maxeval: float, most_work: float) -> Growth:
+    """With the best fit of each size, for one curve. The job's own number of terms does not matter."""
+    job = job._replace(monitor=job.monitor.aside())
+    with Family(job, maxeval, most_work) as family, blas_limit(family.places.shape[1] * counts[-1]):
+        growth = Growth(family)
+        growth.run(counts, is_brief=True)
+        for is_careful in (False, True, False):
+            if family.is_spent or not (growth.is_doubtful(counts) or (len(counts) > 1 and growth.overlaps(counts))):
+                break
+            shape = None if is_careful else growth.typical(counts)
+            again = Growth(family, is_careful, shape)
+            with family.near(shape, _NEAR):
+                again.run(counts, not is_careful)
+            growth.take_over(again.best)
+            growth.run(counts)
+    return growth

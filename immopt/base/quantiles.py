@@ -1,7 +1,5 @@
 """The widths of intervals, and other allowances for few points."""
 
-from typing import Any
-
 import numpy as np
 
 
@@ -19,7 +17,7 @@ def quantile(level: float, dof: float) -> float:
     return float(ndtri(upper) if dof == np.inf else stdtrit(dof, upper) if dof > 0 else np.inf)
 
 
-def small_sample_term(points: Any, dof: Any, known: bool) -> Any:
+def small_sample_term(points: int, dof: int, known: bool) -> float:
     """What Hurvich and Tsai's AICc adds to AIC. A variance that is not known counts as one more parameter."""
     k = points - dof + (not known)
-    return np.where(points - k > 1, 2 * k * (k + 1) / np.maximum(points - k - 1, 1), np.inf)
+    return 2 * k * (k + 1) / (points - k - 1) if points - k > 1 else np.inf

@@ -1,1 +1,0 @@
-"""Searching a sum of like terms, term by term."""
