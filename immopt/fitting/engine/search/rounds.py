@@ -15,7 +15,7 @@ TRIALS = 100.0  # For a descent from a point that is probably near a minimum.
 AS_GOOD = 4.0  # In variances of one point. A fit that is worse by less is about as good.
 _FIRST_SHARE = 0.4  # Of the allowance, what is spent before positive values are tried alone.
 _LEADS = 3  # End points of a simpler problem that are tried on the real one.
-_HOPS = (3.0, -3.0, 12.0, -12.0, 50.0, -50.0)  # In standard errors.
+_HOPS = (1.0, -1.0, 3.0, -3.0, 12.0, -12.0, 50.0, -50.0)  # In standard errors.
 _LOWER = 0.999  # A cost under this share of another is that of a different minimum.
 
 
@@ -116,14 +116,13 @@ def _explore_signs(s: Search) -> None:
 
 
 @inner
-def _hop(s: Search) -> None:
-    """Descend from far out along each axis of the best fit's confidence region.
+def _hop(s: Search, centre: Array) -> None:
+    """Descend from points along each axis of the confidence region around this one.
 
     With errors in t the weights depend on the slope. So even a line can have several minima, of which the fit without
     those errors leads to one only.
     """
-    copy(s.ends[0], s.incumbent)
-    descend_from(s, s.incumbent, 0.0, True)
+    descend_from(s, centre, 0.0, True)
     rank = s.rank * s.started
     clear(s.shares)
     for k in range(rank):
@@ -137,7 +136,7 @@ def _hop(s: Search) -> None:
     for k in range(rank):
         for hop in _HOPS:
             for j in range(s.n):
-                s.candidate[j] = min(max(s.incumbent[j] + hop * s.shares[k, j], s.lower[j]), s.upper[j])
+                s.candidate[j] = min(max(centre[j] + hop * s.shares[k, j], s.lower[j]), s.upper[j])
             if not exploring.is_over(s):
                 forget_steps(s)
                 s.iterations = 0
@@ -185,16 +184,16 @@ def explore(s: Search, whole: bool) -> None:
         s.precision = max(precision, ROUGH)
     if s.spread.size:
         _explore_without_errors_in_t(s, has_incumbent and s.given)
-    if s.spread.size and s.members and s.sound[0]:
-        is_users = s.given and _is_incumbent_best(s)
-        _hop(s)
-        is_users &= _is_incumbent_best(s)
-    else:
+        if s.members and not s.halt and not exploring.is_convincing(s):
+            copy(s.ends[0], s.leads[1])
+            _hop(s, s.leads[0])  # The fit without those errors,
+            _hop(s, s.leads[1])  # and the best with them.
+    if not (s.spread.size and s.members and s.sound[0]):
         if whole:
             _explore_signs(s)
         else:
             exploring.explore(s)
-        is_users = s.given and _is_incumbent_best(s)
+    is_users = s.given and _is_incumbent_best(s)
     if s.members and not s.halt and not is_users:  # The user's own answer stays as it is.
         canonical.simplify(s)
     if s.integrates:
