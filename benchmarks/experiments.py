@@ -69,7 +69,7 @@ SYSTEMS: dict[Callable[..., Any], tuple[list[float], float, list[float]]] = {
 }
 
 
-def _model(solver: Any, system: Any, y0: list[float]) -> Any:
+def flat_model(solver: Any, system: Any, y0: list[float]) -> Any:
     return lambda t, *p: solver(system, y0, t, p).ravel()
 
 
@@ -77,8 +77,8 @@ def rates(seed: int) -> None:
     """A problem is solved if its sum of squares is within 0.1% of `curve_fit`'s from the true values."""
     random, rows = np.random.default_rng(seed), []
     for system, (y0, end, typical) in SYSTEMS.items():
-        ours = _model(immopt.odeint, system, y0)
-        theirs = _model(functools.partial(scipy.integrate.odeint, rtol=1e-8, atol=1e-11), system, y0)
+        ours = flat_model(immopt.odeint, system, y0)
+        theirs = flat_model(functools.partial(scipy.integrate.odeint, rtol=1e-8, atol=1e-11), system, y0)
         for _ in range(3):
             t, truth = np.linspace(0, end, 40), typical * random.uniform(0.85, 1.15, len(typical))
             y, p0 = theirs(t, *truth), truth * (1 + 0.1 * random.choice([-1, 1], truth.size))

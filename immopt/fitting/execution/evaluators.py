@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,29 @@ _STAGES = Batch.positions(("setup_end", "values_end", "linear_end", "slopes_end"
 # Work is counted in units of about a nanosecond.
 _CALL_WORK = 64_000  # Of a call of a model that is not traced,
 _CALL_POINTS = 2000  # for up to so many points.
+_LEAST_WORK = 150  # Of a traced model, apart from its points.
+_PRODUCT_WORK = 0.06  # Of each product in JᵀJ.
 _USUAL_STEPS = 30  # Of a differential equation. They are counted in advance, and the real ones too.
+
+
+class Cost(NamedTuple):
+    """Of evaluating a model, in work."""
+
+    is_traced: bool = False
+    instructions: int = 0
+    point_work: float = 0.0
+    equations_work: float = 0.0
+
+    @classmethod
+    def of(cls, program: Program) -> "Cost":
+        step_work = sum(system.step_work(equation.system)[0] for equation in program.equations)
+        return cls(True, len(program.instructions), program.work, _USUAL_STEPS * step_work)
+
+    def work(self, points: int, n: int) -> int:
+        """Of one evaluation, with n free parameters."""
+        if not self.is_traced:
+            return _CALL_WORK * -(-points // _CALL_POINTS)
+        return round(_LEAST_WORK + points * (self.point_work + _PRODUCT_WORK * n * n) + self.equations_work)
 
 
 class Evaluator:
@@ -38,6 +61,7 @@ class Evaluator:
 
     program: Program | None = None
     calls_python = True
+    cost = Cost()
 
     def __init__(self, untraced: str | None) -> None:
         self.untraced = untraced
@@ -78,7 +102,7 @@ class Evaluator:
 
     def work(self, points: int, n: int) -> int:
         """Of one evaluation."""
-        return _CALL_WORK * -(-points // _CALL_POINTS)
+        return self.cost.work(points, n)
 
     def slowness(self, problem: Problem, curves: Curves, varied: Array) -> float:
         """How many times as long a call takes as `work` counts for it, rounded up to a power of 4.
@@ -153,8 +177,14 @@ class Traced(Evaluator):
     calls_python = False
 
     def __init__(
-        self, program: Program, scalars: list[float], rows: Sequence[Array], confirmed: list[bool] | None = None
+        self,
+        program: Program,
+        scalars: list[float],
+        rows: Sequence[Array],
+        confirmed: list[bool] | None = None,
+        cost: Cost | None = None,
     ) -> None:
+        self.cost = cost or Cost.of(program)
         self.untraced = None
         self.program = program
         self.scalars = scalars
@@ -162,7 +192,7 @@ class Traced(Evaluator):
         self.confirmed = confirmed  # For a kept trace, a list that is empty until a fit has confirmed it.
 
     def with_rows(self, rows: Sequence[Array]) -> "Traced":
-        return Traced(self.program, self.scalars, rows, self.confirmed)
+        return Traced(self.program, self.scalars, rows, self.confirmed, self.cost)
 
     def is_open_to(self, t: Predictors) -> bool:
         """Whether it takes this t as its first row, and so would take any other."""
@@ -204,12 +234,6 @@ class Traced(Evaluator):
 
     def describe(self, s: Batch, curves: Curves) -> None:
         hints.read(self.program, s)
-
-    def work(self, points: int, n: int) -> int:
-        work = 150 + points * (self.program.work + 0.06 * n * n)
-        for equation in self.program.equations:
-            work += _USUAL_STEPS * system.step_work(equation.system)[0]
-        return round(work)
 
     def slowness(self, problem: Problem, curves: Curves, varied: Array) -> float:
         return 1.0

@@ -112,10 +112,11 @@ def table(solve: Solver, problem: Problem, curves: Curves, dtype: np.dtype) -> T
 
 
 def blockwise(function: Callable[..., Table], *tables: Table) -> Table:
-    """Apply a function that makes a table like the first of these, whether they are lazy or not."""
+    """Apply a function that makes a table in the shape of these, whether they are lazy or not."""
     if not is_lazy(tables[0]):
         return function(*tables)
-    return tables[0].map_blocks(function, *tables[1:], dtype=tables[0].dtype, meta=tables[0]._meta)
+    empty = function(*(np.empty((0,) * table.ndim, table.dtype) for table in tables))
+    return tables[0].map_blocks(function, *tables[1:], dtype=empty.dtype, meta=empty)
 
 
 def of_each_block(function: Callable[[Table], object], table: Table) -> list:

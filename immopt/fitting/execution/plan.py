@@ -21,14 +21,18 @@ class Plan(NamedTuple):
     restart_trials: float = 0.0
     last_trials: float = 0.0
     search_work: float = 0.0
-
-    # For all curves, or for each.
-    maxeval: Array | float = math.inf
-    most_work: Array | float = math.inf
+    brief_work: float = 0.0
 
     sample: int = 0  # If not 0, the search may explore on so many of the points,
     sample_work: float = 0.0  # with this as its `search_work`.
     guarded: bool = False  # Even the start is a point at which the model may never return.
 
+    # For all curves, or for each.
+    maxeval: Array | float = math.inf
+    most_work: Array | float = math.inf
 
-ENGINE_FIELDS = Plan._fields[: Plan._fields.index("maxeval")]
+    def limited(self, maxeval: Array | float, most_work: Array | float) -> "Plan":
+        return Plan._make((*self[:-2], maxeval, most_work))
+
+
+ENGINE_FIELDS = Plan._fields[: Plan._fields.index("sample")]

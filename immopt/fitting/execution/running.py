@@ -14,7 +14,7 @@ from immopt.fitting.execution import cache, confirmation, sampling, tiles
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.monitor import Halt
 from immopt.fitting.execution.plan import Plan
-from immopt.fitting.execution.solutions import Solutions, Table, dtype_of, is_fitted, leave_unfitted
+from immopt.fitting.execution.solutions import Solutions, Table, copy_rows, dtype_of, is_fitted, leave_unfitted
 from immopt.fitting.execution.worker import Worker, blas_limit
 from immopt.fitting.problem.data.curves import Chunk
 from immopt.fitting.problem.definition import ShapeError
@@ -61,10 +61,10 @@ def _fit_one(worker: Worker, job: Job, plan: Plan) -> Solutions:
     worker.run()
     if confirms:
         confirmation.of_one(worker, job)
-    if job.monitor.progress.wanted is not False:
+    if job.monitor.progress.wanted or worker.reported:
         _count_calls(worker)
 
-    return Solutions(job.problem, worker.table.copy(), job.evaluator, worker.points(), worker.error)
+    return Solutions(job.problem, worker.rows(1), job.evaluator, worker.points(), worker.error)
 
 
 def _run_one(job: Job, plan: Plan) -> Solutions:
@@ -142,7 +142,7 @@ class _Pass:
                 worker.run()
                 _correct_totals(job, worker.table[: last - first], chunk)
                 count = worker.s.count  # Fewer than were loaded, if time ran out.
-                self.table[first : first + count] = worker.table[:count]
+                copy_rows(worker.table[:count], self.table[first : first + count])
                 report(worker)
                 finished += count
             self.error = self.error or worker.error

@@ -66,6 +66,14 @@ def dtype_of(unknowns: Unknowns, details: bool) -> np.dtype:
     return record.dtype(len(unknowns.names), unknowns.free.size, details, not details)
 
 
+def copy_rows(source: Table, target: Table) -> None:
+    """Between contiguous tables. NumPy would copy even like rows field by field, which is slow."""
+    if source.dtype == target.dtype:
+        target.view(np.uint8)[...] = source.view(np.uint8)
+    else:
+        target[...] = source
+
+
 def is_fitted(table: Table) -> Mask:
     return ~np.isnan(table["rss"])
 

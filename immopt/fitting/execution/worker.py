@@ -1,6 +1,7 @@
 """One thread's engine: it loads curves into a state, runs it, and answers the engine's requests."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Generator
 from time import perf_counter
 from typing import Self
@@ -19,7 +20,7 @@ from immopt.fitting.execution.calls import Calls
 from immopt.fitting.execution.evaluators import Evaluator
 from immopt.fitting.execution.monitor import LATE, Monitor, wants_to_stop
 from immopt.fitting.execution.plan import ENGINE_FIELDS, Plan
-from immopt.fitting.execution.solutions import Points
+from immopt.fitting.execution.solutions import Points, Table
 from immopt.fitting.problem.data.curves import Chunk, Curves, rows
 from immopt.fitting.problem.definition import Problem
 from immopt.linalg import lapack
@@ -27,6 +28,12 @@ from immopt.linalg import lapack
 _SETTINGS = Batch.positions((*ENGINE_FIELDS, "absolute", "omit", "watch", "tolx"))
 _REQUEST = Batch.slots["request"]
 _UNLIMITED = contextlib.nullcontext()
+
+
+@functools.lru_cache(maxsize=64)
+def _as_array(*numbers: object) -> Array:
+    """NumPy takes as long to convert these as the engine takes for an iteration."""
+    return np.array(numbers, float)
 
 
 def blas_limit(n: int) -> contextlib.AbstractContextManager[None]:
@@ -111,7 +118,7 @@ class Worker:
         tolerance = max(problem.options.tol, self._least_tolerance)
         is_watched = monitor.per_iteration is not None
         omit = curves.nan_policy == "omit"
-        s.block[_SETTINGS] = (*plan[: len(ENGINE_FIELDS)], problem.noise.absolute, omit, is_watched, tolerance)
+        s.block[_SETTINGS] = _as_array(*plan[: len(ENGINE_FIELDS)], problem.noise.absolute, omit, is_watched, tolerance)
         s.parameters[...] = constants = unknowns.constants
         s.starts[...] = self._of_free(constants)
         s.lower[...] = self._of_free(unknowns.lower)
@@ -157,10 +164,11 @@ class Worker:
             target = s.sigma[:count]
             target.reshape(len(target), -1, curves.points)[:] = spread[: len(target), None]
         if T is not None:
-            s.T[:count] = np.tile(T, curves.parts).reshape(count, -1)
+            s.T[:count] = T.repeat(curves.parts, axis=1).reshape(count, -1)
         if curves.sigma_t:
             s.sigma_t[:count] = curves.side_by_side(curves.sigma_t, first, last).reshape(count, -1)
-        self._load_order(T)
+        if not curves.is_in_order:
+            self._load_order(T)
         self.load_parameters(first, last)
         return chunk
 
@@ -188,7 +196,7 @@ class Worker:
         order = None
         if T is None:
             order = self.problem.order(curves.shared_t, curves.points)
-        elif not curves.several and (T[:, 0, 1:] < T[:, 0, :-1]).any():
+        elif not curves.several and np.count_nonzero(T[:, 0, 1:] < T[:, 0, :-1]):
             order = np.argsort(T[:, 0], kind="stable")
         self.s.is_shuffled = order is not None
         if order is not None:
@@ -214,6 +222,10 @@ class Worker:
     @property
     def error(self) -> Exception | None:
         return self.calls.error if self.calls else None
+
+    def rows(self, count: int) -> Table:
+        """A copy of the first rows of the table. NumPy would copy them field by field, which is slow."""
+        return np.frombuffer(self.s.out[:count].copy(), self.table.dtype)
 
     def points(self) -> Points:
         """Of the curve that was run last. If it has no fit, the weighted residuals are those of the last trial."""

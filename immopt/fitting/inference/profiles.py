@@ -42,6 +42,7 @@ def _best_refit(refits: Refits, starts: Iterable[Array], values: Array) -> Refit
     found = []
     for start in starts:
         found.append(refits(np.clip(start, unknowns.lower, unknowns.upper), values))
+        refits.request.monitor.progress.advance(0)  # Short refits do not look at the clock themselves.
         if found[-1].has_converged:
             break
     best = min(found, key=lambda refit: refit.rise)

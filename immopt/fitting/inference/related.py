@@ -47,11 +47,14 @@ def errors_of(unknowns: Unknowns, rows: Table) -> tuple[Array, Array, Array]:
 
 
 def published(unknowns: Unknowns, table: Table) -> Table:
-    """The table with the model's parameters and their errors, in the place of what the engine has varied."""
-    if not unknowns.relations or not table.size:
+    """A table with the model's own parameters and errors, and the stop codes."""
+    if not unknowns.relations:
         return table
-    rows = table.reshape(-1).copy()
-    rows["params"], rows["stderr"], _ = errors_of(unknowns, rows)
+    vector = (len(unknowns.names),)
+    rows = np.empty(table.size, [("params", float, vector), ("stderr", float, vector), ("stop", np.int32)])
+    rows["stop"] = table["stop"].reshape(-1)
+    if table.size:
+        rows["params"], rows["stderr"], _ = errors_of(unknowns, table.reshape(-1))
     return rows.reshape(table.shape)
 
 

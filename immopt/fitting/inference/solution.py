@@ -1,5 +1,6 @@
 """A finished fit of one curve as plain data, from which everything else is learnt, and which is what is stored."""
 
+import copy
 import dataclasses
 import math
 
@@ -22,18 +23,8 @@ _UNSEEN = 0.1
 _ROUNDING = 1e-6
 
 
-@dataclasses.dataclass(eq=False, repr=False)
-class Solution(Fitted):
-    problem: Problem  # A stored one lacks its functions, until `for_refits` loads them.
-    params: Array
-    stderr: Array
-    root: Array  # The covariance of the free parameters is root·rootᵀ,
-    null: Array  # but for these directions, which the data do not determine.
-    stop: int
-    iterations: int
-    evaluations: int
-    derivatives: str
-    untraced: str | None = None
+class _OfSomeFits:
+    """What only some fits set. As arguments of `Solution`, these would slow a small fit by a tenth."""
 
     # Of the search.
     starts: int = 0  # Its descents,
@@ -56,6 +47,25 @@ class Solution(Fitted):
     whole: "Solution | None" = None  # The joint fit of which this is one set,
     batch: Fits | None = None  # or the batch with which it shares parameters,
     index: int = 0  # and its place in that.
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Solution(Fitted, _OfSomeFits):
+    problem: Problem  # A stored one lacks its functions, until `for_refits` loads them.
+    params: Array
+    stderr: Array
+    root: Array  # The covariance of the free parameters is root·rootᵀ,
+    null: Array  # but for these directions, which the data do not determine.
+    stop: int
+    iterations: int
+    evaluations: int
+    derivatives: str
+    untraced: str | None = None
+
+    def replaced(self, **fields: object) -> "Solution":
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
 
     @property
     def names(self) -> tuple[str, ...]:

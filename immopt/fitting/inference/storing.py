@@ -110,9 +110,9 @@ def stored_solution(solution: Solution) -> Plain:
 
 def restored_solution(data: Plain) -> Solution:
     """A key that an earlier format lacks has the default of its field."""
-    solution = Solution(
-        problem=_restored_problem(data["setup"]), **{key: data[key] for key in schema.SOLUTION if key in data}
-    )
+    fields = {key: data[key] for key in schema.SOLUTION if key in data}
+    required = {field.name: fields.get(field.name) for field in dataclasses.fields(Solution)}
+    solution = Solution(**required | {"problem": _restored_problem(data["setup"])})  # type: ignore[arg-type]
     whole = data.get("whole")
     batch = data.get("batch")
-    return dataclasses.replace(solution, whole=whole and restored_solution(whole), batch=batch and restored_fits(batch))
+    return solution.replaced(**fields, whole=whole and restored_solution(whole), batch=batch and restored_fits(batch))

@@ -12,11 +12,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from immopt.compiler.jit import Indices
 from immopt.fitting.engine import codes
 from immopt.fitting.engine.search.exploring import EXPLORING
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.running import run
-from immopt.fitting.execution.solutions import Solutions, is_fitted
+from immopt.fitting.execution.solutions import Solutions, Table, is_fitted
 from immopt.fitting.planning import budget as budgets
 from immopt.fitting.planning import judging, sums
 from immopt.fitting.planning.budget import Budget
@@ -77,7 +78,7 @@ def _first_fits(job: Job, budget: Budget) -> Solutions:
         return found
 
     found = by_engine(job, budget)
-    if budget.thorough and np.count_nonzero(found.table["starts"]):
+    if budget.thorough and any(found.table["starts"].tolist()):
         table = found.table
         wanted = (table["starts"] > 0) & is_fitted(table) & judging.is_doubtful(table)
         if wanted.any() and sums.like_terms(job):
@@ -85,15 +86,23 @@ def _first_fits(job: Job, budget: Budget) -> Solutions:
     return found
 
 
-def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
-    """Step 3. In a large batch it is also for the curves that the quicker search has left in doubt."""
-    table = found.table
-    wanted = judging.leaves_much(table)
+def _to_check(table: Table, budget: Budget) -> Indices:
+    """In a large batch, also the curves that the quicker search has left in doubt."""
+    which = np.flatnonzero(judging.has_strong_trend(table))
+    which = which[(table["unexplained"][which] > judging.MUCH) | (table["starts"][which] > 0)]
+    fits = table[which]
+    wanted = judging.leaves_much(fits)
     if budget.thorough:
-        wanted &= table["starts"] == 0
+        wanted &= fits["starts"] == 0
     else:
-        wanted |= judging.is_unconfirmed(table)
-    which = np.flatnonzero(wanted & (table["evaluations"] < budget.maxeval))
+        wanted |= judging.is_unconfirmed(fits)
+    return which[wanted & (fits["evaluations"] < budget.take(which).maxeval)]
+
+
+def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
+    """Step 3."""
+    table = found.table
+    which = _to_check(table, budget)
     unknowns = job.problem.unknowns
     if not which.size or (job := _without_jac(job)).evaluator.is_linear(unknowns.free.size):
         return
@@ -103,7 +112,7 @@ def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
     first = job.take(which[:1])
     means, is_reduced = budgets.for_check(first, table[which], budget.after(table).take(which), batch_size)
     table["unsettled"][which] = is_reduced
-    begun = np.flatnonzero(~is_reduced | budgets.is_useful(job, means.work))
+    begun = np.flatnonzero(budgets.is_useful(job, means.work))
     if job.monitor.is_over:
         table["late"][which] = not job.monitor.was_stopped
     elif begun.size:
@@ -113,7 +122,7 @@ def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
         _compare(found, which[begun], other)
 
 
-def _compare(found: Solutions, which: np.ndarray, other: Solutions) -> None:
+def _compare(found: Solutions, which: Indices, other: Solutions) -> None:
     """A better fit replaces one that was searched for. A much better one is the rival of one from the user's start."""
     table = found.table
     own = table[which]
@@ -164,6 +173,6 @@ def best_fits(job: Job, budget: Budget, batch_size: int) -> Solutions:
     if searcher is not job:
         found = _finish_with_jac(job, found, budget)
     found.problem = problem
-    if not budget.thorough or np.count_nonzero(found.table["unexplained"] > judging.MUCH):
+    if not budget.thorough or max(found.table["unexplained"].tolist(), default=0) > judging.MUCH:
         _check(job, found, budget, batch_size)
     return found

@@ -13,7 +13,7 @@ import numpy as np
 from immopt.compiler.jit import Array, Indices
 from immopt.fitting.engine.convergence import trial_factor
 from immopt.fitting.engine.search.state import ALWAYS, IF_NEEDED, NEVER
-from immopt.fitting.execution.evaluators import Evaluator
+from immopt.fitting.execution.evaluators import Cost
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.plan import Plan
 from immopt.fitting.execution.solutions import Table
@@ -34,16 +34,18 @@ _OPERATIONS = 5e9  # A large trace gets fewer: about so many operations, which t
 _LEAST_EVALUATIONS = 1000  # but at least so many evaluations.
 _CALLS = 9_000  # Of any other model.
 _EQUATIONS_WORK = 1.2e10  # A differential equation's steps vary so much that its search is limited by work alone.
+_BRIEF_WORK = 2e7  # Of a search after a failed fit that leaves only noise. It is a whole one for a small model.
 _SUM_WORK = 2e10  # Of growing a sum.
 _USUAL_SECONDS = 30.0  # With a larger `max_seconds`, all these grow in proportion.
 
 _SAMPLED_FROM = 3000  # Points in a curve that is searched on a sample,
 _SAMPLE = 1024  # and in that sample.
 
-# The check for a better fit may take so many times the work of the fit, or else so much work, which takes under 0.2 s.
-_CHECK_FACTOR = 4.0
+# The check for a better fit may take so many times the work of the fit, or else so much work. Its last descent and
+# Python add to that, and it must still end within 4 times the fit, or 0.2 s.
+_CHECK_FACTOR = 2.0
 _CHECK_WORK = 1e8
-_USEFUL = 200  # Evaluations. A batch does not begin a check with fewer.
+_USEFUL = 200  # Evaluations. A check with fewer would end before its first descent, so it is not begun.
 
 
 class Budget(NamedTuple):
@@ -68,61 +70,60 @@ def _patience(options: Options) -> float:
     return min(max((options.max_seconds or 0.0) / _USUAL_SECONDS, 1.0), 1e6)
 
 
-def _affordable(evaluator: Evaluator, points: int, n: int) -> float:
+def _affordable(cost: Cost, points: int, n: int) -> float:
     """The iterations that take seconds."""
-    instructions = len(evaluator.program.instructions) if evaluator.program else 0
-    return _OPERATIONS / (1 + points * (instructions + n * n))
+    return _OPERATIONS / (1 + points * (cost.instructions + n * n))
 
 
-def _search_work(evaluator: Evaluator, points: int, n: int) -> float:
-    work = evaluator.work(points, n)
-    if evaluator.program is None:
+def _search_work(cost: Cost, points: int, n: int) -> float:
+    work = cost.work(points, n)
+    if not cost.is_traced:
         return _CALLS * work
-    if evaluator.program.equations:
+    if cost.equations_work:
         return min(_EVALUATIONS * work, _EQUATIONS_WORK)
-    return min(max(_affordable(evaluator, points, n), _LEAST_EVALUATIONS), _EVALUATIONS) * work
+    return min(max(_affordable(cost, points, n), _LEAST_EVALUATIONS), _EVALUATIONS) * work
 
 
-@functools.lru_cache(maxsize=64)
 def _first_trials(options: Options, n: int) -> tuple[int, float]:
     if options.search is not False:
         return (ALWAYS if options.search else IF_NEEDED), _FIRST_TRIALS * trial_factor(n)
     return NEVER, (_ONLY_TRIALS * trial_factor(n) if options.maxeval == math.inf else math.inf)
 
 
-def plan(job: Job, budget: Budget) -> Plan:
-    """A descent from the start, and a search as the options and its outcome call for."""
-    problem = job.problem
-    evaluator = job.evaluator
-    n = problem.unknowns.free.size
-    parts = job.curves.parts
-    points = job.curves.points * parts
-    given = not problem.unknowns.unstarted or (evaluator.is_linear(n) and not problem.noise.routine)
-    mode, trials = _first_trials(problem.options, n)
-
-    affordable = _affordable(evaluator, points, n)
+@functools.lru_cache(maxsize=256)
+def _usual_plan(options: Options, cost: Cost, n: int, length: int, parts: int, given: bool, thorough: bool) -> Plan:
+    points = length * parts
+    mode, trials = _first_trials(options, n)
+    affordable = _affordable(cost, points, n)
     restart_trials = min(_FIRST_TRIALS * trial_factor(n), max(affordable, _FIRST_TRIALS))
-    last_trials = _LAST_TRIALS * trial_factor(n) if given or evaluator.program else _LAST_CALLS / (n + 1)
+    last_trials = _LAST_TRIALS * trial_factor(n) if given or cost.is_traced else _LAST_CALLS / (n + 1)
     last_trials = min(last_trials, max(affordable, _LAST_TRIALS))
-    if problem.options.maxeval < math.inf:
+    if options.maxeval < math.inf:
         last_trials = math.inf
 
-    patience = _patience(problem.options)
-    search_work = patience * _search_work(evaluator, points, n)
-    found = Plan(
+    patience = _patience(options)
+    return Plan(
         mode=mode,
         given=given,
-        thorough=budget.thorough,
+        thorough=thorough,
         trials=trials,
         restart_trials=restart_trials,
         last_trials=last_trials,
-        search_work=search_work,
-        maxeval=budget.maxeval,
-        most_work=budget.work,
+        search_work=patience * _search_work(cost, points, n),
+        brief_work=patience * _BRIEF_WORK,
+        sample=_SAMPLE if length >= _SAMPLED_FROM else 0,
+        sample_work=patience * _search_work(cost, _SAMPLE * parts, n),
     )
-    if job.curves.points < _SAMPLED_FROM:
-        return found
-    return found._replace(sample=_SAMPLE, sample_work=patience * _search_work(evaluator, _SAMPLE * parts, n))
+
+
+def plan(job: Job, budget: Budget) -> Plan:
+    """A descent from the start, and a search as the options and its outcome call for."""
+    problem = job.problem
+    curves = job.curves
+    n = problem.unknowns.free.size
+    given = not problem.unknowns.unstarted or (job.evaluator.is_linear(n) and not problem.noise.routine)
+    usual = _usual_plan(problem.options, job.evaluator.cost, n, curves.points, curves.parts, given, budget.thorough)
+    return usual.limited(budget.maxeval, budget.work)
 
 
 def for_growth(job: Job, budget: Budget) -> tuple[float, float]:

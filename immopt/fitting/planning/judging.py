@@ -10,7 +10,7 @@ from immopt.fitting.problem.data.arrays import Mask
 
 _STRONG = 3.5  # In standard deviations, a trend that noise does not make.
 # Of the data's variation. Measured data always leave a slight trend, so only more than this raises a doubt.
-MUCH = 0.02
+MUCH = 0.05
 _SAME = 1e-6  # Costs that agree to this share are one minimum's.
 # A rival to the user's fit must leave less than this share of its misfit, and gain so many variances.
 _MUCH_BETTER = 0.5
@@ -22,9 +22,13 @@ def is_doubtful(fits: Table) -> Mask:
     return (fits["stop"] != codes.CALLBACK) & (~is_success(fits["stop"]) | (fits["trend"] > TREND))
 
 
+def has_strong_trend(fits: Table) -> Mask:
+    return abs(fits["trend"]) > _STRONG
+
+
 def leaves_much(fits: Table) -> Mask:
     """Whether a fit has succeeded, and yet much of the signal is in its residuals."""
-    return is_success(fits["stop"]) & (abs(fits["trend"]) > _STRONG) & (fits["unexplained"] > MUCH)
+    return is_success(fits["stop"]) & has_strong_trend(fits) & (fits["unexplained"] > MUCH)
 
 
 def is_unconfirmed(fits: Table) -> Mask:

@@ -91,8 +91,9 @@ def _mark_blocked(found: Solutions) -> None:
     """Give their own stop code to the fits that have failed at a bound of a tied parameter."""
     table = found.table
     unknowns = found.problem.unknowns
-    was_stopped = (table["stop"] == codes.CALLBACK) | (table["stop"] == codes.OUT_OF_TIME)
-    failed = np.flatnonzero(is_fitted(table) & ~is_success(table["stop"]) & ~was_stopped)
+    stop = table["stop"].copy()
+    was_stopped = (stop == codes.CALLBACK) | (stop == codes.OUT_OF_TIME)
+    failed = np.flatnonzero(is_fitted(table) & ~is_success(stop) & ~was_stopped)
     if failed.size and unknowns.relations:
         is_blocked = unknowns.relations.is_blocked(table["params"][failed].T, unknowns.lower, unknowns.upper)
         table["stop"][failed[is_blocked]] = codes.AT_BOUND_OF_TIE

@@ -10,8 +10,19 @@ from immopt.compiler.jit import Array, Indices
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Values, at_points, point_axis
 
 
+class _OfSomeNoises:
+    """What only some kinds of noise set."""
+
+    sigma_t: Array | None = None
+    fitted_t: Array | None = None
+    misfit: float | None = None  # With priors: the data's part of the sum of squares,
+    penalty: float = 0.0  # and the priors', in variances.
+    deviation: float | None = None  # Of a weighted residual, if rss and dof do not tell,
+    freedom: float | None = None  # and the degrees of freedom of that estimate.
+
+
 @dataclasses.dataclass(eq=False, repr=False)
-class Fitted:
+class Fitted(_OfSomeNoises):
     # The data, at all the points that the model sees.
     t: Predictors
     y: Values
@@ -24,14 +35,6 @@ class Fitted:
     weighted_residuals: Array
     rss: float
     dof: int
-
-    _: dataclasses.KW_ONLY
-    sigma_t: Array | None = None
-    fitted_t: Array | None = None
-    misfit: float | None = None  # With priors: the data's part of the sum of squares,
-    penalty: float = 0.0  # and the priors', in variances.
-    deviation: float | None = None  # Of a weighted residual, if rss and dof do not tell,
-    freedom: float | None = None  # and the degrees of freedom of that estimate.
 
     # These four need the model or the noise, so a `Solution` supplies them.
 

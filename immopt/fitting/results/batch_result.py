@@ -87,17 +87,17 @@ class BatchResult(Record):
     def _of(cls, fits: Fits) -> "BatchResult":
         unknowns = fits.problem.unknowns
         noise = fits.problem.noise
-        table = fits.table
+        table = public = fits.table
         if unknowns.relations:
-            table = lazy.blockwise(functools.partial(related.published, unknowns), table)
+            public = lazy.blockwise(functools.partial(related.published, unknowns), table)
 
         def column(name: str, kind: type) -> Any:
             return table[name] if table.dtype[name] == kind else table[name].astype(kind)
 
         result = cls(
             unknowns.names,
-            table["params"],
-            table["stderr"],
+            public["params"],
+            public["stderr"],
             table["rss"],
             **{name: column(name, np.int32) for name in _COUNTS},
             ambiguous=column("ambiguous", bool),

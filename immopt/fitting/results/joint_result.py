@@ -1,6 +1,5 @@
 """What `fit` returns for a list of models."""
 
-import dataclasses
 import itertools
 import math
 from typing import Any
@@ -29,8 +28,7 @@ def _part(whole: Solution, k: int, first: int, end: int) -> Solution:
     own = slice(first, end)
     fitted = slice(whole.kept[:first].sum(), whole.kept[:end].sum())
     weighted = whole.weighted_residuals.reshape(-1, whole.residuals.size)[:, fitted].ravel()
-    return dataclasses.replace(
-        whole,
+    return whole.replaced(
         problem=whole.problem._replace(noise=whole.noise.of_one_set(), y_shape=shapes[k], y_unit=None),
         t=ts[k],
         y=whole.y[own],

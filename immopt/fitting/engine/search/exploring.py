@@ -180,8 +180,14 @@ def _is_exact(s: Search) -> bool:
 
 
 @inner
+def leaves_only_noise(s: Search) -> bool:
+    """Whether the best fit has found a clear signal, and left no pattern."""
+    return trend(s) <= TREND and _explained(s) > _SIGNAL
+
+
+@inner
 def is_convincing(s: Search) -> bool:
-    return _is_exact(s) or (trend(s) <= TREND and s.sound[0] != 0 and _explained(s) > _SIGNAL)
+    return _is_exact(s) or (s.sound[0] != 0 and leaves_only_noise(s))
 
 
 @inner

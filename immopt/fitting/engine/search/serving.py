@@ -37,7 +37,10 @@ def _prepare(s: Search) -> None:
 
 @inner
 def _restart(s: Search, stop: int) -> None:
-    """Keep the end of the first descent. Unless it is sound, go from the same start with shorter first steps."""
+    """Keep the end of the first descent. Unless it is sound, go from the same start with shorter first steps.
+
+    A fit that has lost a parameter and yet leaves only noise cannot be much bettered, so exploring is then brief.
+    """
     pool.record(s, stop if stop > 0 else MAXEVAL)
     s.sound[0] = stop > 0 and stop != MAXEVAL
     s.precision = s.least_precision  # What looked like noise may have been the model's shape far from the answer.
@@ -49,6 +52,8 @@ def _restart(s: Search, stop: int) -> None:
             s.central = True
             pool.record(s, descend_from(s, s.start, s.restart_trials, True))
     exploring.allow(s)
+    if s.mode != ALWAYS and s.is_patterned and exploring.leaves_only_noise(s):
+        s.allowance = min(s.allowance, s.work + s.brief_work)
 
 
 @inner

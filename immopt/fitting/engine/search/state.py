@@ -89,6 +89,7 @@ class Search(Pool, Draws, Roles, Screening, LocalFit, Step, PriorRows):
     thorough: bool
     sampled: bool  # Python explores on a sample of the points.
     search_work: float  # That exploring may take, unless `maxeval` tells.
+    brief_work: float  # That it may take after a failed fit that leaves only noise.
     allowance: float  # The `work` at which it ends.
     restart_trials: float  # For a descent from the user's start with shorter steps,
     last_trials: float  # and for the one from the best end point.

@@ -127,6 +127,12 @@ def predictors(t: Predictors) -> Predictors:
         return t
 
 
+def is_ascending(t: Values) -> bool:
+    """Whether a vector of two or more numbers is so, and has no NaN."""
+    rises = t[1:] >= t[:-1]
+    return rises.size > 0 and rises.item(rises.argmin())
+
+
 def has_nan(a: Values) -> bool:
     """For an array of floats. NaN counts as the greatest, and `argmax` needs no second array."""
     return a.size > 0 and (greatest := a.item(a.argmax())) != greatest

@@ -55,8 +55,8 @@ def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
 
 def rows(array: Source, shape: tuple[int, ...], first: int, last: int) -> Values:
     """Curves `first` to `last` of an array that broadcasts to this shape, in double precision, NaN if masked."""
-    if type(array) is ndarray and array.dtype is FLOAT and array.shape == shape and len(shape) == 1:
-        return array[None]
+    if type(array) is ndarray and array.dtype is FLOAT and len(shape) == 1:
+        return array[None] if array.shape == shape else array.reshape(1, 1).repeat(shape[0], 1)
     if np.ma.isMaskedArray(array):
         return np.where(rows(array.mask, shape, first, last), np.nan, rows(array.data, shape, first, last))
     array = np.broadcast_to(array, shape)
@@ -104,6 +104,7 @@ class Curves:
     covariance: Array | None = None  # Of the points that are there for the model.
     columns: Mask | None = None  # The points that are there for the model, if not all are.
     gaps: Mask | None = None  # Those whose shared t is NaN, and which spoil every curve.
+    is_in_order: bool = False  # The points are known to be in the order of t.
 
     def __post_init__(self) -> None:
         shape = self.Y.shape
@@ -180,9 +181,8 @@ class Curves:
     @property
     def masks(self) -> list[Source]:
         arrays = (self.Y, self.sigma, *self.own_t, *self.sigma_t)
-        return [
-            np.asarray(a.mask) for a in arrays if a is not None and type(a) is not ndarray and np.ma.isMaskedArray(a)
-        ]
+        special = [array for array in arrays if array is not None and type(array) is not ndarray]
+        return [np.ma.getmask(array) for array in special if np.ma.isMaskedArray(array)]
 
     def rows(self, array: Source, first: int, last: int) -> Values:
         chunk = rows(array, self.Y.shape, first, last)

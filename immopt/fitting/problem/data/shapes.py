@@ -1,5 +1,7 @@
 """From the shapes in which users give one curve to `Curves`."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -39,7 +41,7 @@ def add_errors_in_t(curves: Curves, sigma_t: Spread) -> None:
 
 def _sigma_or_covariance(sigma: Spread, y: ArrayLike, shape: tuple[int, ...]) -> tuple[Array | None, Array | None]:
     """A covariance matrix has the square of y's unit."""
-    m = int(np.prod(shape))
+    m = math.prod(shape)
     unit = unit_of(y)
     if unit is not None and np.shape(sigma) == (m, m) != shape:
         unit = unit**2
@@ -64,8 +66,8 @@ def one(
     t: Predictors, y: ArrayLike, sigma: Spread, sigma_t: Spread, nan_policy: str | None, converted: bool = True
 ) -> Curves:
     """A y of several dimensions is flattened, and with it the same trailing axes of t."""
-    if sigma is sigma_t is nan_policy is None and arrays.are_plain(t, y) and not arrays.has_nan(t):
-        return Curves(y, None, t, "raise")  # The usual call, for which the rest changes nothing.
+    if sigma is sigma_t is nan_policy is None and arrays.are_plain(t, y) and arrays.is_ascending(t):
+        return Curves(y, None, t, "raise", is_in_order=True)  # The usual call, for which the rest changes nothing.
 
     if sigma_t is not None:
         sigma_t = in_unit(sigma_t, unit_of(t), "sigma_t", "t")
