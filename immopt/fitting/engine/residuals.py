@@ -62,6 +62,9 @@ def misfit(s: Cost) -> float:
 @inner
 def measure(s: Cost) -> None:
     """Evaluate at xnew, and set `rnew` and `cost`. The cost is infinite if a value that counts is not finite."""
+    if s.halt:
+        s.cost = math.inf
+        return
     if s.source == REDUCED:
         s.evaluations += 1
         s.work += s.evaluation_work

@@ -31,7 +31,7 @@ _UNLIMITED = contextlib.nullcontext()
 
 
 @functools.lru_cache(maxsize=64)
-def _as_array(*numbers: object) -> Array:
+def _as_array(numbers: tuple[float, ...]) -> Array:
     """NumPy takes as long to convert these as the engine takes for an iteration."""
     return np.array(numbers, float)
 
@@ -118,7 +118,8 @@ class Worker:
         tolerance = max(problem.options.tol, self._least_tolerance)
         is_watched = monitor.per_iteration is not None
         omit = curves.nan_policy == "omit"
-        s.block[_SETTINGS] = _as_array(*plan[: len(ENGINE_FIELDS)], problem.noise.absolute, omit, is_watched, tolerance)
+        settings = (*plan[: len(ENGINE_FIELDS)], problem.noise.absolute, omit, is_watched, tolerance)
+        s.block[_SETTINGS] = _as_array(settings)  # type: ignore[arg-type]
         s.parameters[...] = constants = unknowns.constants
         s.starts[...] = self._of_free(constants)
         s.lower[...] = self._of_free(unknowns.lower)

@@ -7,6 +7,7 @@ import math
 
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import copy, dot
+from immopt.fitting.engine.convergence import is_spent
 from immopt.fitting.engine.search.scales import LOW, USUAL
 from immopt.fitting.engine.search.screening import is_solved, screen
 from immopt.fitting.engine.search.state import ANGLE, ANGULAR_FREQUENCY, HINTED, POSITION, Search
@@ -30,6 +31,8 @@ def _penalty(s: Search, x: Array) -> float:
 @inner
 def _same(s: Search, cost: float, share: float) -> bool:
     """Whether the candidate is within the bounds, and as good as the winner."""
+    if s.halt or is_spent(s):
+        return False
     for j in range(s.n):
         if not s.lower[j] <= s.candidate[j] <= s.upper[j]:
             return False
@@ -52,12 +55,9 @@ def _is_phase(s: Search, j: int, cost: float) -> bool:
     x = s.winner[j]
     if s.kind[j] != HINTED and s.power[j] != 0.0:
         return False
-    return (
-        s.kind[j] == ANGLE
-        and s.factor[j] == 1.0
-        or _keeps(s, cost, j, x + _TURN, j, 0.0)
-        and not _keeps(s, cost, j, x + 1.0, j, 0.0)
-    )
+    if s.kind[j] == ANGLE and s.factor[j] == 1.0:
+        return True
+    return _keeps(s, cost, j, x + _TURN, j, 0.0) and not _keeps(s, cost, j, x + 1.0, j, 0.0)
 
 
 @inner
@@ -129,6 +129,38 @@ def _sort_terms(s: Search, cost: float) -> None:
 
 
 @inner
+def _lower_aliases(s: Search, cost: float) -> None:
+    for j in range(s.n):
+        if s.redrawn[j] and s.kind[j] == ANGULAR_FREQUENCY:
+            _lower_alias(s, j, cost, s.axis[j], s.power[j], s.factor[j])
+        elif s.redrawn[j] and s.kind[j] == HINTED and s.axes and not s.drawn[j]:
+            for power, factor in ((-1.0, 1.0), (-1.0, 1.0 / _TURN), (1.0, _TURN)):
+                _lower_alias(s, j, cost, 0, power, factor)
+
+
+@inner
+def _make_positive(s: Search, j: int, cost: float) -> None:
+    """Alone, or together with a phase or another negative value."""
+    for k in range(s.n):
+        x = s.winner[j]
+        other = s.winner[k]
+        may_turn = k == j or s.drawn[k] or (s.redrawn[k] and other < 0.0)
+        if x < 0.0 and may_turn and _keeps(s, cost, j, -x, k, -other):
+            copy(s.candidate, s.winner)
+
+
+@inner
+def _wrap_phase(s: Search, j: int, cost: float) -> None:
+    """Half a turn is added if that makes an amplitude positive."""
+    x = s.winner[j]
+    may_turn = _keeps(s, cost, j, _wrapped(x + math.pi, _TURN), j, 0.0)
+    if may_turn and _negatives(s, s.candidate) < _negatives(s, s.winner):
+        copy(s.candidate, s.winner)
+    elif abs(x) > math.pi and _keeps(s, cost, j, _wrapped(x, _TURN), j, 0.0):
+        copy(s.candidate, s.winner)
+
+
+@inner
 def simplify(s: Search) -> None:
     """Make the best end point plain. `redrawn` marks what may change, and `drawn` the phases."""
     copy(s.ends[0], s.winner)
@@ -139,30 +171,15 @@ def simplify(s: Search) -> None:
     for j in range(s.n):
         s.redrawn[j] = not (s.linear[j] or s.held[j] or s.known[j])
         s.drawn[j] = s.redrawn[j] and _is_phase(s, j, cost)
-    for j in range(s.n):
-        if s.redrawn[j] and s.kind[j] == ANGULAR_FREQUENCY:
-            _lower_alias(s, j, cost, s.axis[j], s.power[j], s.factor[j])
-        elif s.redrawn[j] and s.kind[j] == HINTED and s.axes and not s.drawn[j]:
-            for power, factor in ((-1.0, 1.0), (-1.0, 1.0 / _TURN), (1.0, _TURN)):
-                _lower_alias(s, j, cost, 0, power, factor)
+    _lower_aliases(s, cost)
+
     copy(s.winner, s.candidate)
     cost = screen(s)
     for j in range(s.n):
         if s.redrawn[j] and not s.drawn[j]:
-            for k in range(s.n):
-                x = s.winner[j]
-                other = s.winner[k]
-                along = k == j or s.drawn[k] or (s.redrawn[k] and other < 0.0)  # What may turn its sign too.
-                if x < 0.0 and along and _keeps(s, cost, j, -x, k, -other):
-                    copy(s.candidate, s.winner)
+            _make_positive(s, j, cost)
     for j in range(s.n):
         if s.drawn[j]:
-            x = s.winner[j]
-            if _keeps(s, cost, j, _wrapped(x + math.pi, _TURN), j, 0.0) and _negatives(s, s.candidate) < _negatives(
-                s, s.winner
-            ):
-                copy(s.candidate, s.winner)
-            elif abs(x) > math.pi and _keeps(s, cost, j, _wrapped(x, _TURN), j, 0.0):
-                copy(s.candidate, s.winner)
+            _wrap_phase(s, j, cost)
     _sort_terms(s, cost)
     copy(s.winner, s.ends[0])
