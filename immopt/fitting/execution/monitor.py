@@ -140,6 +140,10 @@ class Monitor:
         """Whether no further work is to be begun."""
         return self.was_stopped or self.deadline.used() >= 1
 
+    @property
+    def is_nearly_over(self) -> bool:
+        return self.was_stopped or self.deadline.used() >= LATE
+
     def watchdog(self, usual: float) -> Watchdog:
         """`usual` is the seconds of one of the model's calls, or 0 if that is unknown."""
         if not self._watchdogs:

@@ -165,7 +165,7 @@ def by_growing(job: Job, budget: Budget) -> Solutions:
     last = None
     for k in range(job.curves.count):
         start = Start()
-        if not (starts and job.monitor.is_over):
+        if not (starts and job.monitor.is_nearly_over):  # The last descents need time too.
             start = _start_after(job.one(k), last, budget.take(k))
         if start.varied is not None:
             last = start.varied
