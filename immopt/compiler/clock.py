@@ -34,3 +34,12 @@ def now() -> float:
     if _PAUSES.holders:
         return _PAUSES.began - _PAUSES.seconds
     return perf_counter() - _PAUSES.seconds
+
+
+def waited() -> float:
+    """The seconds for which a busy machine has kept this thread from running. 0 where the system does not tell."""
+    try:
+        with open("/proc/thread-self/schedstat", "rb", buffering=0) as file:
+            return 1e-9 * int(file.read().split()[1])
+    except (OSError, IndexError, ValueError):
+        return 0.0

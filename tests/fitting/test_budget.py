@@ -86,6 +86,17 @@ def test_a_slow_computer_gives_the_same_bits(ticking, model):
 
 
 @needs_jit
+def test_a_search_has_a_limit_of_its_own_that_other_programs_do_not_use_up(ticking, monkeypatch):
+    ticking(10.0)
+    with pytest.warns(ImmoptWarning, match="[Tt]ime ran out"):
+        assert fit(SEVEN, T, TAILING).timed_out
+    monkeypatch.setattr(clock, "now", lambda: waits[0])
+    monkeypatch.setattr(clock, "waited", lambda: waits.insert(0, waits[0] + 10.0) or waits[1])
+    waits = [0.0]
+    assert not fit(SEVEN, T, TAILING).timed_out and waits[0] > 1000
+
+
+@needs_jit
 @pytest.mark.parametrize(
     ("model", "y", "start"),
     [(opaque(decay), DECAY, [30, 0.01, -5]), (opaque(decay), DECAY, None), (SEVEN, TAILING, None)],
@@ -232,7 +243,7 @@ os._exit(0)
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 def test_ctrl_c_ends_one_long_solution_of_rate_equations():
     """Without Ctrl-C each solution uses up its steps, and the fit raises that the model is NaN."""
-    size = 60
+    size = 150
 
     def model(t, k):
         def rates(u, time):
@@ -241,8 +252,11 @@ def test_ctrl_c_ends_one_long_solution_of_rate_equations():
         return odeint(rates, np.arange(size) % 7.0, t)[:, 0]
 
     fit(model, T[:9], model(T[:9], 1.0), [1.0], search=False)
-    timer = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
-    with pytest.raises(KeyboardInterrupt):
-        timer.start()
-        fit(model, T, DECAY, [1e6], search=False)
-    timer.join()
+    timer = threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT))
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            fit(model, T, DECAY, [1e6], search=False)
+    finally:
+        timer.cancel()
+        timer.join()

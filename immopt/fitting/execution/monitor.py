@@ -31,7 +31,11 @@ def wants_to_stop(callback: Callable[..., object], argument: Array | int) -> boo
 
 
 class Deadline:
-    """`max_seconds` limits everything from now on. Without it, only a search is limited, from when it begins."""
+    """`max_seconds` limits everything from now on.
+
+    Without it, only a search is limited, from when it begins. That limit leaves out the time that other programs take,
+    so that they do not change the answer.
+    """
 
     def __init__(self, max_seconds: float | None = None) -> None:
         self.max_seconds = max_seconds
@@ -41,9 +45,10 @@ class Deadline:
         """The share of the time that has passed."""
         if self.max_seconds is None and not searching:
             return 0.0
+        now = clock.now() if self.max_seconds else clock.now() - clock.waited()
         if self._began is None:
-            self._began = clock.now()
-        return (clock.now() - self._began) / (self.max_seconds or SEARCH_SECONDS)
+            self._began = now
+        return (now - self._began) / (self.max_seconds or SEARCH_SECONDS)
 
     def for_next_curve(self) -> "Deadline":
         return Deadline() if self.max_seconds is None else self

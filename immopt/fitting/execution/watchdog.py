@@ -104,7 +104,7 @@ class Watchdog:
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Raises Overrun if it takes too long."""
-        began = time.perf_counter()
+        began = self._clock()
         try:
             try:
                 self._running = self._calls = self._calls + 1
@@ -123,7 +123,7 @@ class Watchdog:
             raise Overrun("the model took far longer than usual at a point that was tried; set bounds") from None
         finally:
             INTERRUPTIONS.count += self._interrupted == self._calls
-        if (took := time.perf_counter() - began) > _TRIVIAL:
+        if (took := self._clock() - began) > _TRIVIAL:
             self._durations.append(took)
         return found
 
