@@ -5,6 +5,7 @@ All of these may grow. Nothing that is pinned here may go, or change its meaning
 
 import ast
 import copy
+import dataclasses
 import gc
 import graphlib
 import inspect
@@ -28,16 +29,17 @@ MEMBERS = {
     "fit": "absolute_sigma aic bic cov derivatives dof errors evaluations fixed huber iterations message names "
     "on_bounds params residuals rss sigma stderr stop success t used values weighted_residuals y "
     "chi2_pvalue correlation fitted_t noise r_squared reached residual_std rival searched sigma_t starts untraced "
-    "aicc log_likelihood trials tied timed_out",
+    "aicc log_likelihood trials tied timed_out dispersion noise_params",
     "fit_many": "dof evaluations iterations messages names params rss stderr stop success "
-    "ambiguous chi2_pvalue pooled_dof pooled_rss r_squared reached residual_std shared aic cov timed_out unsettled",
+    "ambiguous chi2_pvalue pooled_dof pooled_rss r_squared reached residual_std shared aic cov timed_out unsettled "
+    "dispersion",
     "bootstrap": "names params stderr success",
     "splinefit": "c fail message pp sdc sdy x",
 }
 FLAGS = {
     "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y "
     "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t "
-    "relative trials prior terms plus lines encoding range log max-seconds",
+    "relative trials prior terms plus lines encoding range log max-seconds noise sigma-law groups censored",
     "read": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable",
     "compile": "help",
     "data fetch": "from help",
@@ -115,7 +117,17 @@ def answers(result):
     found["derived"] = result.derive(lambda **values: sum(values.values())).stderr
     if isinstance(result, immopt.BatchResult):
         return found | {"one curve": result.curve(1).stderr, "r_squared": result.r_squared}
-    return found | {"band": result.confidence_band([1.0, 2.0]), "resampled": result.bootstrap(5, seed=0).success}
+    if "bootstrap" not in result._solution.noise.excludes:
+        found["resampled"] = result.bootstrap(5, seed=0).success
+    return found | {"band": result.confidence_band([1.0, 2.0])}
+
+
+def band_of_format_3(result):
+    """With sigma="each", it does not hold what widens the intervals of small sets, and keeps those that it had."""
+    plain = copy.deepcopy(result)
+    whole = plain._solution.whole or plain._solution
+    whole.problem = whole.problem._replace(noise=dataclasses.replace(whole.noise, doubts=None))
+    return np.array(plain.confidence_band([1.0, 2.0]))
 
 
 @pytest.mark.filterwarnings("ignore::immopt.ImmoptWarning")
@@ -128,7 +140,10 @@ def test_stored_batches_and_parts_answer_as_new_ones_do(file):
             assert repr(result)
             for name, found in answers(result).items():
                 if kind != "fit, lost" or name == "stop":  # Its parameters have run off.
-                    assert np.array(found) == pytest.approx(np.array(expected[name]), rel=1e-4, abs=1e-9), (kind, name)
+                    wanted = np.array(expected[name])
+                    if name == "band" and kind.startswith("joint") and file.stem[0] == "3":
+                        wanted = band_of_format_3(made[kind])
+                    assert np.array(found) == pytest.approx(wanted, rel=1e-4, abs=1e-9), (kind, name)
 
 
 def test_importing_adds_no_hook_and_invents_no_module():

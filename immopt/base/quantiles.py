@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from immopt.compiler.jit import Array
+
+_GAUSSIAN = 1e12  # Degrees of freedom at which Student's distribution is Gauss's.
+
 
 def check_level(level: float) -> None:
     if not 0 < level < 1:
@@ -15,6 +19,14 @@ def quantile(level: float, dof: float) -> float:
     check_level(level)
     upper = (1 + level) / 2
     return float(ndtri(upper) if dof == np.inf else stdtrit(dof, upper) if dof > 0 else np.inf)
+
+
+def quantiles(level: float, dof: Array) -> Array:
+    """`quantile` for each of these degrees of freedom."""
+    from scipy.special import stdtrit
+
+    check_level(level)
+    return np.where(dof > 0, stdtrit(np.minimum(dof, _GAUSSIAN), (1 + level) / 2), np.inf)
 
 
 def small_sample_term(points: int, dof: int, known: bool) -> float:

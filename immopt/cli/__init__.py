@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from immopt import __version__
+from immopt.cli.wording import in_message
 
 _EXAMPLE = 'example: immopt fit decay "a*exp(-k*t) + c"'
 _LISTS = ("--start", "--fix", "--bounds", "--prior")
@@ -24,19 +25,6 @@ _MEANT = {
 _ASSIGNMENT = re.compile(
     r"\w+=(?:[-+.\deE]*|[-+]?(?:inf|nan))(?::.*|(?:\+/?-|±)[.\d].*)?|(?!y=)\w+=(?!.*\b[tx]\b)[^=]*"
 )
-# The library's advice, in the words of the command line.
-_FLAGS = {
-    r"pass nan_policy='omit'": "use --omit-nan",
-    r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
-    r"\blines=\((\d+), (\d+)\)": r"--lines \1:\2",
-    r"\b(delimiter|decimal|variable|section|sheet|header|missing|encoding|lines)=(?=[\w'])": r"--\1 ",
-    r"\b(delimiter|decimal|variable|section|sheet|header|missing|encoding|lines)=": r"--\1",
-    r"noise='poisson'": "--poisson",
-    r"noise='binomial'": "--trials",
-    r"a function as sigma": "--relative",
-    r"\bsigma_t\b": "--sigma-t",
-    r"\bp0\b": "--start",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -121,6 +109,14 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--poisson", action="store_true", help="the data are counts")
     fit.add_argument("--trials", metavar="COLUMN", help="y counts successes in so many trials: a column, or n=NUMBER")
     fit.add_argument("--relative", action="store_true", help="the noise is in proportion to the signal")
+    fit.add_argument(
+        "--noise",
+        choices=("normal", "poisson", "binomial", "quasipoisson", "quasibinomial", "correlated"),
+        help="the kind of noise; the binomial ones need --trials",
+    )
+    fit.add_argument("--sigma-law", metavar="FORMULA", help="the noise at the model's value f, such as f**power")
+    fit.add_argument("--groups", metavar="COLUMN", help="subjects or runs; the errors are for their one mean curve")
+    fit.add_argument("--censored", metavar="COLUMN", help="-1 where the truth is below y, 1 where above, or else 0")
     fit.add_argument("--profile", action="store_true", help="give profile intervals too")
     fit.add_argument("--absolute-sigma", action="store_true", help="take sigma as it is, not just its proportions")
     fit.add_argument(
@@ -148,9 +144,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, text: object) -> None:
-    line = " ".join(str(text).split())
-    for keyword, flag in _FLAGS.items():
-        line = re.sub(keyword, flag, line)
+    line = in_message(" ".join(str(text).split()))
     print(f"immopt: {kind}: {line}", file=sys.stderr)
 
 

@@ -23,6 +23,13 @@ def _number_or_function(text: str) -> Any:
     return function
 
 
+def noise_law(text: str) -> Formula:
+    """A function of the model's value f, and of any unknowns."""
+    if "f" not in Formula(text, ()).names:
+        raise ValueError(f"--sigma-law takes a formula in the model's value f, such as f**power; not {text!r}")
+    return Formula(text, ("f",))
+
+
 def _limits(text: str) -> tuple[Any, Any]:
     low, high = (_number_or_function(side) if side else None for side in text.split(":"))
     return low, high

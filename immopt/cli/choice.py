@@ -20,6 +20,7 @@ class Choice(NamedTuple):
     sigma_t: list[int]
     group: int | None
     curves: list[int]  # For each of `data`, the number of the curve of which it is a replicate.
+    per_point: dict[str, int]  # Further columns, by the keyword of `fit` that takes them.
 
 
 def column(table: Table, key: str) -> int:
@@ -92,11 +93,12 @@ def choose(formula: Formula, given: list[str], table: Table, options: Namespace)
         if name not in formula.names:
             raise ValueError(f"{name} has a value, but is not a parameter of the formula")
     group = column(table, options.group) if options.group else None
-    if sum(map(bool, (options.sigma, options.relative, options.trials, options.poisson))) > 1:
-        raise ValueError("only one of --sigma, --relative, --poisson and --trials can describe the noise")
+    if sum(map(bool, (options.sigma, options.relative, options.sigma_law, options.trials, options.poisson))) > 1:
+        raise ValueError("only one of --sigma, --relative, --sigma-law, --poisson and --trials can describe the noise")
+    per_point = {name: column(table, key) for name in ("groups", "censored") if (key := getattr(options, name))}
     beside = [options.trials] if options.trials and common_trials(table, options.trials) is None else options.sigma
     sigma, sigma_t = ([column(table, key) for key in keys] for keys in (beside, options.sigma_t))
-    others = (group, *sigma, *sigma_t)
+    others = (group, *sigma, *sigma_t, *per_point.values())
     usable = [
         k for k, c in enumerate(table._columns) if not (c.is_text or c.is_aside or table._counts_rows(k) or k in others)
     ]
@@ -120,4 +122,4 @@ def choose(formula: Formula, given: list[str], table: Table, options: Namespace)
             raise ValueError(f"{name} and the data are both column {k + 1}; choose the data with --y")
     if len(sigma) not in (0, 1, len(data)) or len(sigma_t) not in (0, len(variables)):
         raise ValueError("give one --sigma, or one for each --y; and one --sigma-t for each predictor")
-    return Choice(variables, data, sigma, sigma_t, group, curves or [0])
+    return Choice(variables, data, sigma, sigma_t, group, curves or [0], per_point)

@@ -91,6 +91,17 @@ def curves_of(table: Table, chosen: Choice, omit: bool, inside: Any) -> list[Cur
     return curves
 
 
+def per_point(table: Table, chosen: Choice, curve: Curve) -> dict[str, Any]:
+    """The keywords `groups` and `censored`, as far as they are asked for."""
+    found = {}
+    if (k := chosen.per_point.get("groups")) is not None:
+        labels = choice.numbers(table, k) if k == choice.ROW else table._columns[k].values
+        found["groups"] = [None if label == "" else label for label in labels[curve.rows].tolist()]
+    if (k := chosen.per_point.get("censored")) is not None:
+        found["censored"] = np.nan_to_num(choice.numbers(table, k)[curve.rows]).tolist()  # An empty cell is 0.
+    return found
+
+
 def used_rows(curves: list[Curve]) -> Any:
     """Those that give a point to some curve."""
     usable = [
@@ -106,6 +117,7 @@ def roles_of(chosen: Choice, beside: str) -> list[tuple[str, int]]:
         ("y", k) for k in chosen.data
     ]
     roles += [(beside, k) for k in chosen.sigma] + [("sigma of t", k) for k in chosen.sigma_t]
+    roles += list(chosen.per_point.items())
     return roles + ([] if chosen.group is None else [("the group", chosen.group)])
 
 

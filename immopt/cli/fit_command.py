@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from immopt.cli import assignments, choice, output
-from immopt.cli.curves import Curve, curves_of, in_range, roles_of, source_of, used_rows
+from immopt.cli.curves import Curve, curves_of, in_range, per_point, roles_of, source_of, used_rows
 from immopt.cli.read_command import table_of
+from immopt.cli.wording import in_report
 from immopt.compiler.notice import is_watched
 from immopt.fitting.many import fit_many
 from immopt.fitting.results import report
@@ -22,6 +23,20 @@ from immopt.models.terms import terms
 def _beside(options: Namespace) -> str:
     """What the column beside y holds."""
     return "trials" if options.trials else "sigma"
+
+
+def _noise(options: Namespace) -> str:
+    if options.poisson and options.noise not in (None, "poisson"):
+        raise ValueError(f"--poisson cannot be combined with --noise {options.noise}")
+    if options.poisson:
+        return "poisson"
+    return options.noise or ("binomial" if options.trials else "normal")
+
+
+def _sigma_function(options: Namespace) -> Any:
+    if options.sigma_law:
+        return assignments.noise_law(options.sigma_law)
+    return np.abs if options.relative else None
 
 
 def _fitted(model: Any, curves: list[Curve], is_batch: bool, options: Namespace, keywords: dict[str, Any]) -> Any:
@@ -72,12 +87,8 @@ def run(options: Namespace) -> int:
     )
     given = [*start, *fixed, *priors]
     formula = Formula(options.formula, (), given)
-    named = [
-        key
-        for keys in (options.t, *options.y, *options.sigma, *options.sigma_t, options.group)
-        if keys
-        for key in keys.split("\n")
-    ]
+    columns = (options.t, *options.y, *options.sigma, *options.sigma_t, options.group, options.groups, options.censored)
+    named = [key for keys in columns if keys for key in keys.split("\n")]
     table = table_of(options, tuple(named))
     chosen = choice.choose(
         formula, [name for name in given if name in formula.names or not options.terms], table, options
@@ -95,8 +106,8 @@ def run(options: Namespace) -> int:
         "huber": options.huber,
         "max_seconds": options.max_seconds,
         "nan_policy": "omit" if options.omit_nan else None,
-        "noise": "poisson" if options.poisson else "binomial" if options.trials else "normal",
-        "sigma": np.abs if options.relative else None,
+        "noise": _noise(options),
+        "sigma": _sigma_function(options),
         "trials": options.trials and choice.common_trials(table, options.trials),
     }
     is_batch, labels, roles = (
@@ -104,12 +115,15 @@ def run(options: Namespace) -> int:
         [c.label for c in curves],
         roles_of(chosen, _beside(options)),
     )
+    if is_batch and chosen.per_point:
+        raise ValueError(f"--{next(iter(chosen.per_point))} is for a single curve, so not for several --y or --group")
+    keywords |= per_point(table, chosen, curves[0])
     result, rows = _fitted(model, curves, is_batch, options, keywords), used_rows(curves)
     if options.plot:
         y_label = choice.axis_label(table, chosen.data[0]) if len(chosen.data) == 1 else "y"
         output.save_plot(options.plot, result, choice.axis_label(table, roles[0][1]), y_label, options.log)
-    columns = ", ".join(f"{role} is {choice.described(table, k)}" for role, k in roles)
-    statement = f"Used {rows.size:,} of {len(table):,} rows: {columns}"
+    described = ", ".join(f"{role} is {choice.described(table, k)}" for role, k in roles)
+    statement = f"Used {rows.size:,} of {len(table):,} rows: {described}"
     if options.json:
         print(json.dumps(_document(result, labels, options) | {"data": source_of(table, roles, rows)}, indent=2))
     elif options.csv:
@@ -120,7 +134,7 @@ def run(options: Namespace) -> int:
         print(output.as_csv(labels, result, sources))
     else:
         profiles = output.profile_lines(result) if options.profile else ()
-        print(output.as_table(labels, result) if is_batch else repr(result), *profiles, statement, sep="\n")
+        print(output.as_table(labels, result) if is_batch else in_report(repr(result)), *profiles, statement, sep="\n")
     if (options.json or options.csv) and (
         is_watched() or any(table._columns[k].unit for k in chosen.variables.values() if k != choice.ROW)
     ):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from immopt.cli.wording import in_report
 from immopt.fitting.results import report
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -59,7 +60,8 @@ def as_table(labels: list[str], result: Any) -> str:
         rows.append([name, *cells, f"{result.rss[k]:.6g}", str(result.dof[k]), str(result.stop[k])])
     total = f"rss {result.pooled_rss or 0:.6g} with {result.pooled_dof} degrees of freedom"
     pooled = f"Shared: {', '.join(result.shared)}. In all, {total}"
-    return "\n".join([*report.aligned(rows), *[pooled] * bool(result.shared), *result.tally()])
+    remarks = map(in_report, result._remarks())
+    return "\n".join([*report.aligned(rows), *[pooled] * bool(result.shared), *result.tally(), *remarks])
 
 
 def profile_lines(result: Any) -> list[str]:

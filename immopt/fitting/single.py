@@ -11,6 +11,7 @@ from immopt.compiler.jit import Array
 from immopt.fitting.engine.codes import AT_BOUND_OF_TIE
 from immopt.fitting.execution.monitor import Monitor, Progress
 from immopt.fitting.execution.watchdog import INTERRUPTIONS
+from immopt.fitting.inference import adequacy, learning
 from immopt.fitting.inference.building import blocked_tie, solution_of
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.planning.request import Request
@@ -33,7 +34,10 @@ from immopt.models.signatures import Function
 def _solution(problem: Problem, curves: Curves, monitor: Monitor) -> Solution:
     problem.check_against(curves)
     interruptions = INTERRUPTIONS.count
-    solution = solution_of(solve(problem, curves, Request(monitor, True)), curves)
+    if problem.noise.learns:
+        solution = learning.solved(problem._replace(noise=problem.noise.for_points(curves)), curves, monitor)
+    else:
+        solution = solution_of(solve(problem, curves, Request(monitor, True)), curves)
     if solution.stop == AT_BOUND_OF_TIE:
         raise blocked_tie(solution.problem.unknowns, solution.varied)
     solution.overruns = INTERRUPTIONS.count - interruptions
@@ -80,6 +84,8 @@ def fit(
     priors: PriorValues = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
+    groups: ArrayLike | None = None,
+    censored: ArrayLike | None = None,
 ) -> FitResult:
     """Fit ``model(t, a, b, ...)`` to y by least squares, and estimate the errors of its parameters.
 
@@ -96,7 +102,8 @@ def fit(
         The start, in order or by name. What it leaves out is searched for.
     sigma : array_like or callable, optional
         The standard deviation of y, of each point, or the covariance matrix. A function gets the model's values, so
-        ``lambda f: f`` is noise in proportion to the signal. "each" estimates it for each data set or output.
+        ``lambda f: f`` is noise in proportion to the signal. Its further arguments are unknowns that the fit finds, as
+        in ``lambda f, power: f**power``. "each" estimates it for each data set or output.
     absolute_sigma : bool
         Take sigma as it is. By default only its proportions count, and the residuals set its size.
     bounds : (lower, upper) or dict, optional
@@ -119,8 +126,9 @@ def fit(
     search : bool, optional
         True searches beside any start, and False makes one local fit. By default it searches where there is no start,
         or the fit from the start fails.
-    noise : {"normal", "poisson", "binomial"}
+    noise : {"normal", "poisson", "binomial", "quasipoisson", "quasibinomial", "correlated"}
         "poisson" takes y for counts of events, and "binomial" for counts of successes, whose probability is the model.
+        With "quasi" they may scatter more than chance has it. "correlated" is noise in which neighbours are alike.
     sigma_t : array_like, optional
         The standard deviations of t, for orthogonal distance regression. 0 marks an exact t, and a sigma of 0 an
         exact y.
@@ -133,6 +141,10 @@ def fit(
         default only a search is limited, to 30 s. A larger value lets a hard search go on.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after two seconds, on a terminal or in a notebook.
+    groups : array_like, optional
+        For each point, a label of its subject or run. The errors are then those of the population's mean curve.
+    censored : array_like, optional
+        For each point: -1 if the truth is below y, 1 if it is above, and 0 if y was measured.
 
     Returns
     -------
@@ -149,7 +161,7 @@ def fit(
     1.514 ± 0.055
     """
     given = Given(p0, bounds, fixed, priors)
-    keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, y)
+    keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, y, False, groups, censored)
     function = as_model(model)
     sets = None
     if isinstance(function, (list, tuple)):
@@ -173,9 +185,11 @@ def fit(
         warn(f"fit: {hint}")
     with np.errstate(all="ignore"), Monitor(settings.max_seconds, Progress(progress), callback) as monitor:
         solution = _fitted(problem, keywords, nan_policy, monitor)
+        if sets is not None:
+            solution.sets = sets
+            solution.agreement = adequacy.agreement_of_sets(solution)
 
     solution.t_unit = unit_of(keywords.t)
-    solution.sets = sets
     result = FitResult(solution) if sets is None else JointResult(solution)
     if solution.warrants_warning:
         warn(f"fit: {result.message}")

@@ -16,7 +16,7 @@ def profiles(result: Any, level: float = 0.95, ax: Any = None) -> Any:
 
     `ax` lists axes, one for each parameter that is not fixed.
     """
-    names, reach = [name for name in result.names if name not in result.fixed], result._solution.quantile(level)
+    names = [name for name in result.names if name not in result.fixed]
     if ax is None:
         columns = min(len(names), 3)
         rows = -(-len(names) // columns)
@@ -31,6 +31,7 @@ def profiles(result: Any, level: float = 0.95, ax: Any = None) -> Any:
         raise ValueError(f"ax must list {len(names)} axes, one for each of {', '.join(names)}")
     for ax, name in zip(grid, names, strict=False):
         (values, tau, interval), value, error = result.profile(name, level), result[name], result.errors[name]
+        reach = result._solution.quantiles(level)[result._position(name)]
         near = np.isfinite(interval[(values > value).astype(int)]) | (abs(values - value) <= 10 * reach * error)
         ax.plot(values[near], tau[near], ".-", color=MODEL, label="profile")
         ax.plot(

@@ -68,6 +68,14 @@ def _draw_error_bars(ax: Any, solution: Solution, t: Array) -> None:
         ax.errorbar(t, solution.readings, xerr=across, fmt="none", ecolor="0.6", elinewidth=1)
 
 
+def _mark_censored(ax: Any, t: Array, y: Array, solution: Solution) -> None:
+    """A triangle points to where the truth is."""
+    sides = solution.noise.censoring(solution)
+    for side, marker, label in ((-1, "v", "below the limit"), (1, "^", "above the limit")):
+        if (own := sides == side).any() and t.shape == y.shape:
+            ax.plot(t[own], y[own], marker, color=WILD, markerfacecolor="white", markersize=7, label=label)
+
+
 def _is_implicit(result: Any) -> bool:
     return result.sigma_t is not None and np.shape(result.t)[:-1] == (2,) and not np.ptp(result.y)
 
@@ -140,6 +148,7 @@ def _draw(top: Any, bottom: Any, result: Any, level: float, log: str) -> None:
     if result.huber and not has_outputs:
         wild = (abs(residuals) > result.huber).any(axis=0)
         mark_wild(top, t[wild], y.real[wild], "beyond γ")
+    _mark_censored(top, t, y.real, solution)
     across = "t" if single is not None or has_outputs else "point"
     if bottom:
         for k, row in enumerate(() if has_outputs else residuals):

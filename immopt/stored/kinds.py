@@ -20,6 +20,7 @@ HOMES = {
     "Formula": "models.formula",
     "History": "toolbox.leastsq.levmarq",
     "JointResult": "fitting.results.joint_result",
+    "LackOfFit": "fitting.inference.adequacy",
     "LinearFit": "fitting.results.linear_fit",
     "LinesearchInfo": "toolbox.minimize.info",
     "MarquardtInfo": "toolbox.leastsq.info",

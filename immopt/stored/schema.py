@@ -25,7 +25,7 @@ A BatchResult is a tuple of `BATCH`. The last entry is None, or its fits, which 
 SOLUTION = (
     *("t", "y", "sigma", "sigma_t", "fitted_t", "t_unit", "kept", "used", "sets", "index"),
     *("params", "stderr", "root", "null", "inner", "slopes", "residuals", "weighted_residuals"),
-    *("rss", "dof", "misfit", "penalty", "deviation", "freedom", "criteria"),
+    *("rss", "dof", "misfit", "penalty", "deviation", "freedom", "criteria", "agreement"),
     *("stop", "iterations", "evaluations", "derivatives", "untraced", "lost", "overruns"),
     *("starts", "reached", "rival", "rival_share", "is_unfinished", "is_late", "is_unsettled"),
 )
@@ -33,6 +33,7 @@ UNKNOWNS = (
     *("names", "start", "free", "lower", "upper", "unstarted", "shared", "held"),
     *("tied", "limited", "related", "bounds"),
 )
+_GROUPS = ("absolute", "labels", "parts", "stretch", "within")
 NOISES = {
     "normal": ("absolute",),
     "poisson": ("absolute",),
@@ -40,7 +41,16 @@ NOISES = {
     "following": ("absolute",),
     "sigma_t": ("absolute",),
     "huber": ("absolute", "gamma"),
-    "each": ("absolute", "sets", "uses"),
+    "each": ("absolute", "sets", "uses", "doubts", "growth"),
+    "quasipoisson": ("absolute",),
+    "quasibinomial": ("absolute",),
+    "law": ("absolute", "names", "values", "doubts", "growth"),
+    "correlated": ("absolute", "partials", "numbers", "apart", "kept", "doubts"),
+    "censored": ("absolute", "sides", "size", "measured"),
+    "groups": _GROUPS,
+    "following groups": _GROUPS,
+    "poisson groups": _GROUPS,
+    "binomial groups": _GROUPS,
 }
 
 BATCH = (

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.special import expit
 from support import decay
 
@@ -58,6 +59,60 @@ CASES = {
     "yes or no": (logistic, LONG, (3, 0.8, 0), successes(1), {"trials": 1, **BINOMIAL}),
     "huber": (decay, T, (5, 1, 1), wild, {"huber": "auto"}),
     "errors in t": (decay, T, (5, 1, 1), shifted, {"sigma": 0.05, "sigma_t": 0.04}),
+}
+MEDIUM = np.linspace(0, 5, 48)
+SUBJECTS = np.arange(48) % 6
+UNEQUAL = np.array([0, 1, 2, 3, 4, 4, 5, 5, 5, 5, 5, 5] * 4)
+
+
+def lumpy(random, t, curve):
+    return random.negative_binomial(curve(t) / 3, 0.25)
+
+
+def uneven_chances(random, t, curve):
+    return random.binomial(20, random.beta(6 * curve(t), 6 * (1 - curve(t))))
+
+
+def smooth(rho):
+    def draw(random, t, curve):
+        return curve(t) + 0.1 * lfilter([np.sqrt(1 - rho**2)], [1, -rho], random.standard_normal(t.size + 200))[200:]
+
+    return draw
+
+
+def subjects(labels):
+    def draw(random, t, curve):
+        return curve(t) * random.normal(1, 0.1, 6)[labels] + 0.1 * random.standard_normal(t.size)
+
+    return draw
+
+
+def clipped(y):
+    return np.maximum(y, 1.2), {"censored": np.where(y < 1.2, -1, 0)}
+
+
+# The shares that must hold.
+USUAL = 0.91, 0.98
+HARD = 0.88, 0.99
+# The keywords may be a function, which also gives the data as they are recorded.
+MEASURED = {
+    "quasipoisson": (decay, MEDIUM, (100, 1, 10), lumpy, {"noise": "quasipoisson"}, USUAL),
+    "quasibinomial": (
+        logistic,
+        T,
+        (3, 1.5, 0),
+        uneven_chances,
+        BINOMIAL | {"noise": "quasibinomial", "trials": 20},
+        USUAL,
+    ),
+    "power": (decay, MEDIUM, (100, 1, 2), normal(lambda f: 0.1 * f**0.7), {"sigma": lambda f, p: f**p}, USUAL),
+    "floor": (decay, MEDIUM, (10, 1, 0.1), normal(mixed), {"sigma": lambda f, floor: np.hypot(floor, f)}, USUAL),
+    "white": (decay, LONG, (5, 1, 1), smooth(0.0), {"noise": "correlated"}, USUAL),
+    "correlated": (decay, LONG, (5, 1, 1), smooth(0.5), {"noise": "correlated"}, USUAL),
+    "strongly correlated": (decay, LONG, (5, 1, 1), smooth(0.9), {"noise": "correlated"}, HARD),
+    "groups": (decay, MEDIUM, (5, 1, 1), subjects(SUBJECTS), {"groups": SUBJECTS}, USUAL),
+    "unequal groups": (decay, MEDIUM, (5, 1, 1), subjects(UNEQUAL), {"groups": UNEQUAL}, HARD),
+    "censored": (decay, MEDIUM, (5, 1, 1), normal(lambda f: 0.2), clipped, USUAL),
 }
 
 
@@ -116,3 +171,23 @@ def test_coverage(case):
         shares |= shares_of(case, random, 20 * RUNS, short)
     print(case, shares)
     assert not [name for name in shares if shares[name] < least.get(name, 0.92)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", MEASURED)
+def test_coverage_with_measured_noise(case):
+    model, t, true, draw, keywords, (least, most) = MEASURED[case]
+    random = np.random.default_rng(0)
+    at = t[[2, 8, 15]]
+    found = []
+    for _ in range(RUNS):
+        y = draw(random, t, lambda t: model(t, *true))
+        y, own = keywords(y) if callable(keywords) else (y, keywords)
+        with warnings.catch_warnings(action="ignore"):
+            result = fit(model, t, y, true, **own)
+        parameters = holds(result.confidence_intervals().T, true)[result.stderr > 0]
+        derived = holds(result.derive(lambda k: 1 / k).interval, 1 / true[1])
+        found.append([*parameters, derived, *holds(result.confidence_band(at), model(at, *true))])
+    shares = np.mean(found, axis=0)
+    print(case, shares)
+    assert least <= shares.min() and shares.max() <= most

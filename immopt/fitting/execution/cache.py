@@ -116,7 +116,7 @@ def trace(problem: Problem, curves: Curves) -> Traced | str:
     if problem.model.jac is not None:
         return "it comes with jac"
     if curves.whitening and curves.is_correlated:
-        return "sigma is a covariance matrix"
+        return "the noise is correlated" if curves.covariance is None else "sigma is a covariance matrix"
     function = problem.function
     if not (curves.own_t or type(curves.shared_t) is ndarray):
         try:

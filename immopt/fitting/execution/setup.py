@@ -43,7 +43,8 @@ def all_routines() -> dict[str, Routine]:
     """Every compiled part of a fit, by a name to show."""
     names = ("fitting.engine.loop.ADVANCE", *_ROUTINES.values(), "fitting.execution.tiles.SWEEP")
     routines = {name.removeprefix("fitting.").removesuffix(".SERVE").lower(): _named(name) for name in names}
-    return routines | {f"noise.{name}": kind.routine for name, kind in KINDS.items() if kind.routine}
+    own = {name: kind.routine for name, kind in KINDS.items() if kind.routine and "routine" in vars(kind)}
+    return routines | {f"noise.{name}": found for name, found in own.items()}
 
 
 def _link_at_once(s: Batch) -> None:

@@ -15,10 +15,10 @@ _UNTRACED_CELLS = 2  # For the argument and the value.
 
 
 def trace(noise: Noise, points: int) -> Trace | None:
-    if noise.function is None:
+    if noise.traceable is None:
         return None
     try:
-        return record(noise.function, Call(operator.itemgetter(0), [], [], points, 1, with_blocks=False))
+        return record(noise.traceable, Call(operator.itemgetter(0), [], [], points, 1, with_blocks=False))
     except Untraceable:
         return None
 

@@ -72,21 +72,33 @@ def _slopes(solution: Solution, points: Predictors, centre: Array) -> slopes.Slo
     return slopes.at_start(problem, curves, cache.evaluator(problem, curves, False), solution.root)
 
 
-def _spread(solution: Solution, points: Predictors, centre: Array) -> Array:
-    """The standard error of the curve."""
+def moves(solution: Solution) -> Array:
+    """How far the curve moves at each fitted point, along each direction of the root. Empty if there are no errors."""
+    if not solution.root.any() or solution.y.dtype.kind == "c":
+        return np.empty((solution.residuals.size, 0))
+    centre = _everywhere(solution, solution.t).astype(float)
+    return _slopes(solution, solution.t, centre).by_direction.T[solution.kept]
+
+
+def _spread(solution: Solution, points: Predictors, centre: Array, level: float) -> tuple[Array, Array]:
+    """The standard error of the curve, and how many of those a band reaches."""
     _, J, along_root = _slopes(solution, points, centre)
     is_undetermined = (abs(solution.null.T @ J) > ACTS * abs(solution.null.T) @ abs(J)).any(axis=0)
-    return np.where(is_undetermined, np.inf, np.hypot.reduce(along_root, axis=0, initial=0)).reshape(centre.shape)
+    error = np.where(is_undetermined, np.inf, np.hypot.reduce(along_root, axis=0, initial=0))
+    quantiles = np.broadcast_to(solution.quantile(level, along_root), error.shape)
+    return error.reshape(centre.shape), quantiles.reshape(centre.shape)
 
 
-def curve_and_error(solution: Solution, where: Placement) -> tuple[Array, Array]:
+def curve_and_error(solution: Solution, where: Placement, level: float) -> tuple[Array, Array, Array]:
+    """The curve, its standard error, and the half-width of its band."""
+    check_level(level)
     if solution.y.dtype.kind == "c":
         raise ValueError("bands are for real data")
     centre = _everywhere(solution, where.t).astype(float)
     known = solution.stop > 0 and solution.variance < math.inf
     with np.errstate(all="ignore"):
-        spread = _spread(solution, where.t, centre) if known else np.full(centre.shape, np.inf)
-        return where.pick(centre), where.pick(spread)
+        error, quantiles = _spread(solution, where.t, centre, level) if known else np.full((2, *centre.shape), np.inf)
+        return where.pick(centre), where.pick(error), where.pick(quantiles * error)
 
 
 def reading(solution: Solution, where: Placement, centre: Array, given: dict[str, Spread]) -> Reading:
@@ -100,15 +112,13 @@ def reading(solution: Solution, where: Placement, centre: Array, given: dict[str
 
 
 def confidence(solution: Solution, t: Predictors, level: float) -> Band:
-    z = solution.quantile(level)
-    centre, error = curve_and_error(solution, placed(solution, t))
+    centre, _, reach = curve_and_error(solution, placed(solution, t), level)
     with np.errstate(all="ignore"):
-        return Band(*solution.noise.confidence(centre, z * error))
+        return Band(*solution.noise.confidence(centre, reach))
 
 
 def prediction(solution: Solution, t: Predictors, level: float, **given: Spread) -> Band:
-    check_level(level)
     where = placed(solution, t)
-    centre, error = curve_and_error(solution, where)
+    centre, error, _ = curve_and_error(solution, where, level)
     with np.errstate(all="ignore"):
         return Band(*solution.noise.prediction(solution, reading(solution, where, centre, given), error, level))

@@ -1,9 +1,8 @@
 """Refitting data that are drawn anew around the fitted curve.
 
-The intervals are studentized: each refit's miss is measured in its own standard errors, and the quantiles of that
-take the place of Student's. Plain percentiles leave out the uncertainty of the noise, and cover too little with few
-points. Counts have no such uncertainty, and there percentiles cover better, since they follow any skew. They are
-corrected for the bias of the median.
+The intervals are percentiles, which follow any skew, corrected for the bias of the median. Percentiles alone leave out
+the uncertainty of the noise's size, and cover too little with few points. So each refit's miss is scaled by a size that
+is drawn from that uncertainty. For a linear model this gives Student's interval.
 
 A bound cuts off the misses on one side. So where refits end on one, the intervals are made symmetric with the longer
 side, no shorter than the linear ones, and are then cut at the bounds.
@@ -31,6 +30,7 @@ from immopt.fitting.planning.solving import solve
 from immopt.fitting.problem.data.arrays import Mask
 from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.definition import Problem
+from immopt.fitting.problem.noise import kinds
 from immopt.fitting.problem.options import checked_workers
 from immopt.fitting.problem.parameters.priors import Priors
 from immopt.stored.records import Record, stored
@@ -140,7 +140,7 @@ def _refitted(problem: Problem, curves: Curves, request: Request) -> Table:
     return related.published(problem.unknowns, solve(problem, curves, request).table).reshape(-1)
 
 
-def _with_intervals(solution: Solution, table: Table, own_errors: Array) -> Bootstrap:
+def _with_intervals(solution: Solution, table: Table, own_errors: Array, sizes: Array | float) -> Bootstrap:
     params = table["params"].copy()
     success = is_success(table["stop"])
     limits = solution.problem.unknowns.public_bounds
@@ -150,12 +150,8 @@ def _with_intervals(solution: Solution, table: Table, own_errors: Array) -> Boot
     is_pressed = (params[:, None] == limits)[..., varies].any(axis=(1, 2)).mean() > _AT_AN_EDGE
     is_stuck = (abs(misses[:, varies]) < _NEAR).mean(axis=0).max(initial=0) > 0.25
     around = np.array([solution.params, own_errors]) if is_pressed or is_stuck else None
-    if solution.noise.misfit != "deviance":
-        ends = solution.params - misses * own_errors
-    elif success.any() and around is None:
-        ends = params - 2 * (np.median(params[success], axis=0) - solution.params)
-    else:
-        ends = params
+    bias = np.median(params[success], axis=0) - solution.params if success.any() and around is None else 0.0
+    ends = solution.params - bias + sizes * (params - solution.params - bias)
     return Bootstrap(solution.names, params, success, ends, limits, around)
 
 
@@ -163,6 +159,7 @@ def resample(solution: Solution, n: int, seed: Seed, workers: int | None, progre
     if not isinstance(n, numbers.Integral) or n < 2:
         raise ValueError(f"bootstrap needs a whole number of resamples, at least 2; not {n!r}")
     solution = solution.whole or solution
+    kinds.refuse(solution.noise, {"bootstrap": True})
     if solution.dof < 1:
         raise ValueError("bootstrap needs more points than parameters")
     row = dtype_of(solution.problem.unknowns, bool(solution.problem.unknowns.related)).itemsize // 8
@@ -184,7 +181,9 @@ def resample(solution: Solution, n: int, seed: Seed, workers: int | None, progre
         own_errors = solution.stderr
         if solution.noise.resamples and solution.noise.absolute:
             own_errors = _refitted(problem, curves, request)["stderr"][0]
-        found = _with_intervals(solution, np.concatenate(tables), own_errors)
+        dof = solution.noise_dof
+        sizes = 1.0 if problem.noise.absolute else np.sqrt(dof / random.chisquare(dof, (n, 1)))
+        found = _with_intervals(solution, np.concatenate(tables), own_errors, sizes)
 
     if failed := n - found.success.sum():
         warn(f"bootstrap: {failed:,} of {n:,} resamples have no fit, so the intervals may be too narrow")

@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
         return dict(zip(self.unknowns.names, self.unknowns.public(varied).T, strict=True))
 
 
-def _taken(function: Function, names: Sequence[str]) -> list[str]:
+def taken_by(function: Function, names: Sequence[str]) -> list[str]:
     listed = signature_of(function).parameters.values()
     if any(p.kind == p.VAR_KEYWORD for p in listed):
         return list(names)
@@ -62,7 +62,7 @@ def _taken(function: Function, names: Sequence[str]) -> list[str]:
 
 def _over_fits(function: Function, estimate: Estimate) -> OfFree:
     """The function gets all fits at once, if it gives the same values so."""
-    taken = _taken(function, estimate.unknowns.names)
+    taken = taken_by(function, estimate.unknowns.names)
     count = len(estimate.varied)
 
     def one_by_one(x: Array, fits: Iterable[int] = range(count)) -> Array:
@@ -124,7 +124,9 @@ def _is_undetermined(at: OfFree, estimate: Estimate) -> Mask | bool:
     return found
 
 
-def _standard_error(at: OfFree, estimate: Estimate, value: Array) -> Array:
+def _standard_error(at: OfFree, estimate: Estimate, value: Array) -> tuple[Array, Array]:
+    """With the slopes along the root."""
+
     def slopes(steps: Iterable[Array | float]) -> Array:
         found = [_slope(at, estimate, direction, h) for direction, h in zip(estimate.root, steps, strict=False)]
         return np.reshape(found, (-1, *value.shape))
@@ -155,15 +157,20 @@ def _standard_error(at: OfFree, estimate: Estimate, value: Array) -> Array:
             warn("derive: the function changes in steps that are longer than its error, so that error is rough")
 
     stderr = np.where(_is_undetermined(at, estimate), np.inf, stderr)
-    return np.where(estimate.has_errors | np.isnan(value), stderr, np.inf)
+    return np.where(estimate.has_errors | np.isnan(value), stderr, np.inf), short
 
 
-def derive(estimate: Estimate, function: Function, quantile: Array | float) -> tuple[Array, Array, Array, Array]:
-    """The value, its error and the ends of its interval, each with a last axis over the fits."""
+def derive(
+    estimate: Estimate, function: Function, quantile: Callable[[Array], Array | float]
+) -> tuple[Array, Array, Array, Array]:
+    """The value, its error and the ends of its interval, each with a last axis over the fits.
+
+    `quantile` gets the function's slopes along the root.
+    """
     check_callable("derive", function)
     with np.errstate(all="ignore"):
         at = _over_fits(function, estimate)
         value = at(estimate.x)
-        stderr = _standard_error(at, estimate, value)
-        reach = np.where(stderr > 0, quantile, 0) * stderr
+        stderr, slopes = _standard_error(at, estimate, value)
+        reach = np.where(stderr > 0, quantile(slopes), 0) * stderr
     return value, stderr, value - reach, value + reach

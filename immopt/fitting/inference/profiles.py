@@ -9,18 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from immopt.base.quantiles import check_level
 from immopt.base.warnings import warn
+from immopt.compiler.interrupts import absorb
 from immopt.compiler.jit import Array
 from immopt.fitting.execution.monitor import Monitor, Progress
+from immopt.fitting.execution.solutions import is_fitted
 from immopt.fitting.execution.watchdog import warning_of_interruptions
+from immopt.fitting.inference import batch, extension
+from immopt.fitting.inference.fits import Fits
 from immopt.fitting.inference.refits import Refit, Refits, refits_of
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.noise import kinds
+from immopt.models.signatures import Function
 from immopt.stored.records import Record
 
 _STEPS = 6  # To the end of the interval, if the profile is straight. Short steps keep the other parameters on track.
 _MOST_STEPS = 200
 _FAR = 1e8  # A side is open if τ is still short at so many times the parameter's size and error.
+_FINEST = 1e-6  # Of its value, the least error that a parameter is taken to have when a prior holds it.
+_NEAR_WALL = 1e-2  # Of the way so far. An overflow that is so near is not tried further.
 _BETTER = 1e-3  # In variances, a fall of the misfit that shows a better fit.
 _GRID = 41  # Points on each side of a surface,
 _WIDEST = 5.0  # and its reach, in those of the linear interval.
@@ -63,6 +71,7 @@ class _Side:
         self.refits = refits
         self.solution = solution = refits.solution
         self.j = j
+        self.name = solution.names[j]
         self.sign = sign
         self.varied = solution.varied
         self.value = solution.params[j]
@@ -88,6 +97,23 @@ class _Side:
 
         return brentq(excess, *ends, xtol=accuracy)
 
+    def _overflows(self, value: float) -> bool:
+        """Whether the model's numbers leave the range of floats on the way to this value. The data do not end there."""
+
+        def faults(varied: Array) -> set[str]:
+            found: set[str] = set()
+            with np.errstate(all="ignore", over="call", under="call", call=lambda kind, flag: found.add(kind)):
+                try:
+                    self.solution.problem.values(self.solution.t, varied)
+                except Exception as error:
+                    absorb(error)
+                    found.add("overflow" if isinstance(error, OverflowError) else "")
+            return found - {""}
+
+        unknowns = self.solution.problem.unknowns
+        beyond = np.clip(self.varied + 2 * self.slope * (value - self.value), unknowns.lower, unknowns.upper)
+        return bool(faults(beyond) - faults(self.solution.varied))
+
     def _bound(self) -> float:
         unknowns = self.solution.problem.unknowns
         bounds = unknowns.public_bounds if self.j in unknowns.related else (unknowns.lower, unknowns.upper)
@@ -109,11 +135,16 @@ class _Side:
                 return float(here)
             if abs(value - origin) > _FAR * (abs(origin) + size):
                 break
+            self.refits.errors[:] = max(step * _STEPS / wanted, _FINEST * abs(value))
             tau, refit = self._fit(value)
-            if tau == math.inf and refit.was_interrupted:
-                notes.append(f"The profile is left open at {self.solution.names[self.j]} = {value:g}")
+            has_jumped = tau > self.tau + wanted / 2
+            is_close = step <= 1e-6 * size
+            is_at_wall = has_jumped and (is_close or step < _NEAR_WALL * abs(value - origin))
+            if (tau == math.inf and refit.was_interrupted) or (is_at_wall and self._overflows(value)):
+                reason = "takes too long" if refit.was_interrupted else "overflows"
+                notes.append(f"The profile is left open at {self.name} = {value:g}, where the model {reason}")
                 break
-            if tau > self.tau + wanted / 2 and (tau == math.inf or step > 1e-6 * size):
+            if has_jumped and (tau == math.inf or not is_close):
                 step /= 4
                 continue
 
@@ -150,13 +181,49 @@ def profiles(solution: Solution, level: float, wanted: Iterable[int], progress: 
     """For the parameters at these positions."""
     solution = solution.whole or solution
     kinds.refuse(solution.noise, {"method='profile'": True})
-    quantile = solution.quantile(level)
+    quantiles = solution.quantiles(level)
     with Monitor(progress=Progress(progress)) as monitor:
-        return [_profile(solution, j, quantile, monitor) for j in wanted]
+        return [_profile(solution, j, quantiles[j], monitor) for j in wanted]
+
+
+def is_asked(method: str) -> bool:
+    if method not in ("linear", "profile"):
+        raise ValueError(f"method must be 'linear' or 'profile', not {method!r}")
+    return method == "profile"
+
+
+def of_function(solution: Solution, function: Function, level: float, shape: tuple[int, ...]) -> Array:
+    """The lower and the upper ends, for a function of the parameters whose value has this shape."""
+    solution = solution.whole or solution
+    if solution.problem.unknowns.shared:
+        raise ValueError("shared cannot be combined with the profile of a derived value; make that value a parameter")
+    ends = np.empty((2, *shape))
+    for entry in np.ndindex(shape):
+        extended = extension.with_derived(solution, function, entry)
+        ends[:, *entry] = profiles(extended, level, [solution.params.size])[0].interval
+    return ends
+
+
+def of_batch(fits: Fits, level: float, progress: bool | None) -> Array:
+    """For each curve and each parameter, the ends of its interval. That of a shared parameter is found once."""
+    check_level(level)
+    kinds.refuse(fits.problem.noise, {"method='profile'": True})
+    unknowns = fits.problem.unknowns
+    shared = unknowns.free[unknowns.free.size - unknowns.shared :].tolist()
+    ends = np.full((len(fits.rows), len(unknowns.names), 2), np.nan)
+    fitted = np.flatnonzero(is_fitted(fits.rows))
+    with Monitor(progress=Progress(progress, fitted.size, "curve")) as bar, Monitor() as monitor:
+        for k in fitted.tolist():
+            solution = batch.solution(fits, k)
+            for j, quantile in enumerate(solution.quantiles(level)):
+                is_known = j in shared and k != fitted[0]
+                ends[k, j] = ends[fitted[0], j] if is_known else _profile(solution, j, quantile, monitor).interval
+            bar.progress.advance(1)
+    return ends
 
 
 def _grid(solution: Solution, j: int, level: float, monitor: Monitor) -> Array:
-    reach = 1.15 * solution.quantile(1 - (1 - level) / 5)
+    reach = 1.15 * solution.quantiles(1 - (1 - level) / 5)[j]
     low, high = _profile(solution, j, reach, monitor).interval
     farthest = _WIDEST * reach * solution.stderr[j]
     return np.linspace(max(low, solution.params[j] - farthest), min(high, solution.params[j] + farthest), _GRID)
@@ -167,6 +234,7 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
     from scipy.special import chdtr, fdtr
 
     solution = solution.whole or solution
+    kinds.refuse(solution.noise, {"method='profile'": True})
     places = [i, j]
     independent = set(solution.free) - set(solution.problem.unknowns.related)
     if i == j or not independent >= {i, j} or not np.isfinite(solution.stderr[places]).all():

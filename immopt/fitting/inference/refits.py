@@ -50,9 +50,7 @@ class Refits:
     def _hold(self, is_direct: np.ndarray, scale: float) -> None:
         self.is_direct = is_direct
         self.problem = self.problem._replace(unknowns=self.problem.unknowns.holding(*self.places[is_direct].tolist()))
-        by_prior = self.places[~is_direct]
-        self.weights = 1 / (_NARROW * self.solution.stderr[by_prior])
-        self.rows = np.eye(self.solution.params.size)[by_prior] * self.weights[:, None]
+        self.errors = self.solution.stderr[self.places]  # Whoever moves far from the solution keeps them up to date.
         self.priors = self.problem.unknowns.priors or Priors.none(self.solution.params.size, scale)
 
     def _posed(self, start: Array, values: Array, is_this_curve: Array | float = 1.0) -> Problem:
@@ -60,8 +58,11 @@ class Refits:
         start[..., self.places[self.is_direct]] = values[self.is_direct]
         if self.is_direct.all():
             return self.problem.with_unknowns(start=start)
-        targets = is_this_curve * values[~self.is_direct] * self.weights
-        return self.problem.with_unknowns(start=start, priors=self.priors.extended(self.rows, targets))
+        by_prior = ~self.is_direct
+        weights = 1 / (_NARROW * self.errors[by_prior])
+        rows = np.eye(self.solution.params.size)[self.places[by_prior]] * weights[:, None]
+        targets = is_this_curve * values[by_prior] * weights
+        return self.problem.with_unknowns(start=start, priors=self.priors.extended(rows, targets))
 
     def __call__(self, start: Array, values: Array) -> Refit:
         """From this start, with the parameters at the `places` held at these values."""

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from immopt.compiler.jit import Array, Indices
 from immopt.fitting.engine.codes import CALLBACK, SUCCESSES
 from immopt.fitting.inference.derived import Estimate
 from immopt.fitting.inference.fits import Fits
-from immopt.fitting.problem.data import shapes
-from immopt.fitting.problem.data.arrays import Predictors, Unit, Values, order_of_points, output_axis
+from immopt.fitting.problem import joint
+from immopt.fitting.problem.data import replicates, shapes
+from immopt.fitting.problem.data.arrays import Predictors, Unit, Values, output_axis
 from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.definition import Problem
 from immopt.fitting.problem.fitted import Fitted
@@ -36,6 +38,8 @@ class _OfSomeFits:
     rival_share: float = 1.0  # Of this fit's misfit, what the rival has.
     overruns: int = 0  # Calls of the model that were interrupted.
     criteria: dict[int, float] | None = None  # For a sum whose size was chosen: by how much each size's BIC is higher.
+
+    agreement: float | None = None  # Of a joint fit: the p-value of its sets having their common parameters in common.
 
     t_unit: Unit = None
     lost: dict[int, str] | None = None  # The parameters that the data do not determine, with what becomes of each.
@@ -120,14 +124,23 @@ class Solution(Fitted, _OfSomeFits):
     def output_axis(self) -> int | None:
         return output_axis(self.t, self.problem.y_shape)
 
-    def in_order(self, residuals: Array) -> Array:
-        """Those of the fitted points in the order of t, if there is one predictor; and output by output."""
-        shape = (self.kept.size,) if self.output_axis is None else self.problem.y_shape
-        order = order_of_points(self.t, shape)
-        if order is None:
-            return residuals
-        places = (np.cumsum(self.kept) - 1)[order[self.kept[order]]]
-        return residuals.reshape(-1, places.size)[:, places].ravel()  # Complex data have two parts.
+    def predictor_rows(self) -> list[Values]:
+        size = self.kept.size
+        if self.sets is not None:
+            rows = joint.predictor_rows(*self.sets)
+        else:
+            rows = replicates.predictor_rows(self.t, self.problem.y_shape if self.output_axis is not None else (size,))
+        return [row[self.kept] for row in rows]
+
+    def quantile(self, level: float, along: Array | None = None) -> Any:
+        """The half-width of an interval in standard errors, for quantities with these slopes along the root."""
+        whole = self.whole or self
+        with np.errstate(all="ignore"):
+            return whole.noise.quantile(whole, level, along)
+
+    def quantiles(self, level: float) -> Array:
+        """The same for each parameter."""
+        return np.broadcast_to(self.quantile(level, self.public_root().T), self.params.shape)
 
     def estimate(self) -> Estimate:
         if self.inner is not None:
@@ -166,4 +179,4 @@ class Solution(Fitted, _OfSomeFits):
 
     def curves(self) -> Curves:
         y = self.y if self.kept.all() else np.ma.array(self.y, mask=~self.kept)
-        return shapes.one(self.t, y, self.sigma, self.sigma_t, None, converted=False)
+        return self.noise.applied(shapes.one(self.t, y, self.sigma, self.sigma_t, None, converted=False))

@@ -14,15 +14,13 @@ from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.data.ragged import Ragged
 from immopt.fitting.problem.data.whitening import Whitening
 from immopt.fitting.problem.definition import Problem
-from immopt.fitting.problem.noise.kinds import KINDS
-from immopt.fitting.problem.noise.normal import Noise
+from immopt.fitting.problem.noise.kinds import STORED
 from immopt.fitting.problem.options import Options
 from immopt.fitting.problem.parameters.priors import Priors
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 from immopt.stored import functions, schema
 
 Plain = dict[str, Any]
-_NOISES: dict[str, type[Noise]] = {"normal": Noise, **KINDS}
 
 
 def _fields(holder: object, keys: tuple[str, ...]) -> Plain:
@@ -32,7 +30,7 @@ def _fields(holder: object, keys: tuple[str, ...]) -> Plain:
 def _stored_problem(problem: Problem) -> Plain:
     """The functions are pickled apart, so that the numbers load even where they cannot."""
     unknowns = problem.unknowns
-    kind = next(name for name, kind in _NOISES.items() if type(problem.noise) is kind)
+    kind = next(name for name, kind in STORED.items() if type(problem.noise) is kind)
     return {
         "unknowns": _fields(unknowns, schema.UNKNOWNS) | {"priors": unknowns.priors and tuple(unknowns.priors)},
         "noise": (kind, _fields(problem.noise, schema.NOISES[kind])),
@@ -48,7 +46,7 @@ def _restored_problem(data: Plain) -> Problem:
     kind, settings = data["noise"]
     y_unit, y_shape = data["y"]
     options = Options(*data["options"])
-    return Problem(None, unknowns, _NOISES[kind](**settings), options, y_unit, y_shape, pickled=data["functions"])  # type: ignore[arg-type]
+    return Problem(None, unknowns, STORED[kind](**settings), options, y_unit, y_shape, pickled=data["functions"])  # type: ignore[arg-type]
 
 
 def _stored_array(array: Source) -> Source:

@@ -5,9 +5,11 @@ import math
 
 import numpy as np
 
-from immopt.base.quantiles import quantile
 from immopt.compiler.jit import Array, Indices
+from immopt.fitting.problem.data import replicates
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Values, at_points, point_axis
+
+_ROUNDING = 1e-10  # Of the data.
 
 
 class _OfSomeNoises:
@@ -36,7 +38,7 @@ class Fitted(_OfSomeNoises):
     rss: float
     dof: int
 
-    # These four need the model or the noise, so a `Solution` supplies them.
+    # These need the model or the noise, so a `Solution` supplies them.
 
     @property
     def is_noise_known(self) -> bool:
@@ -55,6 +57,10 @@ class Fitted(_OfSomeNoises):
         """The fitted model at any t."""
         raise NotImplementedError
 
+    def predictor_rows(self) -> list[Values]:
+        """What tells the fitted points apart, with an entry for each. They are sorted by the first row first."""
+        raise NotImplementedError
+
     @property
     def fitted(self) -> Values:
         """The model's values at the points that were fitted."""
@@ -63,6 +69,10 @@ class Fitted(_OfSomeNoises):
     def fitted_data(self) -> tuple[Values, Array, Values]:
         """y, sigma and the model's values at those points."""
         return self.y[self.kept], self.at_kept(self.sigma), self.fitted
+
+    @property
+    def has_covariance(self) -> bool:
+        return self.sigma is not None and self.sigma.ndim == 2
 
     def sigma_at_kept(self) -> Array | None:
         """For each of those points, or their covariance matrix."""
@@ -91,10 +101,13 @@ class Fitted(_OfSomeNoises):
     def noise_dof(self) -> float:
         return self.freedom or self.dof
 
-    def quantile(self, level: float) -> float:
-        if self.is_noise_known:
-            return quantile(level, math.inf)
-        return quantile(level, self.noise_dof)
+    def is_exact(self) -> bool:
+        """Whether the residuals may be no more than rounding, and so tell nothing of the noise."""
+        return bool(np.linalg.norm(self.residuals) <= _ROUNDING * np.linalg.norm(self.readings))
+
+    def replicates(self) -> Indices:
+        """For each fitted point, the number of its t. The numbers rise with t, output by output."""
+        return replicates.numbered(self.predictor_rows(), self.fitted.real)
 
     def at_kept(self, t: Predictors) -> Predictors:
         """Something in the shape of t, at the points that were fitted, if it has an entry for each point."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from immopt.base.calls import check_callable
 from immopt.compiler.jit import Array, Indices
-from immopt.fitting.problem.data import arrays
+from immopt.fitting.problem.data import arrays, replicates
 from immopt.fitting.problem.data.arrays import Predictors, Values
 from immopt.fitting.problem.noise.normal import Keywords
 from immopt.models.signatures import Function, Signature, bind
@@ -63,6 +63,14 @@ class Joint:
             orders.append(first + (np.arange(math.prod(shape)) if own is None else own))
             first += math.prod(shape)
         return np.concatenate(orders)
+
+
+def predictor_rows(ts: tuple[Predictors, ...], shapes: tuple[tuple[int, ...], ...]) -> list[Values]:
+    """For all points: the number of the set, and that of the point's t within it."""
+    within = []
+    for t, shape in zip(ts, shapes, strict=True):
+        within.append(replicates.numbered(replicates.predictor_rows(t, shape), np.zeros(math.prod(shape))))
+    return [np.repeat(np.arange(len(within)), [own.size for own in within]), np.concatenate(within)]
 
 
 class _Set(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from immopt.base.printing import printable
-from immopt.base.quantiles import quantile
+from immopt.base.quantiles import quantile, quantiles
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.codes import CALLBACK, MESSAGES, SUCCESSES
 from immopt.fitting.execution import lazy, watchdog
 from immopt.fitting.execution.solutions import is_fitted, is_success
-from immopt.fitting.inference import batch, derived, predictions, related, storing
+from immopt.fitting.inference import adequacy, batch, derived, predictions, profiles, related, storing
 from immopt.fitting.inference.fits import Fits
 from immopt.fitting.problem.data.arrays import Mask, Predictors, is_lazy
 from immopt.fitting.problem.data.labels import Labels
@@ -39,7 +39,7 @@ class BatchResult(Record):
     params, stderr : array
         With a last axis over the parameters. NaN for a curve that could not be started.
     rss, dof, stop, evaluations, iterations, success, r_squared, residual_std, chi2_pvalue : array
-    aic, cov : array
+    aic, cov, dispersion : array
         Computed when they are asked for.
     reached, ambiguous : array
         The search's local fits that reached the minimum, and whether there is a rival: a clearly different curve that
@@ -262,7 +262,7 @@ class BatchResult(Record):
         if self._options[0]:
             return np.full(dof.shape, quantile(level, np.inf))
         values, places = np.unique(dof, return_inverse=True)
-        return np.array([quantile(level, value) for value in values])[places].reshape(dof.shape)
+        return quantiles(level, values)[places].reshape(dof.shape)
 
     @property
     def cov(self) -> Array:
@@ -279,8 +279,22 @@ class BatchResult(Record):
         noise = self._source.problem.noise if self._source else Noise(self._options[0])
         return noise.criterion(self.rss, self._points, log_sigma) + 2 * (self._points - self.dof)
 
-    def confidence_intervals(self, level: float = 0.95) -> Array:
-        """For each curve, a row (lower, upper) for each parameter."""
+    @property
+    def dispersion(self) -> Array:
+        if self.pooled_rss is not None and not self._options[0]:
+            return self._asked().pooled.deviation ** 2 + 0 * self.rss  # type: ignore[union-attr]
+        if self._source and self._source.problem.noise.misfit == "deviance":
+            fits = self._source
+            data = functools.partial(predictions.fitted_data, fits)
+            return self._shaped(fits.problem.noise.dispersion(fits.rows["rss"], fits.rows["dof"], data))
+        return 1 + 0 * self.rss if self._options[0] else self.residual_std**2
+
+    def confidence_intervals(
+        self, level: float = 0.95, method: str = "linear", *, progress: bool | None = None
+    ) -> Array:
+        """For each curve, a row (lower, upper) for each parameter: from the linearized model, or from its "profile"."""
+        if profiles.is_asked(method):
+            return self._shaped(profiles.of_batch(self._asked(), level, progress))
         reach = np.where(self.stderr > 0, self._quantile(level)[..., None], 0) * self.stderr
         return np.stack([self.params - reach, self.params + reach], axis=-1)
 
@@ -289,8 +303,9 @@ class BatchResult(Record):
         source = self._asked()
         if not (fitted := is_fitted(source.rows)).any():
             raise ValueError("no curve of this batch has a fit")
-        quantiles = np.broadcast_to(self._quantile(level), self.stop.shape).reshape(-1)[fitted]
-        found = np.moveaxis(np.array(derived.derive(batch.estimate(source, fitted), function, quantiles)), -1, 1)
+        reach = np.broadcast_to(self._quantile(level), self.stop.shape).reshape(-1)[fitted]
+        found = np.array(derived.derive(batch.estimate(source, fitted), function, lambda slopes: reach))
+        found = np.moveaxis(found, -1, 1)
         whole = np.full((4, fitted.size, *found.shape[2:]), np.nan)
         whole[:, fitted] = found
         value, stderr, lower, upper = map(self._shaped, whole)
@@ -327,8 +342,13 @@ class BatchResult(Record):
         added = {name: value for name, value in self._attributes().items() if name not in known}
         return *stored(BatchResult, self._stored()), added or None
 
+    def _remarks(self) -> list[str]:
+        if not (self.shared and self._source):
+            return []
+        return adequacy.disagreement(adequacy.agreement_of_curves(self._source), "curves")
+
     def __repr__(self) -> str:
         head = printable(f"Fits of {', '.join(self.names)} to curves in the shape {self.stop.shape}")
         if isinstance(self.stop, np.ndarray):
-            return "\n".join([head, *self.tally()])
+            return "\n".join([head, *self.tally(), *self._remarks()])
         return f"{head}, not yet computed"

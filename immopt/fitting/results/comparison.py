@@ -43,6 +43,7 @@ class _Totals(NamedTuple):
     known: bool  # The noise.
     success: bool
     data: dict[str, object]  # What must be the same in both fits.
+    dispersion: float | None = None  # Of counts, for which the deviance is a poor measure of it.
 
 
 def _data(noise: Noise, curves: Curves, Y: Values) -> dict[str, object]:
@@ -68,7 +69,9 @@ def _of_fit(result: FitResult) -> _Totals:
     curves = Curves(y, solution.sigma_at_kept(), np.ravel(t) if type(t) is np.ndarray else None)
     if result.sigma_t is not None:
         curves.sigma_t = (result.sigma_t,)
-    return _Totals(result.rss, result.dof, result.aicc, noise.absolute, result.success, _data(noise, curves, y))
+    dispersion = result.dispersion if noise.misfit == "deviance" else None
+    data = _data(noise, curves, y)
+    return _Totals(result.rss, result.dof, result.aicc, noise.absolute, result.success, data, dispersion)
 
 
 def _aicc(rss: float, points: int, dof: int, known: bool) -> float:
@@ -93,7 +96,11 @@ def _of_batch(result: BatchResult) -> _Totals:
     rss = float(np.nansum(result.rss))
     if result.pooled_dof is not None:
         dof = result.pooled_dof
-    return _Totals(rss, dof, _aicc(rss, points, dof, known), known, bool(result.success[used].all()), data)
+    dispersion = None
+    if source and source.problem.noise.misfit == "deviance" and not known:
+        dispersion = float(np.nansum(result.dispersion * result.dof)) / max(dof, 1)
+    success = bool(result.success[used].all())
+    return _Totals(rss, dof, _aicc(rss, points, dof, known), known, success, data, dispersion)
 
 
 def _of_linear(result: LinearFit) -> _Totals:
@@ -182,5 +189,6 @@ def compare(smaller: Result, larger: Result) -> Comparison:
     change = b.aicc - a.aicc
     if b.known:
         return Comparison("likelihood ratio", gain, (extra,), float(chdtrc(extra, gain)), change)
-    statistic = gain / extra / (b.rss / b.dof) if b.rss else math.inf
+    variance = b.rss / b.dof if b.dispersion is None else b.dispersion
+    statistic = gain / extra / variance if variance else math.inf
     return Comparison("F", statistic, (extra, b.dof), float(fdtrc(extra, b.dof, statistic)), change)

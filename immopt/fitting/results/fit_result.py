@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
@@ -10,7 +11,7 @@ import numpy as np
 from immopt.base.quantiles import small_sample_term
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.codes import MESSAGES, SUCCESSES
-from immopt.fitting.inference import bands, bootstrap, derived, inverse, profiles, storing, trends
+from immopt.fitting.inference import adequacy, bands, bootstrap, derived, inverse, profiles, storing, trends
 from immopt.fitting.inference.related import with_infinities
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Quantity, Spread, Values
@@ -88,6 +89,10 @@ class FitResult(Record):
         The last is NaN unless the noise is known.
     noise, trials, sigma_t, fitted_t
         The last is the best estimate of the true t, for a fit with `sigma_t`.
+    dispersion : float
+        The factor on the variances that the residuals have given. It is 1 if the noise is known.
+    noise_params : dict
+        The unknowns of a function that was given as sigma, by name.
     """
 
     _fields = tuple(
@@ -110,6 +115,8 @@ class FitResult(Record):
     rss = _From[float]()
     dof = _From[int]()
     noise = _From(lambda s: s.noise.name)
+    noise_params = _From(lambda s: s.noise.params)
+    dispersion = _From(lambda s: s.variance)
     absolute_sigma = _From(lambda s: s.noise.absolute)
     huber = _From[float | None](lambda s: s.noise.huber)
     success = _From(lambda s: s.stop in SUCCESSES)
@@ -239,23 +246,30 @@ class FitResult(Record):
         self, level: float = 0.95, method: str = "linear", *, progress: bool | None = None
     ) -> Array:
         """A row (lower, upper) for each parameter: from the linearized model, or from its "profile"."""
-        if method == "profile":
+        if profiles.is_asked(method):
             found = profiles.profiles(self._solution, level, range(self.params.size), progress)
             return np.array([profile.interval for profile in found])
-        if method != "linear":
-            raise ValueError(f"method must be 'linear' or 'profile', not {method!r}")
-        reach = np.where(self.stderr > 0, self._solution.quantile(level), 0) * self.stderr
+        reach = np.where(self.stderr > 0, self._solution.quantiles(level), 0) * self.stderr
         return np.column_stack([self.params - reach, self.params + reach])
 
     def profile(self, name: str, level: float = 0.95, *, progress: bool | None = None) -> profiles.Profile:
         """One parameter's profile: its `values`, `tau` at each, and the `interval`."""
         return profiles.profiles(self._solution, level, [self._position(name)], progress)[0]
 
-    def derive(self, function: Callable[..., Any], level: float = 0.95) -> derived.Derived:
-        """The `value`, `stderr` and `interval` of a function that takes parameters by name."""
-        found = derived.derive(self._solution.estimate(), function, self._solution.quantile(level))
-        value, stderr, lower, upper = (a[..., 0] if a.ndim > 1 else float(a[0]) for a in found)
-        return derived.Derived(value, stderr, (lower, upper))
+    def derive(self, function: Callable[..., Any], level: float = 0.95, method: str = "linear") -> derived.Derived:
+        """The `value`, `stderr` and `interval` of a function that takes parameters by name.
+
+        The interval is from the linearized model, or from the function's "profile". An end of that may be infinite.
+        """
+        solution = self._solution
+        by_profile = profiles.is_asked(method)
+        found = derived.derive(solution.estimate(), function, functools.partial(solution.quantile, level))
+        value, stderr, lower, upper = (a[..., 0] for a in found)
+        if by_profile:
+            lower, upper = profiles.of_function(solution, function, level, value.shape)
+        if value.ndim:
+            return derived.Derived(value, stderr, (lower, upper))
+        return derived.Derived(float(value), float(stderr), (float(lower), float(upper)))
 
     def inverse(
         self, y: Quantity, level: float = 0.95, *, readings: float = 1, between: Quantity = None
@@ -263,21 +277,22 @@ class FitResult(Record):
         """The t at which the curve is y, with its `value`, `stderr` and `interval`.
 
         y is the mean of so many new `readings`, whose noise counts too; `np.inf` asks about the curve itself. The
-        answer is looked for `between` two values of t, by default the ends of the data.
+        answer is looked for `between` two values of t, by default the ends of the data. In an array, a reading that
+        the curve never reaches gets NaN.
         """
         return inverse.inverse(self._solution, y, level, readings, between)
 
-    def _in_order(self) -> Array:
-        """The weighted residuals in the order of t, if there is one predictor."""
-        return self._solution.in_order(self._solution.noise.standardized(self._solution))
+    def lack_of_fit(self) -> adequacy.LackOfFit:
+        """Whether the curve misses the means of replicates by more than their scatter explains."""
+        return adequacy.lack_of_fit(self._solution)
 
     def runs_test(self) -> trends.TrendTest:
         """Whether the residuals change sign as often as noise would."""
-        return trends.runs_test(self._in_order())
+        return trends.runs_test(adequacy.in_order(self._solution))
 
     def autocorrelation_test(self) -> trends.TrendTest:
         """Whether neighbouring residuals are as independent as noise would be."""
-        return trends.autocorrelation_test(self._in_order())
+        return trends.autocorrelation_test(adequacy.in_order(self._solution))
 
     def predict(self, t: Predictors = None) -> Values:
         """The fitted model at t, by default the data's."""
@@ -321,6 +336,7 @@ class FitResult(Record):
     def to_dict(self, method: str = "linear") -> dict[str, Any]:
         """What ``immopt fit --json`` prints, with the intervals by this method. NaN and infinity are None."""
         scalars = "rss dof aic aicc bic log_likelihood r_squared residual_std chi2_pvalue success stop message searched"
+        scalars += " dispersion noise_params"
         document = {
             "params": self.values,
             "stderr": self.errors,
@@ -344,7 +360,7 @@ class FitResult(Record):
     def _remarks(self) -> list[str]:
         """Further lines of the report."""
         criteria = self._solution.criteria
-        remarks = self._solution.noise.remarks(self._solution)
+        remarks = self._solution.noise.remarks(self._solution) + adequacy.advice(self._solution)
         if criteria:
             remarks.append(report.choice(criteria))
         if self.untraced == SLOW_SOLVER:

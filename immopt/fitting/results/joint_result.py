@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.inference import bands, derived
+from immopt.fitting.inference import adequacy, bands, derived
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.data.arrays import Predictors, Quantity, Spread
 from immopt.fitting.results.fit_result import FitResult
@@ -86,16 +86,13 @@ class JointResult(FitResult):
             raise ValueError(f"{name} must be one for all {count} sets, or a list with an entry for each")
         return list(value)
 
-    def _in_order(self) -> Array:
-        return np.concatenate([FitResult(part)._in_order() for part in self._parts()])
-
     def _remarks(self) -> list[str]:
         lines = []
         for k, part in enumerate(map(FitResult, self._parts())):
             scatter = math.sqrt(np.mean(abs(part.residuals) ** 2)) if part.y.size else math.nan
             runs = part.runs_test().pvalue
             lines.append(f"Set {k}: {part.y.size} points, rms residual {scatter:.3g}, runs test p = {runs:.2g}")
-        return lines + super()._remarks()
+        return lines + adequacy.disagreement(self._solution.agreement, "sets") + super()._remarks()
 
     def predict(self, t: Predictors = None) -> Any:
         """A list of the fitted models. t is one array for all, or a list with an entry for each."""

@@ -9,6 +9,7 @@ import numpy as np
 from immopt.base.printing import printable
 from immopt.fitting.engine.codes import OUT_OF_TIME
 from immopt.fitting.execution import watchdog
+from immopt.fitting.inference import adequacy
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.inference.trends import shows_trend
 
@@ -35,6 +36,14 @@ def _rows(result: Any) -> list[list[str]]:
     return rows
 
 
+def _lack_of_fit(solution: Solution) -> float:
+    """The p-value, or NaN if there is no such test."""
+    try:
+        return math.nan if solution.is_exact() else adequacy.lack_of_fit(solution).pvalue
+    except ValueError:
+        return math.nan
+
+
 def _summary(result: Any) -> list[str]:
     runs = result.runs_test()
     neighbours = result.autocorrelation_test()
@@ -47,7 +56,10 @@ def _summary(result: Any) -> list[str]:
     tests = f"Residuals: runs test p = {runs.pvalue:.2g}, autocorrelation p = {neighbours.pvalue:.2g}"
     if math.isfinite(result.chi2_pvalue):
         tests += f", chi-squared p = {result.chi2_pvalue:.2g}"
-    if shows_trend(runs, neighbours):
+    lack = _lack_of_fit(solution)
+    if math.isfinite(lack):
+        tests += f", lack of fit p = {lack:.2g}"
+    if shows_trend(runs, neighbours) or lack < adequacy.RARE:
         tests += " (a trend: the model may be missing something)"
 
     criteria = f"AIC {result.aic:.2f}, BIC {result.bic:.2f}"

@@ -194,6 +194,12 @@ class Curves:
             return array.copy()
         return self.rows(array, 0, 1)[0].copy()
 
+    def per_point(self, values: Values, name: str) -> Values:
+        """Something that the user has given for each point, at those that the model sees."""
+        if values.size != self.Y.shape[-1]:
+            raise ValueError(f"{name} must have an entry for each of the {self.Y.shape[-1]} points, not {values.size}")
+        return values if self.columns is None else values[self.columns]
+
     def side_by_side(self, arrays: tuple[Source, ...], first: int, last: int) -> Array:
         """An array for each predictor, with an axis over curves, one over predictors and one over points."""
         together = np.empty((last - first, len(arrays), self.points))

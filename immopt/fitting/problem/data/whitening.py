@@ -7,6 +7,7 @@ import numpy as np
 from immopt.base.inputs import finite
 from immopt.compiler.jit import Array
 from immopt.fitting.problem.data.arrays import Mask, Values
+from immopt.fitting.problem.data.autoregression import Filter
 
 _ASYMMETRY = 1e-8  # Of a correlation. Less is what inverting or multiplying matrices leaves.
 
@@ -25,16 +26,21 @@ class Whitening(NamedTuple):
     """It acts on the last axis."""
 
     is_complex: bool
-    factor: Array | None = None  # Cholesky's, of the covariance matrix of the points that are `kept`.
+    factor: Array | Filter | None = None  # Cholesky's, of the covariance of the points that are `kept`; or its like.
     kept: Mask | slice = slice(None)
+
+    def _decorrelated(self, values: Values) -> Values:
+        from scipy.linalg import solve_triangular
+
+        if isinstance(self.factor, Filter):
+            return self.factor(values)
+        return solve_triangular(self.factor, values.T, lower=True, check_finite=False).T
 
     def __call__(self, values: Values) -> Array:
         if self.factor is not None:
-            from scipy.linalg import solve_triangular
-
             part = values[..., self.kept]
             values = np.zeros_like(values, np.result_type(values, float))
-            values[..., self.kept] = solve_triangular(self.factor, part.T, lower=True, check_finite=False).T
+            values[..., self.kept] = self._decorrelated(part)
         if not self.is_complex:
             return values
         return np.concatenate([values.real, np.where(np.isnan(values.real), np.nan, values.imag)], axis=-1)
@@ -47,4 +53,6 @@ class Whitening(NamedTuple):
             combined = real + 1j * imaginary
         if self.factor is None:
             return combined
+        if isinstance(self.factor, Filter):
+            return self.factor.undo(combined)
         return combined @ self.factor.T

@@ -6,13 +6,14 @@ of a sigma, and the engine works with the share of successes.
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import numpy as np
 
 from immopt.compiler.jit import EPS, Array, Routine, inner
 from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, total, where, zeros
 from immopt.fitting.engine import links
-from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH
+from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, SCATTER, WEIGH
 from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.data.arrays import Source, Spread, Values
 from immopt.fitting.problem.data.curves import Curves, Fault
@@ -24,6 +25,7 @@ from immopt.fitting.problem.noise.normal import Keywords, Noise, Reading
 from immopt.linalg.vectors import norm
 
 _TRIALS = 1  # The row of `notes`.
+_MOST_TRIALS = 1e18  # That NumPy can draw.
 _LOPSIDED = 4.0  # No side of a band is more than so many times as wide as by linearizing.
 _SEPARATED = 1e-6  # A deviance under this, with nothing but 0 and 1 to fit, is that of a curve on its way to a step.
 
@@ -89,6 +91,8 @@ def serve(s: Loss) -> int:
         counts.revise(s)
     elif task == FOR_ERRORS:
         counts.for_errors(s)
+    elif task == SCATTER:
+        counts.scatter(s, s.notes[_TRIALS])
     return DONE
 
 
@@ -105,20 +109,25 @@ def _without_zeros(trials: Spread, y: Source) -> Spread:
 class Binomial(Counts):
     name = "binomial"
     keyword = "noise='binomial'"
+    loose = "quasibinomial"
     per_point = "trials"
     takes = ("trials",)
     limits = (0.0, 1.0)
-    excludes = ("complex data", "a covariance matrix as sigma")
+    excludes: ClassVar[tuple[str, ...]] = ("complex data", "a covariance matrix as sigma")
     routine = Routine(serve, Loss)
     notes = 2
 
     @classmethod
     def asked(cls, keywords: Keywords) -> Noise | None:
-        if (keywords.noise == cls.name) != (keywords.trials is not None):
-            raise ValueError("noise='binomial' and trials= go together: y counts the successes in so many trials")
-        if keywords.trials is not None and keywords.sigma is not None:
+        is_named = keywords.noise in (Binomial.name, cls.loose)
+        if is_named != (keywords.trials is not None):
+            name = keywords.noise if is_named else Binomial.name
+            raise ValueError(f"noise={name!r} and trials= go together: y counts the successes in so many trials")
+        if keywords.noise != cls.name:
+            return None
+        if keywords.sigma is not None:
             raise ValueError(f"{cls.keyword} cannot be combined with sigma")
-        return None if keywords.trials is None else cls()
+        return cls()
 
     def arranged(self, keywords: Keywords) -> tuple[Source, Spread]:
         return keywords.y, _without_zeros(keywords.trials, keywords.y)
@@ -154,6 +163,10 @@ class Binomial(Counts):
         p = np.clip(f, LEAST, 1 - EPS)
         return betainc(b, a, 1 - p), betainc(a, b, p)
 
+    def moments(self, y: Array, sigma: Array, f: Array) -> tuple[Array, Array, Array]:
+        variance = sigma * f * (1 - f)
+        return y - sigma * f, variance, variance * (1 - 6 * f * (1 - f))
+
     def log_likelihood(self, solution: Fitted) -> float:
         from scipy.special import gammaln, xlogy
 
@@ -162,7 +175,8 @@ class Binomial(Counts):
         return float(np.sum(sum(parts) + gammaln(n + 1)) - solution.rss / 2)
 
     def _trials(self, solution: Fitted, new: Reading) -> Array:
-        return self._of_new_points(solution, new, "trials", solution.fitted_data()[1])
+        """With a dispersion, the fewer trials that would scatter as much."""
+        return self._of_new_points(solution, new, "trials", solution.fitted_data()[1]) / solution.variance
 
     def deviation(self, solution: Fitted, new: Reading) -> Array:
         return np.sqrt(np.maximum(new.centre * (1 - new.centre), 0.0) / self._trials(solution, new))
@@ -179,15 +193,15 @@ class Binomial(Counts):
     def prediction(self, solution: Fitted, new: Reading, error: Array, level: float) -> tuple[Array, Array]:
         """For the share of successes, as the model's values are. The upper end is the lower one of the failures."""
         n = self._trials(solution, new)
-        spread = np.hypot(error, self.deviation(solution, new))
+        spread = self.surprise(solution, new, error)
         lower, fewest_failures = (
-            self._band_of_counts(n * p, n * spread, 1 - 2 * p, (1 - p) ** n, level)[0] / n
+            self._band_of_counts(solution, n * p, n * spread, 1 - 2 * p, (1 - p) ** n, level)[0] / n
             for p in (new.centre, 1 - new.centre)
         )
         return np.minimum(lower, new.centre), np.maximum(1 - fewest_failures, new.centre)
 
     def simulate(self, solution: Fitted, curves: Curves, count: int, random: np.random.Generator) -> Curves:
         _, n, p = solution.fitted_data()
-        whole = np.maximum(n.round(), 1)
+        whole = np.clip((n / solution.variance).round(), 1, _MOST_TRIALS)
         drawn = random.binomial(whole.astype(np.int64), np.clip(p, 0, 1), (count, p.size))
-        return curves.with_readings(solution.kept, drawn * (n / whole))
+        return curves.with_readings(solution.kept, np.minimum(drawn * (n / whole), n))

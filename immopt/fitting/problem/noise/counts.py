@@ -10,6 +10,7 @@ Where it matters, the errors are taken with no variance under it.
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from immopt.models.machine import elementary
 LEAST = 1e-290  # A smaller expectation is taken for this, which keeps its logarithm and its weight finite.
 VARIANCE = 0  # The row of `notes` with each count's variance at the last Jacobian.
 _MATTERS = 2.0  # The floor matters if it makes a column of the Jacobian so many times shorter.
+_LEVELS = 997.0  # Of a key, which is rounded so that its last digits do not change the order.
 _BISECTIONS = 8
 _TRIALS = 8.0
 _GAIN = 1e-4  # In deviance.
@@ -120,8 +122,27 @@ def for_errors(s: Loss) -> None:
         _apply_floor(s)
 
 
-def _uniform(y: Array) -> Array:
-    """Numbers in (0, 1) that are as good as random, but fixed by each row's counts. The hash is SplitMix64's."""
+@inner
+def scatter(s: Loss, unit: Array) -> None:
+    """If the counts may scatter more than chance has it, Pearson's χ² tells by how much.
+
+    `unit` has the counts for which a value of 1 stands at each point, and is empty if the values are counts.
+    """
+    if s.absolute or s.dof < 1:
+        return
+    squares = 0.0
+    for i in range(s.m):
+        if s.w[i]:
+            excess = (s.values[i] - s.y[i]) * (unit[i] if unit.size else 1.0)
+            squares += excess * excess / s.notes[VARIANCE, i]
+    s.deviation = math.sqrt(squares / s.dof)
+
+
+def _uniform(y: Array, sigma: Array, key: Values) -> Array:
+    """Numbers in (0, 1) that are as good as random, but fixed by each row's counts. The hash is SplitMix64's.
+
+    The points are taken in the order of the `key`, so the order of the rows does not matter.
+    """
 
     def mixed(z: Values) -> Values:
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -129,7 +150,10 @@ def _uniform(y: Array) -> Array:
         return z ^ z >> np.uint64(31)
 
     used = ~np.isnan(y)
-    places = np.cumsum(used, axis=-1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    key = np.where(used, key, 0.0)
+    rough = np.round(_LEVELS * key / (abs(key).max(axis=-1, keepdims=True) + LEAST))
+    order = np.lexsort(np.broadcast_arrays(key, 0.0 if sigma is None else sigma, y, rough, ~used), axis=-1)
+    places = (1 + np.argsort(order, axis=-1)).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     seeds = (mixed(places + np.nan_to_num(y).astype(np.uint64)) * used).sum(axis=-1, keepdims=True)
     return ((mixed(seeds + places) >> np.uint64(12)) + 0.5) * 2.0**-52
 
@@ -140,6 +164,7 @@ class Counts(Noise):
 
     misfit = "deviance"
     residual = "deviance residual"
+    loose: ClassVar[str]  # The name of the same noise with an unknown dispersion.
     resamples = False
     weighs_errors_apart = True
 
@@ -151,34 +176,38 @@ class Counts(Noise):
         """The chances of a count under y, and of y or more."""
         raise NotImplementedError
 
-    def _quantile_residuals(self, y: Array, sigma: Array, f: Array) -> Array:
+    def moments(self, y: Array, sigma: Array, f: Array) -> tuple[Array, Array, Array]:
+        """By how much each count exceeds its expectation; and by chance alone, its variance and its fourth cumulant."""
+        raise NotImplementedError
+
+    def _quantile_residuals(self, y: Array, sigma: Array, f: Array, key: Values) -> Array:
         """Dunn and Smyth's randomized quantile residuals, which are normal however few the counts."""
         from scipy.special import ndtri
 
-        share = _uniform(y)
+        share = _uniform(y, sigma, key)
         below, above = (
             a + share * (b - a) for a, b in zip(self._tails(y, sigma, f), self._tails(y + 1, sigma, f), strict=True)
         )
         return np.where(below < above, 1.0, -1.0) * ndtri(np.maximum(np.minimum(below, above), LEAST))
 
     def standardized(self, solution: Fitted) -> Array:
-        return self._quantile_residuals(*solution.fitted_data())
+        return self._quantile_residuals(*solution.fitted_data(), solution.replicates())
 
     def pvalue(self, rss: PerFit, dof: PerFit, data: FittedData) -> PerFit:
         """At a few counts a point, the deviance does not follow the chi-squared distribution."""
+        y, sigma, f = data()
         with np.errstate(all="ignore"):
-            return super().pvalue(np.nansum(self._quantile_residuals(*data()) ** 2, axis=-1) + 0 * rss, dof, data)
+            squares = np.nansum(self._quantile_residuals(y, sigma, f, f) ** 2, axis=-1)
+        return super().pvalue(squares + 0 * rss, dof, data)
 
     def error_bars(self, solution: Fitted) -> None:
         return None
 
     def _band_of_counts(
-        self, mean: Array, spread: Array, lean: Array | float, empty: Array, level: float
+        self, solution: Fitted, mean: Array, spread: Array, lean: Array | float, empty: Array, level: float
     ) -> tuple[Array, Array]:
         """The normal band, moved by Cornish and Fisher's term for skewness. `empty` is the chance of no count."""
-        from scipy.special import ndtri
-
-        z = ndtri((1 + level) / 2)
+        z = self.quantile(solution, level)
         middle = mean + lean * (z * z - 1) / 6
         return np.where(empty > (1 - level) / 2, 0.0, np.maximum(middle - z * spread, 0.0))[()], middle + z * spread
 

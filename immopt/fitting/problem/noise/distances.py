@@ -22,7 +22,7 @@ class Distances(Noise):
     takes = ("sigma", "sigma_t")
     resamples = False
     residual = "distance / σ"
-    excludes = ("complex data", "a covariance matrix as sigma")
+    excludes = ("complex data", "a covariance matrix as sigma", "lack_of_fit")
     routine = Routine(projection.serve, Projection)
     notes = projection.ROWS
 

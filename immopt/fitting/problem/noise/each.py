@@ -19,7 +19,8 @@ from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.data.arrays import Mask, Source, Spread, Values, numbers
 from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.fitted import Fitted
-from immopt.fitting.problem.noise.normal import Keywords, Noise, PerFit
+from immopt.fitting.problem.noise.estimated import Estimated
+from immopt.fitting.problem.noise.normal import Correction, Keywords, Noise, PerFit
 from immopt.linalg.vectors import norm
 
 # The rows of `notes`: each point's set; and for each set its ν, a sum, and its mean or its factor.
@@ -85,7 +86,7 @@ def serve(s: Loss) -> int:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Each(Noise):
+class Each(Estimated):
     sets: Indices = dataclasses.field(
         default_factory=lambda: np.empty(0, int)
     )  # For each point, the number of its set.
@@ -103,8 +104,8 @@ class Each(Noise):
             return None
         if keywords.sigma != "each":
             raise ValueError(f"sigma must be numbers, a function or 'each'; not {keywords.sigma!r}")
-        if keywords.absolute or keywords.is_batch:
-            raise ValueError(f"{cls.keyword} cannot be combined with {cls.excludes[keywords.absolute]}")
+        if keywords.is_batch:
+            return cls()
         shape = numbers(keywords.y, "y").shape
         points = np.shape(keywords.t)[-1:]
         if keywords.sets is not None:
@@ -155,6 +156,13 @@ class Each(Noise):
         kept = weights != 0
         variances = np.bincount(self.sets, np.where(kept, residuals, 0.0) ** 2) / np.bincount(self.sets, kept)
         return np.where(kept, np.sqrt(variances + 1e-300)[self.sets], np.inf)
+
+    def corrected(self, solution: Fitted, moves: Array) -> Correction:
+        if not moves.size:
+            return Correction(self)
+        freedom = self._freedom(solution.kept, solution.free, 1)
+        is_in_set = self.sets[solution.kept] == np.arange(freedom.size)[:, None]
+        return Correction(self.with_doubts(solution, moves, is_in_set * np.sqrt(2 / freedom)[:, None]))
 
     def of_one_set(self) -> Noise:
         return Noise()

@@ -10,9 +10,11 @@ both the sum of squares under the old weights and the quasi-deviance, which the 
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
+from immopt.base.calls import signature_of
 from immopt.base.inputs import real_array
 from immopt.compiler.jit import Array, Routine, inner
 from immopt.compiler.lanes import WIDTH, fma, load, some, store, total, where, zeros
@@ -26,6 +28,7 @@ from immopt.fitting.problem.data.whitening import Whitening
 from immopt.fitting.problem.fitted import Fitted
 from immopt.fitting.problem.noise.normal import Keywords, Noise, PerFit, Reading, weights_and_mean
 from immopt.linalg.vectors import norm
+from immopt.models.signatures import Function
 
 _ROUGH = 1e-1  # The tolerance of the first fit.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # For the quasi-deviance.
@@ -119,28 +122,42 @@ def serve(s: SigmaFunction) -> int:
     return DONE
 
 
+def unknowns_of(sigma: Function) -> tuple[str, ...]:
+    """The arguments after the first that have no default."""
+    if isinstance(sigma, np.ufunc):
+        return ()
+    try:
+        arguments = list(signature_of(sigma).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return ()
+    return tuple(p.name for p in arguments if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
+
+
 @dataclasses.dataclass(frozen=True)
 class Following(Noise):
     keyword = "a function as sigma"
     residual = "residual / σ"
-    excludes = ("complex data", "shared", "compare of batches")
+    excludes: ClassVar[tuple[str, ...]] = ("complex data", "shared", "compare of batches")
     follows_the_model = True
     routine = Routine(serve, SigmaFunction)
 
     @classmethod
     def asked(cls, keywords: Keywords) -> Noise | None:
-        if callable(keywords.sigma):
+        if callable(keywords.sigma) and not unknowns_of(keywords.sigma):
             return cls(keywords.absolute, function=keywords.sigma)
         return None
 
     def arranged(self, keywords: Keywords) -> tuple[Source, Spread]:
         return keywords.y, None
 
-    def sigma(self, values: Values) -> Array:
+    def _called(self, values: Array) -> object:
         assert self.function
+        return self.function(values)
+
+    def sigma(self, values: Values) -> Array:
         try:
             with np.errstate(all="ignore"):
-                found = real_array(self.function(np.array(values, float)), "the value of sigma")
+                found = real_array(self._called(np.array(values, float)), "the value of sigma")
             return np.broadcast_to(found, np.shape(values))
         except Exception as error:
             error.add_note("As a function, sigma takes an array of the model's values, and returns a sigma for each.")

@@ -185,7 +185,7 @@ class Huber(Noise):
     gamma: float = 0.0  # 0 to have it chosen.
 
     keyword = "huber"
-    excludes = ("shared", "priors", "method='profile'", "compare")
+    excludes = ("shared", "priors", "method='profile'", "compare", "lack_of_fit")
     routine = Routine(serve, Loss)
 
     @classmethod

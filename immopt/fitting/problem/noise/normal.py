@@ -13,6 +13,8 @@ compiled `routine`, which gets the engine's state with the task in `s.task`:
 | FOR_ERRORS | may take the Jacobian at the solution again, with other weights |
 | SCATTER | may correct `rss`, and `deviation`, by which the errors are multiplied |
 | FORGET | with errors in t: goes back to the measured t, for a search |
+
+A kind that has unknowns of its own finds them in turns with the curve. `inference.learning` leads those turns.
 """
 
 import dataclasses
@@ -21,7 +23,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from immopt.base.quantiles import quantile
 from immopt.compiler.jit import Array, Indices, Routine
 from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Source, Spread, Values
@@ -63,8 +67,17 @@ class Keywords(NamedTuple):
     t: Predictors
     y: Source
     is_batch: bool = False
+    groups: ArrayLike | None = None
+    censored: ArrayLike | None = None
     sets: Indices | None = None  # Of a joint fit: for each point, the number of its set;
     uses: Mask | None = None  # and for each set and each parameter, whether its model has it.
+
+
+class Correction(NamedTuple):
+    """To the errors that the engine has found."""
+
+    noise: "Noise"
+    factor: Array | None = None  # The root of the covariance is multiplied by this matrix, from the right.
 
 
 class Reading(NamedTuple):
@@ -94,6 +107,7 @@ class Noise:
     resamples: ClassVar[bool] = True  # `simulate` draws from the residuals, and not from a known distribution.
     follows_the_model: ClassVar[bool] = False  # Its sigma is a `function` of the values.
     weighs_errors_apart: ClassVar[bool] = False  # The errors may take other weights than the steps.
+    learns: ClassVar[bool] = False  # After the engine's fit, it is asked for `learnt` and `corrected`.
     routine: ClassVar[Routine | None] = None
     notes: ClassVar[int] = 0  # The rows that the routine needs for itself.
 
@@ -112,6 +126,16 @@ class Noise:
         """Whether the costs of different models are on one scale, and not each on that of its own fit."""
         return self.routine is None
 
+    @property
+    def params(self) -> dict[str, float]:
+        """The unknowns of its `function`, by name."""
+        return {}
+
+    @property
+    def traceable(self) -> Function | None:
+        """`sigma`, if the engine may run a trace in its place."""
+        return self.function
+
     def sigma(self, values: Values) -> Array:
         """At these values of the model, if it has a `function`."""
         raise NotImplementedError
@@ -126,6 +150,14 @@ class Noise:
     def arranged(self, keywords: Keywords) -> tuple[Source, Spread]:
         """From the arguments of a fit, y and the number that each point carries."""
         return keywords.y, keywords.sigma
+
+    def for_points(self, curves: Curves) -> "Noise":
+        """Checked against a single curve, and for the points that the model sees."""
+        return self
+
+    def applied(self, curves: Curves) -> Curves:
+        """The data as the engine is to fit them."""
+        return curves
 
     def install(self, s: Loss, curves: Curves) -> None:
         """Give the engine's state what the routine needs."""
@@ -161,7 +193,41 @@ class Noise:
         left = Y - ones * mean[:, None]
         return np.einsum("ij,ij->i", left, left.conj()).real
 
+    # For a kind that `learns`. `moves` has a row for each fitted point, and a column for each direction in the root of
+    # the covariance: how far the curve moves there.
+
+    def first(self) -> "Noise":
+        """The noise of the first fit."""
+        return self
+
+    def learnt(self, solution: Fitted, moves: Array) -> "Noise | None":
+        """This noise with the unknowns that suit a fit, if the curve is to be fitted again with it."""
+        return None
+
+    def corrected(self, solution: Fitted, moves: Array) -> Correction:
+        """After the last fit. It may also add to the solution."""
+        return Correction(self)
+
+    def weights(self, solution: Fitted) -> Array:
+        """For each fitted point, 1 over its standard deviation."""
+        spread = self.deviation(solution, Reading(None, solution.fitted.real, {}, solution.curve))
+        return np.broadcast_to(1 / np.maximum(spread, 1e-100), solution.residuals.shape)
+
     # For judging it.
+
+    def quantile(self, solution: Fitted, level: float, along: Array | None = None) -> Array | float:
+        """The half-width of an interval, in standard errors.
+
+        `along` has the slopes of the quantities in question, with a first axis over the directions in the root of the
+        covariance. Without it, the question is about the noise itself.
+        """
+        return quantile(level, math.inf if self.absolute else solution.noise_dof)
+
+    def dispersion(self, rss: PerFit, dof: PerFit, data: FittedData) -> PerFit:
+        """The variance of a weighted residual, by which the covariance is multiplied. It serves a batch too."""
+        if self.absolute:
+            return 1 + 0 * rss
+        return rss / np.where(dof > 0, dof, np.nan)
 
     def of_one_set(self) -> "Noise":
         """For one data set of a joint fit, which has the sigma that the fit has given it."""
@@ -170,6 +236,10 @@ class Noise:
     def compared_by(self, sigma: Spread, y: Values) -> object:
         """What two fits of the same data must agree in, for the number that each point carries."""
         return sigma
+
+    def censoring(self, solution: Fitted) -> Array:
+        """For each fitted point: −1 if the truth is below its reading, 1 if above, and otherwise 0."""
+        return np.zeros(solution.residuals.size)
 
     def remarks(self, solution: Fitted) -> list[str]:
         """Lines for the report."""
@@ -260,13 +330,17 @@ class Noise:
         """The standard deviation of a new reading."""
         return self.scale(solution) * self._of_new_points(solution, new, "sigma", solution.point_sigma())
 
+    def surprise(self, solution: Fitted, new: Reading, error: Array, readings: float = 1.0) -> Array:
+        """How far the mean of so many new readings lies from a curve with this error, as a standard deviation."""
+        return np.hypot(error, self.deviation(solution, new) / math.sqrt(readings))
+
     def confidence(self, centre: Array, reach: Array) -> tuple[Array, Array]:
         """Where the true curve lies, if linearizing puts it within `reach` of the fitted one."""
         return np.maximum(centre - reach, self.limits[0]), np.minimum(centre + reach, self.limits[1])
 
     def prediction(self, solution: Fitted, new: Reading, error: Array, level: float) -> tuple[Array, Array]:
         """Where a new reading lies, if the curve has this standard error."""
-        reach = solution.quantile(level) * np.hypot(error, self.deviation(solution, new))
+        reach = self.quantile(solution, level) * self.surprise(solution, new, error)
         return new.centre - reach, new.centre + reach
 
     def simulate(self, solution: Fitted, curves: Curves, count: int, random: np.random.Generator) -> Curves:

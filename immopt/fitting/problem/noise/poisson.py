@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import numpy as np
 
 from immopt.compiler.jit import Array, Routine, inner
 from immopt.compiler.lanes import WIDTH, load, some, sqrt, store, where, zeros
 from immopt.fitting.engine import links
-from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, WEIGH
+from immopt.fitting.engine.codes import DONE, FAILED, FOR_ERRORS, MEASURE, PREPARE, REVISE, SCATTER, WEIGH
 from immopt.fitting.engine.state import Loss
 from immopt.fitting.problem.data.arrays import Values
 from immopt.fitting.problem.data.curves import Curves, Fault
@@ -22,6 +23,7 @@ from immopt.linalg.vectors import norm
 # The best fit may expect exactly 0 in an empty bin, and steps towards that overshoot. So below 0 such a bin is not
 # impossible, but has a residual with this variance. The fit then ends a few times this under 0.
 _WALL = 1e-7
+_SMALLEST_LUMP = 1e-18  # Of the largest count. NumPy cannot draw larger numbers.
 
 
 @inner
@@ -77,6 +79,8 @@ def serve(s: Loss) -> int:
         counts.revise(s)
     elif task == FOR_ERRORS:
         counts.for_errors(s)
+    elif task == SCATTER:
+        counts.scatter(s, s.w[:0])
     return DONE
 
 
@@ -84,9 +88,10 @@ def serve(s: Loss) -> int:
 class Poisson(Counts):
     name = "poisson"
     keyword = "noise='poisson'"
+    loose = "quasipoisson"
     takes = ()
     limits = (0.0, math.inf)
-    excludes = ("sigma", "complex data", "a covariance matrix as sigma")
+    excludes: ClassVar[tuple[str, ...]] = ("sigma", "complex data", "a covariance matrix as sigma")
     routine = Routine(serve, Loss)
     notes = 1
 
@@ -110,6 +115,9 @@ class Poisson(Counts):
         f = np.maximum(f, LEAST)
         return gammaincc(y, f), gammainc(y, f)
 
+    def moments(self, y: Array, sigma: Array, f: Array) -> tuple[Array, Array, Array]:
+        return y - f, f, f
+
     def log_likelihood(self, solution: Fitted) -> float:
         from scipy.special import gammaln, xlogy
 
@@ -117,12 +125,15 @@ class Poisson(Counts):
         return float(np.sum(xlogy(y, y) - y - gammaln(y + 1)) - solution.rss / 2)
 
     def deviation(self, solution: Fitted, new: Reading) -> Array:
-        return np.sqrt(np.maximum(new.centre, 0.0))
+        return self.scale(solution) * np.sqrt(np.maximum(new.centre, 0.0))
 
     def prediction(self, solution: Fitted, new: Reading, error: Array, level: float) -> tuple[Array, Array]:
-        spread = np.hypot(error, self.deviation(solution, new))
-        return self._band_of_counts(new.centre, spread, 1.0, np.exp(-new.centre), level)
+        """With a dispersion, the counts are taken to come in lumps of that size."""
+        lump = solution.variance
+        spread = self.surprise(solution, new, error)
+        return self._band_of_counts(solution, new.centre, spread, lump, np.exp(-new.centre / lump), level)
 
     def simulate(self, solution: Fitted, curves: Curves, count: int, random: np.random.Generator) -> Curves:
-        expected = np.maximum(solution.fitted, 0)
-        return curves.with_readings(solution.kept, random.poisson(expected, (count, expected.size)))
+        lump = max(solution.variance, _SMALLEST_LUMP * solution.fitted.max())
+        expected = np.maximum(solution.fitted, 0) / lump
+        return curves.with_readings(solution.kept, lump * random.poisson(expected, (count, expected.size)))
