@@ -50,6 +50,12 @@ _HOMES = {
     "ucminf": "toolbox.minimize.ucminf",
     "uctpget": "toolbox.problems.uctp",
     "uctpval": "toolbox.problems.uctp",
+    "fit_peaks": "fitting.spectra",
+    "gaussian": "models.shapes",
+    "lorentzian": "models.shapes",
+    "pseudo_voigt": "models.shapes",
+    "voigt": "models.shapes",
+    "emg": "models.shapes",
 }
 if not TYPE_CHECKING:  # Editors cannot read a computed list. Without one they take the imports below.
     __all__ = [*_HOMES, "plot"]
@@ -89,7 +95,13 @@ if TYPE_CHECKING:
     from immopt.fitting.results.comparison import compare as compare
     from immopt.fitting.results.fit_result import FitResult as FitResult
     from immopt.fitting.single import fit as fit
+    from immopt.fitting.spectra import fit_peaks as fit_peaks
     from immopt.models.odes.odeint import odeint as odeint
+    from immopt.models.shapes import emg as emg
+    from immopt.models.shapes import gaussian as gaussian
+    from immopt.models.shapes import lorentzian as lorentzian
+    from immopt.models.shapes import pseudo_voigt as pseudo_voigt
+    from immopt.models.shapes import voigt as voigt
     from immopt.models.terms import terms as terms
     from immopt.toolbox.checkgrad import checkgrad as checkgrad
     from immopt.toolbox.curves.mexpfit import mexpfit as mexpfit

@@ -95,6 +95,7 @@ def composite_results():
             "fit, correlated": immopt.fit(peak, x, twins + 0.1 * np.sin(3 * x), noise="correlated"),
             "fit, groups": immopt.fit(peak, x, twins, groups=np.arange(60) % 6),
             "fit, censored": immopt.fit(peak, x, np.maximum(twins, 0), censored=np.where(twins < 0, -1, 0)),
+            "fit_peaks": immopt.fit_peaks(x, twins, "gaussian", "shirley"),
             "fit, lost": immopt.fit(decay, t, line(t, 1, 2), p0),
             "fit_many, tied": immopt.fit_many(decay, t, Y, p0, fixed={"c": half}),
             "fit_many, fixed": immopt.fit_many(decay, t, Y, p0, fixed={"c": [0.1, 0.2, 0.3]}),

@@ -41,6 +41,8 @@ FLAGS = {
     "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t "
     "relative trials prior terms plus lines encoding range log max-seconds noise sigma-law groups censored",
     "read": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable",
+    "peaks": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable "
+    "shape background count dips t x y range poisson max-seconds omit-nan plot json csv",
     "compile": "help",
     "data fetch": "from help",
 }

@@ -73,6 +73,25 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_peaks(peaks: argparse.ArgumentParser) -> None:
+    peaks.add_argument("file", help="as for fit")
+    peaks.add_argument("--shape", default="pseudo_voigt", help="gaussian, lorentzian, pseudo_voigt, voigt or emg")
+    peaks.add_argument("--background", default="line", help="none, constant, line, quadratic or shirley")
+    peaks.add_argument("--count", type=int, metavar="N", help="the number of peaks; it is found by default")
+    peaks.add_argument("--dips", action="store_true", help="allow negative peaks")
+    peaks.add_argument("--t", "--x", metavar="COLUMN", help="the axis: a header, a number from 1, or row")
+    peaks.add_argument("--y", metavar="COLUMN", help="the signal")
+    peaks.add_argument("--range", metavar="LOW:HIGH", help="fit this part of the axis only")
+    peaks.add_argument("--poisson", action="store_true", help="the data are counts")
+    peaks.add_argument("--max-seconds", type=float, metavar="S", help="the most time")
+    peaks.add_argument("--omit-nan", action="store_true", help="leave out rows with an empty cell")
+    _add_reading(peaks)
+    peaks.add_argument("--plot", metavar="FILE", help="save a picture, such as peaks.png")
+    form = peaks.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="print the result as JSON")
+    form.add_argument("--csv", action="store_true", help="print a row for each peak")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="immopt", description="Fit a formula to a data file.", epilog=_EXAMPLE)
     parser.add_argument("--version", action="version", version=f"immopt {__version__}")
@@ -131,6 +150,8 @@ def _parser() -> argparse.ArgumentParser:
     form.add_argument("--json", action="store_true", help="print the result as JSON")
     form.add_argument("--csv", action="store_true", help="print a row for each curve")
 
+    _add_peaks(commands.add_parser("peaks", help="find the peaks of a spectrum", allow_abbrev=False))
+
     read = commands.add_parser("read", help="show how a file is read", allow_abbrev=False)
     read.add_argument("file", help="as for fit")
     _add_reading(read)
@@ -164,6 +185,8 @@ def _unambiguous(words: Sequence[str]) -> list[str]:
 
 def _with_replicates(words: list[str]) -> list[str]:
     """`--y A B` becomes one value, with a line break between the columns. The file and the formula stay apart."""
+    if words[:1] != ["fit"]:
+        return words
     commands: Any = _parser()._subparsers
     takes_none = {
         flag

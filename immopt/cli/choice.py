@@ -87,8 +87,32 @@ def _predictors(
     return found or {"_": column(table, options.t) if options.t else None}
 
 
+def _defaults(table: Table, chosen: list[int], y_name: str, others: tuple[int | None, ...]) -> tuple[int, list[int]]:
+    """The columns of t and y: those named x and y, or else the first two of numbers that do not count the rows."""
+    usable = [
+        k for k, c in enumerate(table._columns) if not (c.is_text or c.is_aside or table._counts_rows(k) or k in others)
+    ]
+    if usable[1:] and table._columns[usable[0]].unit.startswith("days") and table._columns[usable[1]].unit:
+        del usable[0]  # A date, which the time beside it includes.
+    data = chosen or _only(table, y_name) or _only(table, "y")
+    named = _only(table, "x") or [k for k, name in enumerate(table.names) if name == "t"]
+    first = next((k for k in named + usable if k not in data or (chosen and not named and len(usable) < 2)), None)
+    data = data or [k for k in usable[1:] + usable[:1] * bool(named) if k != first][:1]
+    if not data or first is None:
+        raise ValueError(f"{table._source} has no two columns of numbers; for one alone, use --t row --y 1")
+    return first, data
+
+
+def pair(table: Table, t: str | None, y: str | None) -> Choice:
+    """One predictor and one column of data."""
+    first, data = _defaults(table, [column(table, y)] if y else [], "y", ())
+    first = column(table, t) if t else first
+    if first in data:
+        raise ValueError(f"t and the data are both column {first + 1}; choose them with --t and --y")
+    return Choice({"t": first}, data, [], [], None, [0], {})
+
+
 def choose(formula: Formula, given: list[str], table: Table, options: Namespace) -> Choice:
-    """By default t and y are the columns named x and y, or else the first two of numbers that do not count the rows."""
     for name in given:
         if name not in formula.names:
             raise ValueError(f"{name} has a value, but is not a parameter of the formula")
@@ -98,23 +122,10 @@ def choose(formula: Formula, given: list[str], table: Table, options: Namespace)
     per_point = {name: column(table, key) for name in ("groups", "censored") if (key := getattr(options, name))}
     beside = [options.trials] if options.trials and common_trials(table, options.trials) is None else options.sigma
     sigma, sigma_t = ([column(table, key) for key in keys] for keys in (beside, options.sigma_t))
-    others = (group, *sigma, *sigma_t, *per_point.values())
-    usable = [
-        k for k, c in enumerate(table._columns) if not (c.is_text or c.is_aside or table._counts_rows(k) or k in others)
-    ]
-    if usable[1:] and table._columns[usable[0]].unit.startswith("days") and table._columns[usable[1]].unit:
-        del usable[0]  # A date, which the time beside it includes.
     curves = [number for number, keys in enumerate(options.y) for _ in keys.split("\n")]
-    data = (
-        [column(table, key) for keys in options.y for key in keys.split("\n")]
-        or _only(table, formula.left or "y")
-        or _only(table, "y")
-    )
-    named = _only(table, "x") or [k for k, name in enumerate(table.names) if name == "t"]
-    first = next((k for k in named + usable if k not in data or (options.y and not named and len(usable) < 2)), None)
-    data = data or [k for k in usable[1:] + usable[:1] * bool(named) if k != first][:1]
-    if not data or first is None:
-        raise ValueError(f"{table._source} has no two columns of numbers; for one alone, use --t row --y 1")
+    data = [column(table, key) for keys in options.y for key in keys.split("\n")]
+    others = (group, *sigma, *sigma_t, *per_point.values())
+    first, data = _defaults(table, data, formula.left or "y", others)
     found = _predictors(formula, [name for name in formula.names if name not in given], table, options, data)
     variables = {name: first if k is None else k for name, k in found.items()}
     for name, k in variables.items():

@@ -138,3 +138,9 @@ def source_of(table: Table, roles: list[tuple[str, int]], rows: Any) -> dict[str
         "rows_in_table": len(table),
         "lines": None if table._lines is None else spans(np.asarray(table._lines)[rows]),
     }
+
+
+def statement(table: Table, roles: list[tuple[str, int]], rows: Any) -> str:
+    """What a report tells of the data."""
+    described = ", ".join(f"{role} is {choice.described(table, k)}" for role, k in roles)
+    return f"Used {rows.size:,} of {len(table):,} rows: {described}"

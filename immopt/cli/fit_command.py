@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from immopt.cli import assignments, choice, output
-from immopt.cli.curves import Curve, curves_of, in_range, per_point, roles_of, source_of, used_rows
+from immopt.cli.curves import Curve, curves_of, in_range, per_point, roles_of, source_of, statement, used_rows
 from immopt.cli.read_command import table_of
 from immopt.cli.wording import in_report
 from immopt.compiler.notice import is_watched
@@ -122,8 +122,7 @@ def run(options: Namespace) -> int:
     if options.plot:
         y_label = choice.axis_label(table, chosen.data[0]) if len(chosen.data) == 1 else "y"
         output.save_plot(options.plot, result, choice.axis_label(table, roles[0][1]), y_label, options.log)
-    described = ", ".join(f"{role} is {choice.described(table, k)}" for role, k in roles)
-    statement = f"Used {rows.size:,} of {len(table):,} rows: {described}"
+    used = statement(table, roles, rows)
     if options.json:
         print(json.dumps(_document(result, labels, options) | {"data": source_of(table, roles, rows)}, indent=2))
     elif options.csv:
@@ -134,9 +133,9 @@ def run(options: Namespace) -> int:
         print(output.as_csv(labels, result, sources))
     else:
         profiles = output.profile_lines(result) if options.profile else ()
-        print(output.as_table(labels, result) if is_batch else in_report(repr(result)), *profiles, statement, sep="\n")
+        print(output.as_table(labels, result) if is_batch else in_report(repr(result)), *profiles, used, sep="\n")
     if (options.json or options.csv) and (
         is_watched() or any(table._columns[k].unit for k in chosen.variables.values() if k != choice.ROW)
     ):
-        print(f"immopt: {statement}", file=sys.stderr)  # What is printed stays one document.
+        print(f"immopt: {used}", file=sys.stderr)  # What is printed stays one document.
     return 0 if np.all(result.success) else 1

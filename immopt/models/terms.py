@@ -125,7 +125,8 @@ def terms(
     term, plus : callable or str
         Models, or formulas.
     count : int or range
-        With a range, `fit` chooses the number by BIC.
+        With a range, `fit` chooses the number. A term must be significant by BIC, under the noise that the residuals
+        show. A peak must also change the curve by more than a slightly wrong line shape would, which is 5%.
     common : names
         The term's parameters that have one value for all terms.
 

@@ -13,6 +13,7 @@ from immopt.fitting.inference.solution import Solution
 from immopt.fitting.results.batch_result import BatchResult
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.joint_result import JointResult
+from immopt.fitting.results.peak_result import PeakResult
 from immopt.plot.style import (
     DATA,
     MODEL,
@@ -44,17 +45,29 @@ def _grid(result: Any, t: Array, log: str) -> Any:
         return None
 
 
+def _draw_peaks(ax: Any, result: PeakResult, t: Array) -> None:
+    """Each stands on the background, in a colour of its own."""
+    peaks = result.components(t)
+    background = result.predict(t) - peaks.sum(axis=0)
+    ax.plot(t, background, color="0.4", lw=1, ls="--", label="background")
+    for k, peak in enumerate(peaks):
+        ax.fill_between(t, background, background + peak, color=f"C{1 + k % 9}", alpha=0.3, lw=0.8, label="peaks")
+
+
 def _draw_curve(ax: Any, result: Any, t: Array, level: float, log: str, colour: str) -> None:
     """The model with its bands."""
     where = _grid(result, t, log)
     at, order = (t, np.argsort(t)) if where is None else (where.reshape(-1), slice(None))
     ax.plot(at[order], result.predict(where).reshape(-1)[order], color=colour, label="fit", zorder=3, gid="fit")
-    for k, term in enumerate(result.components(where) if result._solution.problem.model.has_terms else ()):
-        ax.plot(at[order], term.reshape(-1)[order], color=colour, lw=0.8, ls="--", label=None if k else "terms")
+    if isinstance(result, PeakResult):
+        _draw_peaks(ax, result, at[order])
+    elif result._solution.problem.model.has_terms:
+        for term in result.components(where):
+            ax.plot(at[order], term.reshape(-1)[order], color=colour, lw=0.8, ls="--", label="terms")
     bands = [("confidence", result.confidence_band, 0.35)]
     if result.sigma is None and result.sigma_t is None and (result.trials is None or not np.ptp(result.trials)):
         bands.append(("prediction", result.prediction_band, 0.12))
-    for name, band, alpha in bands if result.stop > 0 and (result.dof or result.absolute_sigma) else ():
+    for name, band, alpha in bands if result._solution.has_errors else ():
         lower, upper = (edge.reshape(-1)[order] for edge in band(where, level))
         ax.fill_between(at[order], lower, upper, color=colour, alpha=alpha, lw=0, label=f"{100 * level:g}% {name}")
 

@@ -25,6 +25,8 @@ HOMES = {
     "LinesearchInfo": "toolbox.minimize.info",
     "MarquardtInfo": "toolbox.leastsq.info",
     "NonlinsysInfo": "toolbox.leastsq.nonlinsys",
+    "PeakResult": "fitting.results.peak_result",
+    "PeakTable": "fitting.results.peak_result",
     "Periodogram": "fitting.inference.trends",
     "Profile": "fitting.inference.profiles",
     "SearchingInfo": "toolbox.leastsq.searching",

@@ -60,8 +60,9 @@ FAILED = 2
     TO_PRIORS,
     TO_DIAGNOSIS,
     TO_SEARCH,
+    TO_LIMIT,
     LINKS,
-) = range(11)
+) = range(12)
 # What a part is called for. These are the tasks of a kind of noise, which `noise.normal` describes,
 PREPARE, MEASURE, WEIGH, ACCEPT, REVISE, FOR_ERRORS, SCATTER, FORGET = range(8)
 # and these those of the differences.

@@ -12,6 +12,8 @@ from immopt.fitting.engine.state import Covariance
 from immopt.linalg import qr
 
 _FADED = 1e-8  # On exact data, a column that has shrunk to this share, of itself and of the data, is zero.
+IDLE = 1  # A lost parameter has no effect, or is pressed against a bound;
+TRADED = 2  # or others make up for it.
 TELLING = 0.01  # The least leverage of a prior that says something. It is then at most 10 times as wide as the error.
 
 
@@ -79,7 +81,7 @@ def estimate(s: Covariance, at_minimum: bool) -> None:
     The parameters within the rank have the covariance (TᵀT)⁻¹, unless they can trade off against the others.
     """
     for j in range(s.n):
-        s.frozen[j] = s.held[j] or _is_dead(s, j)
+        s.frozen[j] = s.held[j] or s.lost[j] == IDLE or _is_dead(s, j)
     factorize_free(s)
     qr.invert(s.R, s.rank, s.S)
     _estimate_noise(s)
@@ -88,7 +90,7 @@ def estimate(s: Covariance, at_minimum: bool) -> None:
     clear(s.root)
     for i in range(s.n):
         j = s.order[i]
-        s.undetermined[j] = i >= s.rank or not has_errors
+        s.undetermined[j] = i >= s.rank or s.lost[j] != 0 or not has_errors
         if i >= s.rank:
             s.root[j, i] = 1.0 - s.held[j]
             continue

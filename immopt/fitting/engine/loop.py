@@ -3,7 +3,7 @@
 import math
 
 from immopt.compiler.jit import Routine, inner
-from immopt.compiler.primitives import copy
+from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import codes, covariance, links, record
 from immopt.fitting.engine.convergence import descend_from, forget_steps, is_spent, settle
 from immopt.fitting.engine.loading import Batch, load_points, own_row
@@ -20,11 +20,12 @@ _NEARBY = 1e-3  # Of the data, the change that each parameter makes at the secon
 @inner
 def _forget_last_curve(s: Batch) -> None:
     s.started = s.was_regular = s.cramped = s.for_errors = s.relative = False
-    s.has_rival = s.is_unfinished = s.is_late = False
+    s.has_rival = s.is_unfinished = s.is_late = s.is_at_limit = False
     s.halt = s.evaluations = s.iterations = s.tried = s.reached = 0
     s.work = 0.0
     s.precision = s.least_precision
     s.first_radius = FIRST_RADIUS
+    clear(s.lost)
     forget_steps(s)
 
 
@@ -134,10 +135,13 @@ def _fit(s: Batch) -> int:
         stop = codes.OUT_OF_TIME
         forget_steps(s)
         descend_from(s, s.fallback, 0.0, True)
+    may_be_limit = stop == codes.RAN_OFF or stop == codes.STALLED or (stop == codes.AT_EDGE and not s.impossible)
+    if may_be_limit and s.started and not (s.halt or s.intermediate):
+        stop = links.call(s, codes.TO_LIMIT, stop)
     if s.started and not s.halt:
         if s.has_loss:
             links.call(s, codes.TO_LOSS, codes.FOR_ERRORS)
-        covariance.estimate(s, stop > 0)
+        covariance.estimate(s, stop > 0 or s.is_at_limit)
     return s.halt or stop
 
 

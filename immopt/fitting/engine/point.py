@@ -10,6 +10,8 @@ RANK_TOLERANCE = 1e-13  # A column less independent than this is so by rounding.
 ROUNDINGS = 4.0  # A gain must exceed so many rounding errors of the cost to be seen.
 SLIGHT = 1e-6  # Of the data. Numerical errors under this are a model's ordinary rounding.
 CANCELLATION = 1e3  # Terms that are so many times their sum have cancelled.
+# Of the data's variation. Measured data always leave a slight trend, so only more than this raises a doubt.
+MUCH = 0.05
 _EXACT = 100.0  # A residual within so many numerical errors is none.
 _SIX_DIGITS = 1e-6  # Of the standard errors, whatever the tolerance.
 

@@ -92,7 +92,7 @@ def dtype(parameters: int, free: int, details: bool, compact: bool = False) -> n
 
 
 @inner
-def _variation(s: Batch) -> float:
+def variation(s: Batch) -> float:
     """The weighted sum of squares of the data about their mean."""
     weights = sums = squares = zeros()
     for i in range(0, s.w.size, WIDTH):
@@ -107,7 +107,8 @@ def _variation(s: Batch) -> float:
 
 
 @inner
-def _write_trend(s: Batch, numbers: Array) -> None:
+def neighbour_sums(s: Batch) -> tuple[float, float]:
+    """Of the residuals: their squares, and the products of neighbours in t."""
     r = s.r
     if s.is_skewed:
         r = s.rnew
@@ -119,8 +120,13 @@ def _write_trend(s: Batch, numbers: Array) -> None:
         for i in range(s.m):
             s.work_row[i] = r[sequence[i]]
         r = s.work_row
+    return squares, dot(r[1 : s.m], r)
+
+
+@inner
+def _write_trend(s: Batch, numbers: Array) -> None:
+    squares, neighbours = neighbour_sums(s)
     if squares > (ROUNDING * s.size) ** 2:
-        neighbours = dot(r[1 : s.m], r)
         numbers[_TREND] = neighbours / squares * math.sqrt(s.points)
         numbers[_UNEXPLAINED] = abs(neighbours) / numbers[_TOTAL]
 
@@ -166,7 +172,7 @@ def write(s: Batch) -> None:
     _write_vectors(s, row, is_fitted)
 
     numbers[_RSS] = numbers[_COST] = math.nan
-    numbers[_TOTAL] = _variation(s)
+    numbers[_TOTAL] = variation(s)
     numbers[_WORK] = s.work
     numbers[_RIVAL_SHARE] = 1.0
     numbers[_STOP] = s.stop

@@ -255,7 +255,8 @@ class Priors(Jacobian, Point, Box, PriorRows):
 
 
 class Covariance(Cost, Step, PriorRows, Errors):
-    pass
+    is_at_limit: bool  # The fit is good, but for some parameters.
+    lost = indices("n")  # For each of those, in which way it is lost.
 
 
 class Loss(LocalFit, Errors):

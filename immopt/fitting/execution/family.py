@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from immopt.compiler.jit import Array
+from immopt.compiler.jit import Array, Indices
 from immopt.fitting.engine import codes, loop
 from immopt.fitting.engine.search.state import ANGLE, EXPLORE, EXTEND, IF_NEEDED, POSITION
 from immopt.fitting.execution import setup, slopes
@@ -17,7 +17,7 @@ from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.monitor import LATE
 from immopt.fitting.execution.plan import Plan
 from immopt.fitting.execution.worker import Worker
-from immopt.fitting.problem.data.arrays import Predictors, Values
+from immopt.fitting.problem.data.arrays import Mask, Predictors, Values
 from immopt.fitting.problem.definition import Problem
 from immopt.fitting.problem.model import Model
 from immopt.fitting.problem.noise.normal import Noise
@@ -35,7 +35,7 @@ class BadData(ValueError):
 
 
 class State(NamedTuple):
-    """A sum that has been fitted roughly. The last four are known only after a descent in all its terms."""
+    """A sum that has been fitted roughly. The last five are known only after a descent in all its terms."""
 
     cost: float
     others: Array  # The free parameters that are no term's own.
@@ -44,6 +44,7 @@ class State(NamedTuple):
     triangle: Array = _NOTHING  # Of the Jacobian, whose columns are the others and then the terms.
     effects: Array = _NOTHING  # For each term, how much it counts at each point,
     extents: Array = _NOTHING  # and over how many points its nonlinear parameters act.
+    values: Array = _NOTHING
 
 
 class _Part(NamedTuple):
@@ -77,7 +78,9 @@ class Family(contextlib.ExitStack):
         self.linear = np.zeros(self.places.shape[1], bool)  # Among a term's parameters. The first search finds them.
         self.key = 0  # The one among those by which terms are put in order,
         self.is_shape = self.linear  # and the rest, but for phases.
+        self.has_position = False  # The key is the place at which a term acts.
         self.descents = self.evaluations = self.points = 0
+        self.counted = np.empty(0, int)  # The points that count, in the order of t.
         self.work = 0.0
         self._workers: dict[tuple[int, int], tuple[Worker, Program | None]] = {}
 
@@ -199,7 +202,18 @@ class Family(contextlib.ExitStack):
             raise BadData
         worker.s.forgiving = True
         self.points = worker.s.points
+        if not self.counted.size:
+            self.counted = self._in_order(worker.w != 0)
         return worker
+
+    def _in_order(self, counts: Mask) -> Indices:
+        """The two parts of complex data come one after the other."""
+        points = self.curves.points
+        order = self.job.problem.order(self.curves.first_t(), points)
+        if order is None:
+            order = np.arange(points)
+        order = np.concatenate([order + k * points for k in range(self.curves.parts)])
+        return order[counts[order]]
 
     def _charge(self, worker: Worker) -> None:
         self.evaluations += worker.s.evaluations
@@ -217,6 +231,7 @@ class Family(contextlib.ExitStack):
         kinds = worker.s.kind[first:]
         self.linear = worker.s.linear[first:] != 0
         is_position = kinds == POSITION
+        self.has_position = bool(is_position.any())
         self.key = int(np.argmax(2 * is_position + ~self.linear - 3 * self.linear))
         self.is_shape = ~self.linear & ~is_position & (kinds != ANGLE) & (np.arange(kinds.size) != self.key)
 
@@ -265,7 +280,8 @@ class Family(contextlib.ExitStack):
 
     def _with_effects(self, state: State, worker: Worker) -> State:
         worker.s.starts[0] = worker.s.x
-        J = slopes.of_worker(worker).by_parameter[state.others.size :]
+        found = slopes.of_worker(worker)
+        J = found.by_parameter[state.others.size :]
         self.evaluations += worker.s.evaluations
         squares = np.nan_to_num(J * worker.w) ** 2
         shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
@@ -274,4 +290,4 @@ class Family(contextlib.ExitStack):
         points = np.arange(worker.w.size)
         local = shares[:, ~self.linear].sum(axis=1) / max(np.sum(~self.linear), 1)
         extents = np.sqrt(abs(local @ points**2 - (local @ points) ** 2))
-        return state._replace(effects=shares.mean(axis=1), extents=extents)
+        return state._replace(effects=shares.mean(axis=1), extents=extents, values=found.values.copy())

@@ -26,6 +26,7 @@ _ROUTINES = {
     codes.TO_PRIORS: "fitting.engine.priors.SERVE",
     codes.TO_DIAGNOSIS: "fitting.engine.diagnosis.EXAMINE",
     codes.TO_SEARCH: "fitting.engine.search.serving.SERVE",
+    codes.TO_LIMIT: "fitting.engine.limit.EXAMINE",
 }
 
 

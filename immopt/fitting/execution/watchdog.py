@@ -64,6 +64,8 @@ def warning_of_interruptions(name: str) -> Iterator[list[str]]:
     yield more
     if count := INTERRUPTIONS.count - before:
         warn(". ".join([f"{name}: {in_words(count)}", *more]))
+    elif more:
+        warn(f"{name}: {'. '.join(more)}")
 
 
 def _clock_of_this_thread() -> Callable[[], float]:

@@ -1,6 +1,5 @@
 """The fitted curve at any t, and the bands around it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +79,12 @@ def moves(solution: Solution) -> Array:
     return _slopes(solution, solution.t, centre).by_direction.T[solution.kept]
 
 
+def jacobian(solution: Solution) -> Array:
+    """At the fitted points, with a column for each free parameter."""
+    centre = _everywhere(solution, solution.t).astype(float)
+    return _slopes(solution, solution.t, centre).by_parameter.T[solution.kept]
+
+
 def _spread(solution: Solution, points: Predictors, centre: Array, level: float) -> tuple[Array, Array]:
     """The standard error of the curve, and how many of those a band reaches."""
     _, J, along_root = _slopes(solution, points, centre)
@@ -95,7 +100,7 @@ def curve_and_error(solution: Solution, where: Placement, level: float) -> tuple
     if solution.y.dtype.kind == "c":
         raise ValueError("bands are for real data")
     centre = _everywhere(solution, where.t).astype(float)
-    known = solution.stop > 0 and solution.variance < math.inf
+    known = solution.has_errors
     with np.errstate(all="ignore"):
         error, quantiles = _spread(solution, where.t, centre, level) if known else np.full((2, *centre.shape), np.inf)
         return where.pick(centre), where.pick(error), where.pick(quantiles * error)

@@ -31,6 +31,11 @@ def _check_unchanged(before: Table, rss: Array) -> None:
         )
 
 
+def _is_at_limit(rows: Table) -> Mask:
+    """Of fits that have failed: whether some parameters have errors all the same."""
+    return ((0 < rows["stderr"]) & (rows["stderr"] < math.inf)).any(axis=-1)
+
+
 def _detailed(fits: Fits) -> Table:
     """The rows with the roots of their covariances, which are computed now unless the fit has kept them."""
     if "root" in fits.rows.dtype.names:
@@ -70,7 +75,7 @@ def estimate(fits: Fits, chosen: Mask) -> Estimate:
     root = np.where(known, details["root"], 0.0).T
     null = np.where(known, 0.0, details["root"]).T
     dof = rows["dof"] if fits.pooled is None else fits.pooled.dof
-    has_errors = (rows["stop"] > 0) & (problem.noise.absolute | (dof > 0))
+    has_errors = ((rows["stop"] > 0) | _is_at_limit(rows)) & (problem.noise.absolute | (dof > 0))
     return Estimate(problem.unknowns, rows["params"], root, null[null.any(axis=(1, 2))], has_errors)
 
 
@@ -128,7 +133,7 @@ def solution(fits: Fits, k: int) -> Solution:
         _as_part_of_the_whole(built, fits, k)
     if unknowns.held:
         _without_held(built)
-    if built.stop < 0:
+    if built.stop < 0 and not _is_at_limit(row):
         built.stderr = np.where(built.stderr == 0, 0.0, math.inf)
         built.root = 0 * built.root
     return built

@@ -88,6 +88,8 @@ def _lost(row: Row, unknowns: Unknowns) -> dict[int, str]:
         weakest = abs(np.linalg.svd(scaled)[2][-1])
         chosen = weakest > _INVOLVED * weakest.max()
         fate = "others can make up for it"
+    if np.isfinite(row.stderr[free]).any():  # The engine has told them from the others.
+        chosen = np.isinf(row.stderr[free])
     is_growing = (0.1 < growth) & (growth < np.inf)
     return {int(free[k]): "it grows without limit" if is_growing[k] else fate for k in np.flatnonzero(chosen)}
 

@@ -156,6 +156,8 @@ class _Side:
             self.varied = refit.varied
             self.value = value
             self.tau = tau
+        else:
+            notes.append(f"The profile is left open at {self.name} = {self.value:g}, where its refits make no headway")
         return bound
 
 
@@ -165,7 +167,7 @@ def _profile(solution: Solution, j: int, quantile: float, monitor: Monitor) -> P
     ends = [value, value]
     path = [(value, 0.0)]
     is_held_by_prior = j in solution.problem.unknowns.related or solution.batch is not None
-    has_no_errors = solution.stop < 0 or solution.variance == math.inf
+    has_no_errors = not solution.has_errors or (solution.stop < 0 and error == math.inf)
     if error and (has_no_errors or (is_held_by_prior and error == math.inf)):
         ends = [-math.inf, math.inf]
     elif error > 1e-14 * abs(value):

@@ -88,6 +88,11 @@ class Solution(Fitted, _OfSomeFits):
         return self.problem.noise.absolute
 
     @property
+    def has_errors(self) -> bool:
+        """Some parameters have them also where the fit has lost others."""
+        return (self.stop > 0 or bool(self.root.any())) and self.variance < math.inf
+
+    @property
     def warrants_warning(self) -> bool:
         if self.stop not in SUCCESSES and self.stop != CALLBACK:
             return True
@@ -145,10 +150,9 @@ class Solution(Fitted, _OfSomeFits):
     def estimate(self) -> Estimate:
         if self.inner is not None:
             self.problem = self.problem.loaded()
-        has_errors = self.stop > 0 and self.variance < math.inf
         root = self.root.T[..., None]
         null = self.null.T[..., None]
-        return Estimate(self.problem.unknowns, self.varied[None], root, null, np.array([has_errors]))
+        return Estimate(self.problem.unknowns, self.varied[None], root, null, np.array([self.has_errors]))
 
     def for_refits(self) -> Problem:
         """For local fits that start from the solution. It warns if the model is no longer the one that was fitted."""

@@ -11,14 +11,16 @@ the typical shape; then with care, by longer searches and new ones for old terms
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from immopt.compiler.jit import Array
-from immopt.fitting.engine.search.exploring import CLEAR_TREND, TREND
+from immopt.fitting.engine.search.exploring import CLEAR_TREND
 from immopt.fitting.execution.family import Family, State
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.worker import blas_limit
+from immopt.fitting.planning.counting import SLIGHT, Judge, has_pattern
 
 # Evaluations in the search for the first term, and for others.
 _FIRST_SEARCH = 3000
@@ -43,11 +45,6 @@ _BRIEF_STEPS = 2
 _STEPS = 8
 
 
-def _has_pattern(residuals: Array, limit: float = TREND) -> bool:
-    """Whether neighbours are more alike than noise would be, by so many standard deviations."""
-    return bool(residuals[1:].dot(residuals[:-1]) * math.sqrt(residuals.size) > limit * residuals.dot(residuals))
-
-
 def _scaled_covariance(state: State) -> tuple[Array, Array]:
     """The lengths of the Jacobian's columns, and the covariance for columns of length one."""
     lengths = np.linalg.norm(state.triangle, axis=0) + 1e-300
@@ -64,6 +61,7 @@ class Growth:
         self.waiting: set[int] = set()  # The sizes whose best fit has not been taken further.
         self.repeated: dict[int, float] = {}  # The costs that another growth has reached too.
         self.steps = 0
+        self._judged: State | None = None
         self.is_careful = is_careful
         self.shape = shape
         self.doubted: dict[int, list[Array]] = {1: [], 2: []}  # The effects of the terms that have been searched anew.
@@ -169,24 +167,61 @@ class Growth:
         blocks = cov[places[:, :, None], places[:, None]]
         return np.einsum("ij,ijk,ik->i", sizes, np.linalg.pinv(blocks, hermitian=True), sizes)
 
-    def _shrink(self, state: State) -> None:
+    def _without(self, state: State, k: int) -> State:
         """A term's share goes to the one that is most like it, since the two may have been cancelling."""
-        losses = self._losses(state)
         linear = self.family.linear
         count = len(state.terms)
-        for k in np.argsort(losses)[: _SPLITS if linear.any() else count]:
+        terms = state.terms.copy()
+        if linear.any():
+            own = state.triangle[:, state.others.size :].reshape(-1, count, self.width)[:, :, linear]
+            rest = np.delete(own, k, axis=1).reshape(len(own), -1)
+            lengths = np.linalg.norm(rest, axis=0) + 1e-300
+            shares = np.linalg.lstsq(rest / lengths, own[:, k] @ terms[k, linear], 1e-6)[0] / lengths
+            terms[np.ix_(np.arange(count) != k, linear)] += shares.reshape(count - 1, -1)
+        return State(0.0, state.others, np.delete(terms, k, axis=0))
+
+    def _shrink(self, state: State) -> None:
+        losses = self._losses(state)
+        count = len(state.terms)
+        for k in np.argsort(losses)[: _SPLITS if self.family.linear.any() else count]:
             if state.cost**2 + losses[k] < self.best[count - 1].cost ** 2:
-                terms = state.terms.copy()
-                if linear.any():
-                    own = state.triangle[:, state.others.size :].reshape(-1, count, self.width)[:, :, linear]
-                    rest = np.delete(own, k, axis=1).reshape(len(own), -1)
-                    lengths = np.linalg.norm(rest, axis=0) + 1e-300
-                    shares = np.linalg.lstsq(rest / lengths, own[:, k] @ terms[k, linear], 1e-6)[0] / lengths
-                    terms[np.ix_(np.arange(count) != k, linear)] += shares.reshape(count - 1, -1)
-                self._offer(State(0.0, state.others, np.delete(terms, k, axis=0)))
+                self._offer(self._without(state, k))
+
+    def judge(self) -> Judge:
+        richest = min(self.best.values(), key=lambda state: state.cost)
+        if self._judged is not richest:
+            self._judged = richest
+            self._judge = Judge(self.family, richest)
+        return self._judge
 
     def wanted(self, counts: range) -> int:
-        return min((k for k in self.best if k in counts), key=self.bic, default=counts[0])
+        """The largest of these sizes whose best fit has a real term that the next smaller one lacks."""
+        sizes = [count for count in sorted(self.best, reverse=True) if counts[0] < count <= counts[-1]]
+        real = (count for count in sizes if self.judge()(self.best[count], self.best[count - 1]).is_real)
+        least = next(real, counts[0])
+        return next(count for count in counts if count >= least)
+
+    def pruned(self, state: State, counts: range) -> tuple[State, float]:
+        """Without the terms that are not real, as far as the counts allow; and the evidence for the weakest one left.
+
+        The best fit of a size may patch a tall peak before it has a small one, so any of its terms may be unreal.
+        """
+        weakest = math.inf
+        while len(state.terms) > 1 and not self.family.is_late:
+            weakest = math.inf
+            for k in np.argsort(self._losses(state)):
+                rest = self._without(state, k)
+                poorer = self.family.refined(rest.others, self.none, rest.terms, _TRIALS)
+                if poorer.cost == math.inf:
+                    continue
+                verdict = self.judge()(state, poorer)
+                if not verdict.is_real and counts.step == 1 and len(poorer.terms) in counts:
+                    break
+                weakest = min(weakest, verdict.evidence)
+            else:
+                break
+            state = poorer
+        return state, weakest
 
     def _leaves_nothing(self, count: int) -> bool:
         """Whether the residuals are only rounding, whose patterns mean nothing."""
@@ -196,7 +231,14 @@ class Growth:
         """Whether a pattern is left, or more terms would pay."""
         if (wanted := self.wanted(counts)) not in self.best or self._leaves_nothing(wanted):
             return False
-        return _has_pattern(self.best[wanted].residuals) or min(self.best, key=self.bic) > wanted
+        state = self.best[wanted]
+        if len(counts) > 1 and self.family.has_position:  # A slight pattern is that of the line shape.
+            return has_pattern(state.residuals) and self._is_far_off(state)
+        return has_pattern(state.residuals) or min(self.best, key=self.bic) > wanted
+
+    def _is_far_off(self, state: State) -> bool:
+        residuals = state.residuals[self.family.counted]
+        return bool(residuals[1:] @ residuals[:-1] > (SLIGHT * self.best[1].cost) ** 2)
 
     def is_unfinished(self, count: int) -> bool:
         """Whether a clear pattern is left, in a fit that no second growth has found too."""
@@ -204,7 +246,7 @@ class Growth:
             return True
         state = self.best[count]
         is_repeated = math.isclose(self.repeated.get(count, 0.0), state.cost, rel_tol=_EQUAL)
-        return not is_repeated and not self._leaves_nothing(count) and _has_pattern(state.residuals, CLEAR_TREND)
+        return not is_repeated and not self._leaves_nothing(count) and has_pattern(state.residuals, CLEAR_TREND)
 
     def overlaps(self, counts: range) -> bool:
         """Whether two of the wanted terms act on nearly the same points, and so may stand for one."""
@@ -215,8 +257,12 @@ class Growth:
         """The most terms that are worth trying now. It goes on beyond the wanted number while more terms pay."""
         sizes = sorted(self.best)
         wanted = self.wanted(counts)
-        extra = _BEYOND if wanted not in sizes or _has_pattern(self.best[wanted].residuals) else 1 + (len(counts) > 1)
-        return min(max(wanted, min(sizes, key=self.bic)) + extra, counts[-1] + max(_BEYOND, counts[-1] // 2))
+        extra = _BEYOND if wanted not in sizes or has_pattern(self.best[wanted].residuals) else 1 + (len(counts) > 1)
+        if len(counts) == 1:
+            wanted = max(wanted, min(sizes, key=self.bic))
+        elif len(sizes) > 1 and self.judge().is_promising(self.best[sizes[-1]], self.best[sizes[-2]]):
+            wanted = max(wanted, sizes[-1] - 1)
+        return min(wanted + extra, counts[-1] + max(_BEYOND, counts[-1] // 2))
 
     def take_over(self, others: dict[int, State]) -> None:
         for count, state in others.items():
@@ -269,8 +315,27 @@ class Growth:
                 self._grow(state)
 
 
-def grown(job: Job, counts: range, maxeval: float, most_work: float) -> Growth:
-    """With the best fit of each size, for one curve. The job's own number of terms does not matter."""
+class Choice(NamedTuple):
+    state: State | None  # None if no fit was found.
+    criteria: dict[int, float]  # By how much BIC is higher with one term fewer, and with one more.
+
+
+def _chosen(growth: Growth, counts: range) -> Choice:
+    wanted = growth.wanted(counts)
+    if len(counts) == 1 or wanted not in growth.best:
+        return Choice(growth.with_count(wanted), {wanted: 0.0})
+    state, weakest = growth.pruned(growth.best[wanted], counts)
+    count = len(state.terms)
+    criteria = {count: 0.0}
+    if count > counts[0] and weakest < math.inf:
+        criteria[count - 1] = weakest
+    if count < counts[-1] and count + 1 in growth.best:
+        criteria[count + 1] = -growth.judge()(growth.best[count + 1], state).evidence
+    return Choice(state, criteria)
+
+
+def grown(job: Job, counts: range, maxeval: float, most_work: float) -> tuple[Growth, Choice]:
+    """For one curve: the best fit of each size, and the one that is chosen. The job's own size does not matter."""
     job = job._replace(monitor=job.monitor.aside())
     with Family(job, maxeval, most_work) as family, blas_limit(family.places.shape[1] * counts[-1]):
         growth = Growth(family)
@@ -284,4 +349,4 @@ def grown(job: Job, counts: range, maxeval: float, most_work: float) -> Growth:
                 again.run(counts, not is_careful)
             growth.take_over(again.best)
             growth.run(counts)
-    return growth
+        return growth, _chosen(growth, counts)

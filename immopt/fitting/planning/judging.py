@@ -4,13 +4,12 @@ import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.fitting.engine import codes
+from immopt.fitting.engine.point import MUCH
 from immopt.fitting.engine.search.exploring import OFTEN, TREND
 from immopt.fitting.execution.solutions import Table, is_fitted, is_success
 from immopt.fitting.problem.data.arrays import Mask
 
 _STRONG = 3.5  # In standard deviations, a trend that noise does not make.
-# Of the data's variation. Measured data always leave a slight trend, so only more than this raises a doubt.
-MUCH = 0.05
 _SAME = 1e-6  # Costs that agree to this share are one minimum's.
 # A rival to the user's fit must leave less than this share of its misfit, and gain so many variances.
 _MUCH_BETTER = 0.5

@@ -74,11 +74,10 @@ def _placed(unknowns: Unknowns, places: Indices, state: State) -> Array:
     return np.clip(start, unknowns.lower, unknowns.upper)
 
 
-def _start_from(grown: growth.Growth, job: Job, places: Indices) -> Start:
+def _start_from(grown: growth.Growth, state: State | None, job: Job, places: Indices) -> Start:
     """For one curve's job, whose sum has these places once it is loosened."""
     family = grown.family
     spent = Start(None, family.descents, family.evaluations, family.work, False, family.is_late)
-    state = grown.with_count(len(places))
     if state is None:
         return spent
     unknowns = job.problem.unknowns
@@ -97,10 +96,10 @@ def _grown_start(job: Job, budget: Budget) -> Start:
         return Start()
     count = len(found.terms)
     try:
-        grown = growth.grown(loose, range(count, count + 1), *budgets.for_growth(job, budget))
+        grown, choice = growth.grown(loose, range(count, count + 1), *budgets.for_growth(job, budget))
     except BadData:
         return Start()
-    return _start_from(grown, job, np.array(found.terms))
+    return _start_from(grown, choice.state, job, np.array(found.terms))
 
 
 def finished(job: Job, starts: list[Start], budget: Budget) -> Solutions:
@@ -176,22 +175,21 @@ def by_growing(job: Job, budget: Budget) -> Solutions:
 
 
 def best_count(job: Job, weighted: Job, budget: Budget) -> tuple[Job, Start, dict[int, float]]:
-    """For one curve: the job with the number of terms that has the lowest BIC, its start, and by how much the BIC of
-    each number is higher. The sum is grown on the `weighted` curve."""
+    """For one curve: the job with the number of terms that are real, its start, and by how much the BIC of the
+    next numbers is higher. The sum is grown on the `weighted` curve."""
     counts = job.problem.model.counts
     loose = loosened(weighted)
     assert counts
     if job.problem.options.search is False or not loose.evaluator.like_terms(loose.problem):
         raise ValueError("choosing the number of terms needs a search, and terms that are alike in what is fixed")
     try:
-        grown = growth.grown(loose, counts, *budgets.for_growth(job, budget))
+        grown, (state, criteria) = growth.grown(loose, counts, *budgets.for_growth(job, budget))
     except BadData:
         return job.with_problem(job.problem.with_count(counts[0])), Start(), {}
 
-    criteria = {count: grown.bic(count) for count in sorted(grown.best) if count in counts}
-    count = min(criteria, key=criteria.__getitem__, default=counts[0])
-    criteria = {number: value - criteria[count] for number, value in criteria.items()}
+    count = next(iter(criteria))
     chosen = job.with_problem(job.problem.with_count(count))
     if chosen.problem.unknowns.relations:  # Its places are not those of the sum that was grown.
         return chosen, Start(evaluations=grown.family.evaluations), criteria
-    return chosen, _start_from(grown, chosen, np.arange(count * grown.width).reshape(count, -1)), criteria
+    start = _start_from(grown, state, chosen, np.arange(count * grown.width).reshape(count, -1))
+    return chosen, start._replace(is_unfinished=start.is_unfinished and grown.family.is_spent), criteria

@@ -14,6 +14,7 @@ from immopt.fitting.inference.solution import Solution
 from immopt.fitting.inference.trends import shows_trend
 
 _HEADER = ["parameter", "value", "std. error", "95% interval"]
+_STRENGTHS = ((10, "very clear"), (6, "clear"), (2, "likely"), (0, "unsafe"))
 
 
 def rounded(value: float, error: float) -> str:
@@ -101,19 +102,19 @@ def lost(names: tuple[str, ...], fates: dict[int, str], searched: bool) -> str:
 
 def choice(criteria: dict[int, float]) -> str:
     """Of the number of terms. The words are Kass and Raftery's for the strength of evidence."""
-    count, *others = sorted(criteria, key=criteria.__getitem__)
-    if not others:
-        return f"{count} terms, the only number that could be fitted"
-    gap = criteria[others[0]]
-    if gap < 2:
-        strength = "unclear"
-    elif gap < 6:
-        strength = "likely"
-    elif gap < 10:
-        strength = "clear"
-    else:
-        strength = "very clear"
-    text = f"Chose {count} terms by BIC, which is {strength}: with {others[0]} it is {gap:.1f} higher"
+    count = min(criteria, key=lambda number: abs(criteria[number]))
+    rivals = {number: gap for number, gap in criteria.items() if gap > 0}
+    text = f"Chose {count} terms"
+    if rivals:
+        rival = min(rivals, key=rivals.__getitem__)
+        gap = rivals[rival]
+        strength = next(word for least, word in _STRENGTHS if gap >= least)
+        text += f" by BIC, which is {strength}: with {rival} it is {gap:.1f} higher"
+    if criteria.get(count + 1, 0) < 0:
+        text += (
+            ". The count is unsafe: one more term fits better, but so slightly that it may only patch the shape of "
+            "the others"
+        )
     if count == max(criteria):
         text += ". It is the most that was allowed, so try more"
     return text
@@ -155,8 +156,13 @@ def text(result: Any) -> str:
     return printable("\n".join(parameter_lines(result) + _summary(result)))
 
 
+def html_table(rows: list[list[str]]) -> str:
+    """The first row is the head."""
+    head = "".join(f"<th>{escape(cell)}</th>" for cell in rows[0])
+    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows[1:])
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
 def html(result: Any) -> str:
-    head = "".join(f"<th>{cell}</th>" for cell in _HEADER)
-    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in _rows(result))
     notes = "<br>".join(map(escape, _summary(result)))
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table><p>{notes}</p>"
+    return f"{html_table([_HEADER, *_rows(result)])}<p>{notes}</p>"

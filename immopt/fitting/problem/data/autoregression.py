@@ -64,6 +64,11 @@ def _series(news: Array, partials: Array) -> Array:
     return solve_banded((partials.size, 0), bands, news.T, check_finite=False).T
 
 
+def correlations(partials: Array, size: int) -> Array:
+    """At each lag from 0 on."""
+    return _series(np.eye(1, size)[0], partials)
+
+
 class Filter(NamedTuple):
     """Makes such noise white, and keeps its size. It acts on the last axis, whose points may be in any order.
 

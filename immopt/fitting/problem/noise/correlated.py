@@ -41,10 +41,10 @@ def _regressed(white: Array, raw: Array) -> Array:
     return np.vstack([deviation * slopes, raw[count] - triangle[:count, count] @ slopes])
 
 
-def estimated(series: Array) -> Array:
+def estimated(series: Array, highest: int = _HIGHEST_ORDER) -> Array:
     """The partial correlations of the noise. The last row has a fit's residuals, and the others the curve's slopes."""
     points = series.shape[1]
-    most = min(_HIGHEST_ORDER, (points - len(series) + 1) // _POINTS_AN_ORDER)
+    most = min(highest, (points - len(series) + 1) // _POINTS_AN_ORDER)
     partials = np.empty(0)
     for _ in range(_STEPS if most > 0 else 0):
         whole = _regressed(autoregression.innovations(series, partials), series)
