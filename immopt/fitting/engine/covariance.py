@@ -10,6 +10,7 @@ from immopt.fitting.engine.codes import SCATTER, TO_LOSS
 from immopt.fitting.engine.point import is_exact
 from immopt.fitting.engine.state import Covariance
 from immopt.linalg import qr
+from immopt.linalg.vectors import norm
 
 _FADED = 1e-8  # On exact data, a column that has shrunk to this share, of itself and of the data, is zero.
 IDLE = 1  # A lost parameter has no effect, or is pressed against a bound;
@@ -69,7 +70,8 @@ def _note_trades(s: Covariance, i: int) -> None:
         trade = 0.0
         for between in range(i, s.rank):
             trade += s.S[i, between] * s.R[between, k]
-        if abs(trade) * s.lengths[j] > math.sqrt(s.tolerance) * s.lengths[s.order[k]]:
+        is_dragged = s.is_at_limit and abs(trade * s.x[s.order[k]]) > norm(s.root[j][: s.rank])  # When that doubles.
+        if is_dragged or abs(trade) * s.lengths[j] > math.sqrt(s.tolerance) * s.lengths[s.order[k]]:
             s.undetermined[j] = 1
             s.root[j, k] = -trade
 

@@ -9,12 +9,12 @@ import math
 
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import clear, copy
-from immopt.fitting.engine import bounds, covariance, record
+from immopt.fitting.engine import bounds, covariance, record, residuals
 from immopt.fitting.engine.codes import AT_ROUNDING, RAN_OFF, STALLED
 from immopt.fitting.engine.convergence import descend_from
 from immopt.fitting.engine.covariance import IDLE, TRADED
 from immopt.fitting.engine.loading import Batch
-from immopt.fitting.engine.point import MUCH, SLIGHT, scatter
+from immopt.fitting.engine.point import MUCH, scatter
 from immopt.linalg import qr
 from immopt.linalg.vectors import norm
 
@@ -93,6 +93,21 @@ def _mark_lost(s: Batch) -> None:
 
 
 @inner
+def _slope_misleads(s: Batch, j: int) -> bool:
+    """Whether a parameter without slope changes the cost when it is halved, and when it is doubled."""
+    if s.lengths[j] * abs(s.x[j]) > _FAINT * scatter(s):
+        return False
+    for factor in (0.5, 2.0):
+        copy(s.x, s.xnew)
+        s.xnew[j] = min(max(factor * s.x[j], s.lower[j]), s.upper[j])
+        s.forgiving = True
+        residuals.measure(s)
+        if abs(s.cost**2 - s.nr**2) <= scatter(s) ** 2:
+            return False
+    return True
+
+
+@inner
 def _others_are_at_rest(s: Batch) -> bool:
     copy(s.held, s.own_held)
     for j in range(s.n):
@@ -114,25 +129,27 @@ def _is_confined(s: Batch, j: int) -> bool:
 def examine(s: Batch) -> int:
     """The stop code for x, where a fit has failed for the reason in `task`. It sets `lost` if this is a limit."""
     stop = s.task
-    is_noisy = s.differenced and (s.cramped or s.precision > SLIGHT)  # The slopes then tell nothing.
-    if is_noisy or not _explains_the_data(s):
+    if not _explains_the_data(s):
         return stop
     if stop == STALLED:
         _bring_back(s)
     if s.halt or not s.started:
         return s.halt or stop
 
+    s.is_at_limit = True
     _mark_lost(s)
     count = 0
+    is_believed = True
     is_confined = True
     for j in range(s.n):
         if s.lost[j]:
             count += 1
+            is_believed = is_believed and not _slope_misleads(s, j)
             is_confined = is_confined and _is_confined(s, j)
-    if not (count and _others_are_at_rest(s)):
+    if not (count and is_believed and _others_are_at_rest(s)):
         clear(s.lost)
+        s.is_at_limit = False
         return stop
-    s.is_at_limit = True
     return AT_ROUNDING if is_confined else RAN_OFF
 
 
