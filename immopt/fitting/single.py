@@ -167,7 +167,7 @@ def fit(
     if isinstance(function, (list, tuple)):
         if jac is not None:
             raise ValueError("a list of models cannot be combined with jac")
-        function, keywords = joint.combined(list(map(as_model, function)), keywords, nan_policy, given.names())
+        function, keywords = joint.combined(list(map(as_model, function)), keywords, nan_policy, given)
         sets = function.t, function.shapes
     check_callable("fit", function)
     settings = options.checked(tol, maxeval, search, max_seconds)

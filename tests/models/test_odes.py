@@ -8,7 +8,7 @@ import scipy.integrate
 from scipy.integrate import solve_ivp
 from support import opaque
 
-from immopt import fit, fit_many, odeint
+from immopt import ImmoptWarning, fit, fit_many, odeint
 
 T = np.linspace(0.5, 12, 24)
 
@@ -143,9 +143,12 @@ def test_tight_tolerances():
 
 @pytest.mark.parametrize("hide", [lambda rates: rates, opaque])
 def test_what_cannot_be_solved_is_nan(hide):
-    found = odeint(hide(lambda y, t: y * y), [1], [0, 0.5, 2, 3])[:, 0]
+    with pytest.warns(ImmoptWarning, match="blows up|given up"):
+        found = odeint(hide(lambda y, t: y * y), [1], [0, 0.5, 2, 3])[:, 0]
     assert found[:2] == pytest.approx([1, 2], rel=1e-5) and np.isnan(found[2:]).all()
-    assert np.isnan(odeint(hide(lambda y, t: [1e9 * y[1], -1e9 * y[0]]), [1, 0], [0, 1])[1]).all()
+    with pytest.warns(ImmoptWarning, match="too many steps|given up"):
+        found, info = odeint(hide(lambda y, t: [1e9 * y[1], -1e9 * y[0]]), [1, 0], [0, 1], full_output=True)
+    assert np.isnan(found[1]).all() and "successful" not in info["message"]
 
 
 def test_a_short_pulse_is_not_stepped_over():

@@ -7,6 +7,7 @@ a bound is either projected onto the box or cut short, whichever the linear mode
 from immopt.base import trust
 from immopt.compiler.jit import Array, inner
 from immopt.compiler.primitives import copy, dot
+from immopt.fitting.engine.logarithms import after, step_to
 from immopt.fitting.engine.state import Step
 from immopt.linalg import qr
 
@@ -69,9 +70,10 @@ def _confine(s: Step) -> None:
     blocker = -1
     if s.bounded:
         for j in range(s.n):
-            s.xnew[j] = min(max(s.xnew[j], s.lower[j]), s.upper[j])
-            s.q[j] = s.xnew[j] - s.x[j]
-            if s.xnew[j] != s.x[j] + s.h[j] and s.q[j] / s.h[j] < share:
+            aim = s.xnew[j]
+            s.xnew[j] = min(max(aim, s.lower[j]), s.upper[j])
+            s.q[j] = step_to(s, j, s.xnew[j])
+            if s.xnew[j] != aim and s.q[j] / s.h[j] < share:
                 share = s.q[j] / s.h[j]
                 blocker = j
     s.confined = s.confined or blocker >= 0
@@ -89,7 +91,7 @@ def _confine(s: Step) -> None:
         s.descent = descent
         for j in range(s.n):
             if j != blocker:
-                s.xnew[j] = min(max(s.x[j] + s.h[j], s.lower[j]), s.upper[j])
+                s.xnew[j] = min(max(after(s, j, s.h[j]), s.lower[j]), s.upper[j])
 
 
 @inner
@@ -104,7 +106,7 @@ def constrained_step(s: Step) -> None:
                 s.h[j] = 0.0
             elif s.bounded and _points_out(s, j, s.h[j]):
                 outward = j
-            s.xnew[j] = s.x[j] + s.h[j]
+            s.xnew[j] = after(s, j, s.h[j])
         if outward < 0:
             break
         s.frozen[outward] = 1

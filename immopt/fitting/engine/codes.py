@@ -33,13 +33,14 @@ MESSAGES = {
     STALLED: "No step lowers the residual, though this is no minimum; check the start, and jac if one is given",
     AT_EDGE: "The model is not finite, or for counts not positive, just past this point, which is no minimum; "
     "set bounds",
-    NOISY: "The model's own numerical noise is larger than the data's; tighten the tolerance of its solver",
+    NOISY: "The model's own numerical noise is larger than the data's; tighten the tolerance (rtol) of its solver",
     AT_BOUND_OF_TIE: "The fit has reached a bound of a tied parameter, and can end there only if the tie is a straight "
     "line. Make the bounded parameter free, and tie one of the others to it",
 }
 # These never reach the user. The first two are minima without full rank, on which the search decides.
 DEFICIENT = 100
 MERGED = 101
+CREEPING = 102  # Along a valley so flat that the data cannot tell its points apart.
 ABORTED = -100
 
 # Where the values and the Jacobian come from. A model that is REDUCED is Python's to turn into a cost and a triangle.

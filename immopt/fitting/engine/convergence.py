@@ -11,6 +11,7 @@ from immopt.fitting.engine.codes import (
     AT_EDGE,
     AT_ROUNDING,
     CONVERGED,
+    CREEPING,
     DEFICIENT,
     DIFFERENCES,
     MAXEVAL,
@@ -164,8 +165,11 @@ def settle(s: LocalFit, start: Array, most_trials: float) -> int:
         stop = s.halt or (CONVERGED if stop == CONVERGED else AT_ROUNDING)
         if not s.halt and _is_lost_on_a_bound(s):
             stop = DEFICIENT
-    else:
+    elif stop != CREEPING:
         stop = links.call(s, TO_DIAGNOSIS, stop)
+    s.is_in_valley = stop == CREEPING
+    if s.is_in_valley:
+        return CONVERGED
     if s.is_zero and not s.halt and stop != MAXEVAL and _has_fled(s):
         return RAN_OFF
     if s.impossible and not s.halt and stop != MAXEVAL:

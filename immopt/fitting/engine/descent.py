@@ -17,6 +17,7 @@ from immopt.fitting.engine.codes import (
     BAD_MODEL,
     COLUMNS,
     CONVERGED,
+    CREEPING,
     DIFFERENCES,
     GIVEN_JACOBIAN,
     ITERATION,
@@ -43,6 +44,10 @@ _GOOD = 0.75
 # So many steps that gain only this share of ‖r‖ go to and fro across a kink.
 _FUTILE = 30
 _NOTHING = 1e-9
+# Rate equations have long flat valleys, and costly steps. So many that gain only this share of a variance end the fit.
+_CREEPING = 12
+_UNSEEN = 0.01
+_COSTLY = 500.0  # A step counts once more for so many steps of the integrator.
 _FASTEST = 0.2  # No faster shrinking of steps is counted on, so the last Jacobian is within five tolerances of x.
 # With more parameters than this, the gains of some hide the ruin of others. So if the first step fails, the next is
 # not the longest that gains, but one in which no parameter alone could change the model by more than half of ‖r‖.
@@ -81,6 +86,7 @@ def _rescale(s: Descent) -> None:
     """Update the lengths, the scaling D and the estimate of the numerical error, and at a start, the radius."""
     size = s.size
     starting = s.Delta == 0.0
+    logarithms = 0
     x = s.x
     D = s.D
     lengths = s.lengths
@@ -92,10 +98,15 @@ def _rescale(s: Descent) -> None:
         D[j] = length if starting else max(length, min(D[j], _MEMORY * length))
         if s.relative and s.x0[j] != 0.0:
             D[j] = s.size / max(abs(x[j]), 0.1 * abs(s.x0[j]))
+        if s.logarithmic[j]:
+            D[j] = s.size / x[j]
+            logarithms += 1
         D[j] = max(D[j], 1e-300)
     s.rounding = max(EPS * size, s.precision * s.size)
     if starting:
         s.Delta = s.first_radius * max(trust.scaled_norm(s), 0.01 * s.nr)
+        if logarithms:
+            s.Delta = min(s.Delta, s.size * math.sqrt(logarithms))
         s.lam = 0.0
 
 
@@ -219,6 +230,8 @@ def _reason_to_stop(s: Descent) -> int:
         return CONVERGED
     if was_polishing and s.polishing and not s.newton < s.newton_before:
         return AT_ROUNDING
+    if s.creeping > _CREEPING and s.integrates and not (s.coarse or s.differenced):
+        return CREEPING
     if is_spent(s) or s.most_trials <= 0:
         return MAXEVAL
     return 0
@@ -248,6 +261,10 @@ def _count_step(s: Descent) -> None:
     if s.nr < (1.0 - _NOTHING) * s.lowest_cost:
         s.lowest_cost = s.nr
         s.futile = 0
+    s.creeping += 1 + int(s.effort / _COSTLY)
+    if s.nr**2 < s.valley_cost**2 - _UNSEEN * scatter(s) ** 2:
+        s.valley_cost = s.nr
+        s.creeping = 0
     if s.watch:
         links.ask(s, ITERATION)
 
@@ -290,9 +307,9 @@ def _try_step(s: Descent) -> int:
 def _iterate(s: Descent) -> int:
     """Step until there is a reason to stop, and return that."""
     s.polishing = s.rejected = s.has_last_step = False
-    s.first_cost = s.lowest_cost = s.nr
+    s.first_cost = s.lowest_cost = s.valley_cost = s.nr
     s.newton = 0.0
-    s.futile = 0
+    s.futile = s.creeping = 0
 
     stop = 0
     while not stop:

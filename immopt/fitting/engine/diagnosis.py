@@ -15,6 +15,7 @@ from immopt.fitting.engine.codes import (
     AT_KINK,
     AT_ROUNDING,
     CONVERGED,
+    CREEPING,
     DEFICIENT,
     DIFFERENCES,
     GAUGE,
@@ -234,6 +235,9 @@ def examine(s: Diagnosis) -> int:
             break
         if s.halt or stop == MAXEVAL:
             outcome = MAXEVAL if is_spent(s) else STALLED
+            break
+        if stop == CREEPING:
+            outcome = CREEPING
             break
         if is_exact(s, s.precision) or is_clear_minimum(s, stop):
             outcome = CONVERGED if stop == CONVERGED else AT_ROUNDING

@@ -2,7 +2,8 @@
 
 A Pearson exponent may run to infinity, or two terms may cancel, while the curve goes through the data. Those parameters
 are lost. If the others are at a minimum, they keep their errors. If bounds hold all that are lost, the point is the
-minimum that the user asked for, and the fit is a success.
+minimum that the user asked for, and the fit is a success. So is a fit of rate equations: nearly every large system has
+reactions that are too fast or too slow to see.
 """
 
 import math
@@ -10,7 +11,7 @@ import math
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import bounds, covariance, record, residuals
-from immopt.fitting.engine.codes import AT_ROUNDING, RAN_OFF, STALLED
+from immopt.fitting.engine.codes import AT_ROUNDING, CONVERGED, RAN_OFF, STALLED
 from immopt.fitting.engine.convergence import descend_from
 from immopt.fitting.engine.covariance import IDLE, TRADED
 from immopt.fitting.engine.loading import Batch
@@ -21,14 +22,15 @@ from immopt.linalg.vectors import norm
 _SIGNIFICANT = 25.0  # In variances of one point.
 _FAINT = 0.05  # In residuals, the change of the curve under which doubling a parameter has no effect.
 _PULLED = 1e-3  # In standard errors. A parameter with a longer step of its own is not at rest.
-_INFLATED = 100.0  # Others make up for a parameter whose error is so many times what it would be alone,
-_VAGUE = 0.1  # and is this share of its value.
+_INFLATED = 100.0  # Others make up for a parameter whose error is so many times what it would be alone.
+_ANY_SIZE = 3.5  # With this error of its logarithm, a parameter's 95% interval spans six decades.
 _AT_REST = 0.3  # In standard errors, the step that may be left for the parameters that are not lost.
 # A parameter that has grown by the first factor has cost the model half of its digits. It goes back to the second.
 _ASTRAY = 1e8
 _FAR = 1e6
 _GAIN_BY_ROUNDING = 1.1  # Out there, rounding errors have fitted some of the noise, and lowered the cost by so much.
 _TRIALS = 100.0
+_UNSEEN = 0.05  # In variances of one point, a gain that does not matter.
 
 
 @inner
@@ -65,7 +67,8 @@ def _bring_back(s: Batch) -> None:
 def _is_vague(s: Batch, j: int) -> bool:
     error = norm(s.root[j])
     is_inflated = error * s.lengths[j] > _INFLATED * s.deviation
-    return s.undetermined[j] != 0 or (is_inflated and error > _VAGUE * abs(s.x[j]))
+    is_of_any_size = s.logarithmic[j] != 0 and error > _ANY_SIZE * s.x[j]
+    return s.undetermined[j] != 0 or is_of_any_size or (is_inflated and error > abs(s.x[j]))
 
 
 @inner
@@ -126,31 +129,51 @@ def _is_confined(s: Batch, j: int) -> bool:
     return is_at_bound and abs(s.x[j]) < abs(s.start[j])
 
 
+@inner
+def _gains_no_more(s: Batch) -> bool:
+    before = s.nr
+    copy(s.x, s.rest)
+    descend_from(s, s.rest, _TRIALS, False)
+    return s.started and before**2 - s.nr**2 <= _UNSEEN * scatter(s) ** 2
+
+
+@inner
+def _verdict(s: Batch, stop: int) -> int:
+    """On a fit that has failed, and whose lost parameters are marked. 0 if it is no limit."""
+    count = 0
+    is_confined = True
+    for j in range(s.n):
+        if s.lost[j]:
+            if _slope_misleads(s, j):
+                return 0
+            count += 1
+            is_confined = is_confined and _is_confined(s, j)
+    if count and s.is_in_valley:
+        return CONVERGED
+    if not (count and _others_are_at_rest(s)):
+        return 0
+    return AT_ROUNDING if is_confined else RAN_OFF
+
+
 def examine(s: Batch) -> int:
-    """The stop code for x, where a fit has failed for the reason in `task`. It sets `lost` if this is a limit."""
+    """The stop code for x, where a fit has ended for the reason in `task`. It sets `lost` if this is a limit."""
     stop = s.task
-    if not _explains_the_data(s):
-        return stop
-    if stop == STALLED:
+    if stop < 0:
+        if not _explains_the_data(s):
+            return stop
+        s.is_in_valley = s.integrates and not s.differenced and _gains_no_more(s)
+    if stop == STALLED and not s.is_in_valley:
         _bring_back(s)
     if s.halt or not s.started:
         return s.halt or stop
 
     s.is_at_limit = True
     _mark_lost(s)
-    count = 0
-    is_believed = True
-    is_confined = True
-    for j in range(s.n):
-        if s.lost[j]:
-            count += 1
-            is_believed = is_believed and not _slope_misleads(s, j)
-            is_confined = is_confined and _is_confined(s, j)
-    if not (count and is_believed and _others_are_at_rest(s)):
+    verdict = stop if stop > 0 else _verdict(s, stop)
+    if not verdict:
         clear(s.lost)
         s.is_at_limit = False
-        return stop
-    return AT_ROUNDING if is_confined else RAN_OFF
+    return verdict or stop
 
 
 EXAMINE = Routine(examine, Batch)

@@ -21,7 +21,7 @@ from immopt.fitting.engine.codes import (
 )
 from immopt.fitting.engine.state import Links, Machine, Model
 from immopt.models.machine import arrays, functions, instructions
-from immopt.models.machine.instructions import HAS_SLOPES, STEPS, TOLERANCE, WANTED, WORK
+from immopt.models.machine.instructions import HAS_SLOPES, STEPS, TIGHTENING, TOLERANCE, WANTED, WORK
 
 
 @inner
@@ -60,6 +60,7 @@ def _integrate(s: Machine, kind: int) -> int:
         return DONE
     header[WANTED] = s.eager or kind == instructions.SOLVE_SLOPES
     header[TOLERANCE] = s.precision
+    header[TIGHTENING] = s.tightening
     header[STEPS] = s.most_steps
     s.request = ATTEND  # A long solution calls Python now and then.
     answer = call_routine(s.links[TO_EQUATIONS], s.program[s.run_from, 2])

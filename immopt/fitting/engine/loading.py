@@ -27,6 +27,7 @@ class Batch(Search, Engine):
     curve: int
     omit: bool  # Points with NaN are left out, rather than fail their curve.
     trials: float  # For the first descent.
+    is_heat: bool  # That is one stretch of a race among starts, so it is rough and is not judged.
     confirming: bool  # After a fit, the values at a point nearby are wanted too, in xnew and the cells.
     is_shuffled: bool  # The points are not in the order of t.
     has_details: bool  # The rows of `out` go on after the summary.

@@ -4,23 +4,26 @@ import math
 
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import clear, copy
-from immopt.fitting.engine import codes, covariance, links, record
+from immopt.fitting.engine import codes, covariance, links, logarithms, record
 from immopt.fitting.engine.convergence import descend_from, forget_steps, is_spent, settle
 from immopt.fitting.engine.loading import Batch, load_points, own_row
-from immopt.fitting.engine.point import FIRST_RADIUS
+from immopt.fitting.engine.point import FIRST_RADIUS, scatter
 from immopt.fitting.engine.residuals import has_finite_derivatives
 from immopt.fitting.engine.search.state import ALWAYS, CONCLUDE, NEVER
+from immopt.models.machine.instructions import ROUGH
 
 # What is done with each curve: a fit; no more than loading it; the model's values, or its slopes, at the start.
 FIT, LOAD, EVALUATE, DIFFERENTIATE = range(4)
 
+_TIGHTER = 100.0
+_NEGLIGIBLE = 1e-5  # Of the data. Only made-up data have so little noise.
 _NEARBY = 1e-3  # Of the data, the change that each parameter makes at the second point where a trace is confirmed.
 
 
 @inner
 def _forget_last_curve(s: Batch) -> None:
     s.started = s.was_regular = s.cramped = s.for_errors = s.relative = False
-    s.has_rival = s.is_unfinished = s.is_late = s.is_at_limit = False
+    s.has_rival = s.is_unfinished = s.is_late = s.is_at_limit = s.is_in_valley = False
     s.halt = s.evaluations = s.iterations = s.tried = s.reached = 0
     s.work = 0.0
     s.precision = s.least_precision
@@ -46,6 +49,7 @@ def _load(s: Batch) -> int:
     for j in range(s.n):
         unknown += not s.held[j]
         s.bounded |= s.lower[j] > -math.inf or s.upper[j] < math.inf
+        s.logarithmic[j] = logarithms.spans_decades(s.lower[j], s.upper[j])
         if not (s.lower[j] <= s.start[j] <= s.upper[j] and math.isfinite(s.start[j])):
             return codes.BAD_START
     if s.purpose == FIT and s.points < max(unknown - s.priors, 1):
@@ -108,7 +112,11 @@ def _fit_again(s: Batch, stop: int) -> int:
 
 @inner
 def _minimize(s: Batch) -> int:
-    s.forgiving = False
+    s.forgiving = s.is_heat
+    if s.is_heat:
+        s.precision = max(s.precision, ROUGH)
+        descend_from(s, s.start, s.trials, True)
+        return codes.MAXEVAL if s.started else codes.BAD_MODEL
     if s.trials == 0.0:  # Only the errors are wanted.
         s.central = True
         stop = descend_from(s, s.start, 0.0, False)
@@ -125,6 +133,31 @@ def _minimize(s: Batch) -> int:
 
 
 @inner
+def _may_have_lost(s: Batch, stop: int) -> bool:
+    """Whether the data may not determine some parameters. With rates of unknown size, a success may be such a fit."""
+    if not _is_success(stop):
+        return stop == codes.RAN_OFF or stop == codes.STALLED or (stop == codes.AT_EDGE and not s.impossible)
+    has_logarithms = False
+    for j in range(s.n):
+        has_logarithms |= s.logarithmic[j] != 0
+    return s.is_in_valley or (s.integrates and has_logarithms)
+
+
+@inner
+def _is_inaccurate(s: Batch) -> bool:
+    """Whether a more accurate solution of the model's equations could move the fit by a standard error."""
+    copy(s.x, s.xnew)
+    s.tightening = _TIGHTER
+    links.evaluate(s)
+    s.tightening = 0.0
+    squares = 0.0
+    for i in range(s.m):
+        if s.w[i]:
+            squares += ((s.weights[i] if s.has_loss else s.w[i]) * (s.cells[s.n, i] - s.values[i])) ** 2
+    return math.sqrt(squares) > max(scatter(s), _NEGLIGIBLE * s.size)
+
+
+@inner
 def _fit(s: Batch) -> int:
     stop = _minimize(s)
     if s.halt == codes.CALLBACK:
@@ -135,9 +168,10 @@ def _fit(s: Batch) -> int:
         stop = codes.OUT_OF_TIME
         forget_steps(s)
         descend_from(s, s.fallback, 0.0, True)
-    may_be_limit = stop == codes.RAN_OFF or stop == codes.STALLED or (stop == codes.AT_EDGE and not s.impossible)
-    if may_be_limit and s.started and not (s.halt or s.intermediate):
+    if _may_have_lost(s, stop) and s.started and not (s.halt or s.intermediate):
         stop = links.call(s, codes.TO_LIMIT, stop)
+    if s.integrates and _is_success(stop) and not (s.warm or s.halt) and _is_inaccurate(s):
+        stop = codes.NOISY
     if s.started and not s.halt:
         if s.has_loss:
             links.call(s, codes.TO_LOSS, codes.FOR_ERRORS)

@@ -43,7 +43,7 @@ class Row(NamedTuple):
     reached: Count  # and those that ended at this minimum.
     points: Count
     ambiguous: Flag  # There is a rival.
-    unfinished: Flag  # The search used up its allowance while a pattern was left.
+    unfinished: Flag  # The search, or the check for a better fit, has ended while much was left unexplained.
     late: Flag  # Time ran out.
     unsettled: Flag  # A batch's smaller budget has left a doubt that `fit` would have looked into.
 

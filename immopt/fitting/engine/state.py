@@ -65,6 +65,7 @@ class Machine(Links):
     run_from: int  # The instructions that are to be carried out.
     run_to: int
     precision: float  # The relative error of the model's values. It is the tolerance of a differential equation too.
+    tightening: float  # If not 0, such an equation is solved so many times more accurately.
     eager: bool  # The derivatives will probably be wanted, so such an equation may as well give them at once.
     most_steps: float  # That its solution may take, or 0 for the usual limit.
     work: float  # Spent on this curve, in units of about a nanosecond. It is counted, and not timed.
@@ -123,6 +124,7 @@ class Box(Links):
     lower = vector("n")
     upper = vector("n")
     held = indices("n")  # Kept where they start.
+    logarithmic = indices("n")  # Stepped in their logarithms.
     frozen = indices("n")  # Held, or pressed against a bound.
 
 
@@ -136,6 +138,7 @@ class Point(Data):
     newton: float  # ‖Jp‖ of the Gauss-Newton step.
     rank: int
     tolerance: float  # For the rank.
+    is_in_valley: bool  # The last descent to full accuracy has ended by creeping.
     was_regular: bool  # At some point of this curve's descents, J has plainly had full rank.
     x = vector("n")
     r = vector("padded")
@@ -211,6 +214,8 @@ class Descent(LocalFit, Mixing):
     first_cost: float
     lowest_cost: float
     futile: int  # Steps since that fell.
+    valley_cost: float
+    creeping: int  # Steps since the cost fell by anything that the data could tell.
     effort: float  # `new_effort` at x.
 
 

@@ -17,6 +17,7 @@ class Plan(NamedTuple):
     thorough: bool = True
     warm: bool = False
     intermediate: bool = False
+    is_heat: bool = False
     trials: float = 0.0
     restart_trials: float = 0.0
     last_trials: float = 0.0

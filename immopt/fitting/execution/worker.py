@@ -27,6 +27,7 @@ from immopt.linalg import lapack
 
 _SETTINGS = Batch.positions((*ENGINE_FIELDS, "absolute", "omit", "watch", "tolx"))
 _REQUEST = Batch.slots["request"]
+_LONGEST_COUNTDOWN = 1e6  # Differential equations call on their own, so that it may never run out.
 _UNLIMITED = contextlib.nullcontext()
 
 
@@ -313,7 +314,8 @@ class Worker:
     def attend(self) -> None:
         """Python has the floor, so Ctrl-C works. The next turn is to come after about a `SLICE` of time."""
         now = perf_counter()
-        self._countdown = 1 + int(self._countdown * min(4.0, SLICE / (now - self._attended + 1e-9)))
+        factor = min(4.0, SLICE / (now - self._attended + 1e-9))
+        self._countdown = 1 + int(min(self._countdown * factor, _LONGEST_COUNTDOWN))
         self._attended = now
         self.s.countdown = self._countdown
         self.mind_the_time()

@@ -178,7 +178,7 @@ def solution_of(found: Solutions, curves: Curves) -> Solution:
         derivatives=evaluator.derivatives(problem),
         untraced=evaluator.untraced,
     )
-    if row.starts or row.ambiguous or row.late or row.unsettled:
+    if row.starts or row.ambiguous or row.late or row.unsettled or row.unfinished:
         _add_search(solution, row)
     solution.criteria = found.criteria
     if row.stop == codes.RAN_OFF:

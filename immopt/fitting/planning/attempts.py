@@ -1,13 +1,15 @@
 """What is tried for each curve, and in which order. Every route to a fit comes through `best_fits`.
 
-1. A sum of many terms with no start is grown, term by term. Any other model gets a descent from the user's start, and
-   the engine's search if there is no start or the descent fails.
+1. A sum of many terms with no start is grown, term by term. Rate equations with only wide bounds get a race among
+   starts. Any other model gets a descent from the user's start, and the engine's search
+   if there is no start or the descent fails.
 2. If that leaves a doubt, a sum is also tried in the other of those two ways.
 3. If a fit that was not searched for leaves much of the signal unexplained, a short search looks for a better one. The
    fit from the user's start stands, since they may have meant that peak, and a much better one becomes its rival.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,8 +21,9 @@ from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.running import run
 from immopt.fitting.execution.solutions import Solutions, Table, is_fitted
 from immopt.fitting.planning import budget as budgets
-from immopt.fitting.planning import judging, sums
+from immopt.fitting.planning import judging, race, sums
 from immopt.fitting.planning.budget import Budget
+from immopt.fitting.planning.finishing import finished
 from immopt.fitting.problem.data.arrays import Mask
 
 _FEW_PARAMETERS = 24  # With more, the engine's search does not better a sum that has been grown.
@@ -31,6 +34,11 @@ Attempt = Callable[[Job, Budget], Solutions]
 
 def by_engine(job: Job, budget: Budget) -> Solutions:
     return run(job, budgets.plan(job, budget))
+
+
+def _by_racing(job: Job, budget: Budget) -> Solutions:
+    starts = [race.best_start(job.one(k), budget.take(k)) for k in range(job.curves.count)]
+    return finished(job, starts, budget)
 
 
 def _try_too(attempt: Attempt, job: Job, found: Solutions, wanted: Mask, budget: Budget) -> None:
@@ -69,6 +77,10 @@ def _finish_with_jac(job: Job, found: Solutions, budget: Budget) -> Solutions:
 
 def _first_fits(job: Job, budget: Budget) -> Solutions:
     """Steps 1 and 2."""
+    if race.serves(job) and budget.thorough and budget.work == math.inf:
+        found = _by_racing(job, budget)
+        _try_too(by_engine, job, found, ~is_fitted(found.table), budget)
+        return found
     if sums.grows_first(job):
         found = sums.by_growing(job, budget)
         wanted = ~is_fitted(found.table)
@@ -86,23 +98,22 @@ def _first_fits(job: Job, budget: Budget) -> Solutions:
     return found
 
 
-def _to_check(table: Table, budget: Budget) -> Indices:
+def _to_check(job: Job, fits: Table, budget: Budget) -> Indices:
     """In a large batch, also the curves that the quicker search has left in doubt."""
-    which = np.flatnonzero(judging.has_strong_trend(table))
-    which = which[(table["unexplained"][which] > judging.MUCH) | (table["starts"][which] > 0)]
-    fits = table[which]
     wanted = judging.leaves_much(fits)
+    if job.evaluator.cost.equations_work:  # They may oscillate faster than the data are taken, which leaves no trend.
+        wanted |= judging.explains_little(fits)
     if budget.thorough:
         wanted &= fits["starts"] == 0
     else:
         wanted |= judging.is_unconfirmed(fits)
-    return which[wanted & (fits["evaluations"] < budget.take(which).maxeval)]
+    return np.flatnonzero(wanted & (fits["evaluations"] < budget.maxeval))
 
 
 def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
     """Step 3."""
     table = found.table
-    which = _to_check(table, budget)
+    which = _to_check(job, table, budget)
     unknowns = job.problem.unknowns
     if not which.size or (job := _without_jac(job)).evaluator.is_linear(unknowns.free.size):
         return
@@ -120,6 +131,8 @@ def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
         is_cut = (other.table["work"] >= EXPLORING * means.take(begun).work) | (other.table["stop"] == codes.CALLBACK)
         table["unsettled"][which[begun]] = is_reduced[begun] & is_cut
         _compare(found, which[begun], other)
+    fits = table[which]
+    table["unfinished"][which] |= judging.explains_little(fits) & ~fits["ambiguous"] & (fits["starts"] == 0)
 
 
 def _compare(found: Solutions, which: Indices, other: Solutions) -> None:
@@ -155,7 +168,7 @@ def _count_and_fit(job: Job, weighted: Job, budget: Budget) -> Solutions:
     if start.varied is None:
         found = _first_fits(chosen, budget._replace(maxeval=max(budget.maxeval - start.evaluations, 1.0)))
     else:
-        found = sums.finished(chosen, [start], budget)
+        found = finished(chosen, [start], budget)
     found.problem = chosen.problem
     found.criteria = criteria
     return found
@@ -173,6 +186,7 @@ def best_fits(job: Job, budget: Budget, batch_size: int) -> Solutions:
     if searcher is not job:
         found = _finish_with_jac(job, found, budget)
     found.problem = problem
-    if not budget.thorough or max(found.table["unexplained"].tolist(), default=0) > judging.MUCH:
+    leaves_much = max(found.table["unexplained"].tolist(), default=0) > judging.MUCH
+    if leaves_much or job.evaluator.cost.equations_work or not budget.thorough:
         _check(job, found, budget, batch_size)
     return found

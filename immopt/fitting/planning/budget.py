@@ -12,6 +12,7 @@ import numpy as np
 
 from immopt.compiler.jit import Array, Indices
 from immopt.fitting.engine.convergence import trial_factor
+from immopt.fitting.engine.search.exploring import EXPLORING
 from immopt.fitting.engine.search.state import ALWAYS, IF_NEEDED, NEVER
 from immopt.fitting.execution.evaluators import Cost
 from immopt.fitting.execution.job import Job
@@ -36,6 +37,7 @@ _CALLS = 9_000  # Of any other model.
 _EQUATIONS_WORK = 1.2e10  # A differential equation's steps vary so much that its search is limited by work alone.
 _BRIEF_WORK = 2e7  # Of a search after a failed fit that leaves only noise. It is a whole one for a small model.
 _SUM_WORK = 2e10  # Of growing a sum.
+_RACE_WORK = 4.5e10  # Of a race among starts, which two cores do within the usual time.
 _USUAL_SECONDS = 30.0  # With a larger `max_seconds`, all these grow in proportion.
 
 _SAMPLED_FROM = 3000  # Points in a curve that is searched on a sample,
@@ -129,6 +131,11 @@ def plan(job: Job, budget: Budget) -> Plan:
 def for_growth(job: Job, budget: Budget) -> tuple[float, float]:
     """The evaluations and the work for growing one curve's sum. Half of a limit is left for what follows."""
     return float(budget.maxeval) / 2, min(float(budget.work) / 2, _patience(job.problem.options) * _SUM_WORK)
+
+
+def for_race(job: Job, budget: Budget) -> float:
+    """The work for one curve's race."""
+    return min(EXPLORING * float(budget.work), _patience(job.problem.options) * _RACE_WORK)
 
 
 def for_check(job: Job, fits: Table, budget: Budget, batch_size: int) -> tuple[Budget, Mask]:

@@ -10,6 +10,7 @@ from immopt.fitting.execution.solutions import Table, is_fitted, is_success
 from immopt.fitting.problem.data.arrays import Mask
 
 _STRONG = 3.5  # In standard deviations, a trend that noise does not make.
+_MOST = 0.5
 _SAME = 1e-6  # Costs that agree to this share are one minimum's.
 # A rival to the user's fit must leave less than this share of its misfit, and gain so many variances.
 _MUCH_BETTER = 0.5
@@ -28,6 +29,11 @@ def has_strong_trend(fits: Table) -> Mask:
 def leaves_much(fits: Table) -> Mask:
     """Whether a fit has succeeded, and yet much of the signal is in its residuals."""
     return is_success(fits["stop"]) & has_strong_trend(fits) & (fits["unexplained"] > MUCH)
+
+
+def explains_little(fits: Table) -> Mask:
+    """Whether a fit has succeeded, and yet leaves most of the data's variation, in a pattern or not."""
+    return is_success(fits["stop"]) & (fits["rss"] > _MOST * fits["total"])
 
 
 def is_unconfirmed(fits: Table) -> Mask:

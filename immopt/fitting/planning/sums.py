@@ -1,11 +1,8 @@
 """Fitting a sum of like terms from the start that growing it gives, and choosing its number of terms."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from immopt.compiler.jit import Array, Indices
-from immopt.fitting.engine.search.exploring import CLEAR_TREND
 from immopt.fitting.execution.family import BadData, State
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.running import run
@@ -13,21 +10,11 @@ from immopt.fitting.execution.solutions import Solutions, is_success
 from immopt.fitting.planning import budget as budgets
 from immopt.fitting.planning import growth, judging
 from immopt.fitting.planning.budget import Budget
+from immopt.fitting.planning.finishing import Start, finished
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 from immopt.models.sums import Sum
 
 _MANY_TERMS = 5  # From so many on, growing comes before the engine's search.
-
-
-class Start(NamedTuple):
-    """One curve's, with what it has cost."""
-
-    varied: Array | None = None  # None if none was found.
-    descents: int = 0
-    evaluations: int = 0
-    work: float = 0.0
-    is_unfinished: bool = False  # A pattern is left, in a fit that no second growth has found too.
-    is_late: bool = False
 
 
 def loosened(job: Job) -> Job:
@@ -100,28 +87,6 @@ def _grown_start(job: Job, budget: Budget) -> Start:
     except BadData:
         return Start()
     return _start_from(grown, choice.state, job, np.array(found.terms))
-
-
-def finished(job: Job, starts: list[Start], budget: Budget) -> Solutions:
-    """The engine's fits from these starts. A curve that has none gets the stop code of a bad start."""
-    unknowns = job.problem.unknowns
-    rows = np.array(np.broadcast_to(unknowns.start, (*job.curves.shape, len(unknowns.names)))).reshape(len(starts), -1)
-    for row, start in zip(rows, starts, strict=True):
-        if start.varied is None:
-            row[unknowns.free] = np.nan
-        else:
-            row[:] = start.varied
-    _, descents, evaluations, work, unfinished, late = zip(*starts, strict=True)
-    left = budget.less(np.array(evaluations), np.array(work))
-    found = run(job.from_starts(rows), budgets.plan(job, left)._replace(found=True))
-
-    table = found.table
-    table["starts"] += descents
-    table["evaluations"] += evaluations
-    table["work"] += work
-    table["unfinished"] = np.array(unfinished) & (table["trend"] > CLEAR_TREND)
-    table["late"] = np.logical_or(table["late"], late)
-    return found
 
 
 def _from_neighbour(job: Job, last: Array, budget: Budget) -> tuple[Start, Solutions]:

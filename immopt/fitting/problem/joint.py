@@ -1,8 +1,9 @@
 """Several models and data sets as one: the values of all, one set after another."""
 
+import functools
 import inspect
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from immopt.compiler.jit import Array, Indices
 from immopt.fitting.problem.data import arrays, replicates
 from immopt.fitting.problem.data.arrays import Predictors, Values
 from immopt.fitting.problem.noise.normal import Keywords
+from immopt.fitting.problem.parameters.given import Given
 from immopt.models.signatures import Function, Signature, bind
 from immopt.models.terms import Terms, check_one_count
 
@@ -121,15 +123,37 @@ def _checked_set(k: int, given_t: Predictors, given_y: ArrayLike, nan_policy: st
     return _Set(np.where(gaps, times[~gaps][0], times), np.ma.array(y, mask=mask), unit)
 
 
-def _bound(models: Sequence[Function], named: Collection[str]) -> list[tuple[Function, Signature]]:
+def _with_own_defaults(model: Function, named: Collection[str]) -> Function:
+    """What a p0 by name leaves out keeps its default, as in a fit of this model alone."""
+    kept = {name: default for name, default in bind(model, named)[1].defaults.items() if name not in named}
+    return functools.partial(model, **kept) if kept else model
+
+
+def _bound(models: Sequence[Function], given: Given) -> list[tuple[Function, Signature]]:
+    named = given.names()
     found = []
     for k, model in enumerate(models):
         check_callable("fit", model)
         check_one_count(model, "a list of models")
+        if isinstance(given.p0, Mapping) and not isinstance(model, Terms):
+            model = _with_own_defaults(model, named)
         found.append(bind(model.taking(named) if isinstance(model, Terms) else model, named))
         if not found[-1][1].names:
             raise ValueError(f"model {k} must name its parameters, since the models are joined by those names")
+    _check_defaults([signature for _, signature in found], named)
     return found
+
+
+def _check_defaults(signatures: list[Signature], named: Collection[str]) -> None:
+    """Arguments of one name become one parameter, which defaults that differ speak against."""
+    first: dict[str, object] = {}
+    for signature in signatures:
+        for name, default in signature.defaults.items():
+            if name not in named and first.setdefault(name, default) != default:
+                raise ValueError(
+                    f"{name} has the defaults {first[name]} and {default} in different models, but a joint fit makes "
+                    f"it one parameter. Give p0 as a dict: without {name} to keep each default, or with it to fit one"
+                )
 
 
 def _scales(sets: list[_Set]) -> Array:
@@ -139,14 +163,14 @@ def _scales(sets: list[_Set]) -> Array:
 
 
 def combined(
-    models: Sequence[Function], keywords: Keywords, nan_policy: str | None, named: Collection[str]
+    models: Sequence[Function], keywords: Keywords, nan_policy: str | None, given: Given
 ) -> tuple[Joint, Keywords]:
     """The one model, and the keywords with the arrays of all points in the place of their lists."""
     if not models:
         raise ValueError("a list of models cannot be empty")
     if keywords.sigma_t is not None:
         raise ValueError("a list of models cannot be combined with sigma_t")
-    bound = _bound(models, named)
+    bound = _bound(models, given)
     ys = _for_each(keywords.y, "y", len(models))
     ts = _for_each(keywords.t, "t", len(models))
     sets = [_checked_set(k, t, y, nan_policy) for k, (t, y) in enumerate(zip(ts, ys, strict=True))]

@@ -166,7 +166,7 @@ class FitResult(Record):
         if solution.variance == math.inf and self.dof == 0:
             notes.append("With no degrees of freedom left, the errors are infinite")
         elif self.stop > 0 and (undetermined := self._named(np.isinf(self.stderr))):
-            notes.append(f"Redundant or without effect, so with infinite errors: {', '.join(undetermined)}")
+            notes.append(f"Redundant or not determined by the data, so with infinite errors: {', '.join(undetermined)}")
         if self.on_bounds:
             notes.append(f"On a bound: {', '.join(self.on_bounds)}")
         return ". ".join(notes + report.doubts(solution))

@@ -83,6 +83,10 @@ def doubts(solution: Solution) -> list[str]:
             notes.append(f"A clearly different curve fits about as well: {shown}")
     if solution.is_late and solution.stop != OUT_OF_TIME:
         notes.append("Time ran out before the search had ended, so a better fit may exist; raise max_seconds")
+    elif solution.is_unfinished and not solution.starts:
+        notes.append(
+            "The fit explains less than half of the data's variation, so a better one may exist; try search=True"
+        )
     elif solution.is_unfinished and not solution.is_late:
         notes.append(
             "The search ended with a pattern left, so it may have missed the best fit; "

@@ -23,8 +23,9 @@ from immopt.models.machine import elementary
 WIDE, COUNT, LENGTH, LENGTH_A, LENGTH_B, COLUMNS = range(5, 11)
 # fmt: on
 # The first cells of a solution: whether slopes are wanted; the least tolerance; the steps that are allowed, and
-# afterwards those that were taken; whether it has slopes; and the work that it took.
-WANTED, TOLERANCE, STEPS, HAS_SLOPES, WORK = range(5)
+# afterwards those that were taken; whether it has slopes; the work that it took; and if not 0, the factor by which it
+# is to be more accurate than usual.
+WANTED, TOLERANCE, STEPS, HAS_SLOPES, WORK, TIGHTENING = range(6)
 ROUGH = 1e-5  # The tolerance of a search.
 COMMON = frozenset({COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SQRT, ABS, WHERE, LESS, LESS_EQUAL})
 

@@ -9,9 +9,21 @@ import math
 from immopt.compiler.jit import EPS, Array, Routine, inner
 from immopt.compiler.primitives import call_routine, clear, copy, vector_at
 from immopt.models.machine.arrays import interval
-from immopt.models.machine.instructions import HAS_SLOPES, ROUGH, STEPS, TOLERANCE, WANTED, WORK
+from immopt.models.machine.instructions import HAS_SLOPES, ROUGH, STEPS, TIGHTENING, TOLERANCE, WANTED, WORK
 from immopt.models.odes import steps
-from immopt.models.odes.state import ATOL, RTOL, START, Integrator, evaluate, given
+from immopt.models.odes.state import (
+    ATOL,
+    BLOWS_UP,
+    HMAX,
+    MOST_STEPS,
+    NOT_FINITE,
+    RTOL,
+    START,
+    TOO_MANY_STEPS,
+    Integrator,
+    evaluate,
+    given,
+)
 
 _MOST_STEPS, _MOST_ROUGH_STEPS = 100_000, 1500  # A search gives up on a solution sooner.
 _SLICE = 5e7  # Work between the calls of `attend`.
@@ -19,6 +31,7 @@ _STIFF_COST = 4  # An implicit step counts as so many.
 _STIFF, _STIFF_STEPS = 1.0, 10  # After so many steps with |hλ| over this, the equation is stiff,
 _WORTH = 200.0  # if so many more of them would be needed.
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
+_FEWEST_LOOKS, _MOST_LOOKS = 16.0, 500.0  # The steps that a driven system takes for that reason alone.
 _BESIDE = 16.0 * EPS  # Of the time: how far from an event the rates are taken, to be on the right side of it.
 
 
@@ -64,35 +77,68 @@ def _emit(s: Integrator, z: Array) -> None:
 
 
 @inner
-def _step(s: Integrator, end: float) -> bool:
-    """Take one step, which does not pass this end, and give the wanted times before its end their values."""
+def _limit_step(s: Integrator) -> None:
+    """A system at rest shows nothing of a pulse ahead. So a driven one is looked at between all wanted times."""
+    s.gap = s.span
+    if _is_due(s):
+        before = s.emitted - int(s.sign)
+        last = _time(s, before) if 0 <= before < s.order.size else given(s, START)
+        s.gap = min(abs(_time(s, s.emitted) - last), s.span)
+    longest = given(s, HMAX) or math.inf
+    if s.is_driven:
+        longest = min(longest, max(min(s.gap, s.span / _FEWEST_LOOKS), s.span / _MOST_LOOKS))
+    s.h = s.sign * min(abs(s.h), longest)
+
+
+@inner
+def _after_explicit(s: Integrator, later: float) -> None:
+    """Give the wanted times within the step their values, and see whether the equation has become stiff."""
+    while _is_due(s) and s.sign * (_time(s, s.emitted) - later) < 0.0:
+        steps.between(s, (_time(s, s.emitted) - s.now) / s.h, s.error)
+        _emit(s, s.error)
+    s.stiffness = s.stiffness + 1 if steps.stiffness(s) > _STIFF else max(s.stiffness - 1, 0)
+    s.is_stiff = s.stiffness > _STIFF_STEPS and s.span - abs(later - given(s, START)) > _WORTH * abs(s.h)
+    if s.is_clipped:
+        evaluate(s, later, s.stages[steps.LAST])
+    copy(s.stages[steps.LAST], s.stages[0])
+
+
+@inner
+def _step(s: Integrator, end: float) -> int:
+    """Try one step, which does not pass this end. Returns the reason that no more can be taken, or 0."""
     while s.is_stiff and _is_due(s) and _time(s, s.emitted) == s.now:
         _emit(s, s.z)
     if s.is_stiff and _is_due(s) and s.sign * (_time(s, s.emitted) - end) < 0.0:
         end = _time(s, s.emitted)
-    wanted, reaches = s.h, 1.05 * abs(s.h) >= abs(end - s.now)
+    _limit_step(s)
+    wanted = s.h
+    reaches = 1.05 * abs(s.h) >= abs(end - s.now)
     s.h = end - s.now if reaches else (s.now + s.h) - s.now
+
     error = steps.implicit(s) if s.is_stiff else steps.explicit(s)
     s.steps += _STIFF_COST if s.is_stiff else 1
     s.work += s.implicit_work if s.is_stiff else s.explicit_work
     factor = _SAFETY * (error + 1e-10) ** (-0.25 if s.is_stiff else -0.2) if error < math.inf else _SHRINK
-    if not error <= 1.0:
-        s.h *= max(factor, _SHRINK)
-        return abs(s.h) > EPS * abs(s.now) + 1e-30 * s.span
+    share = steps.share_before_barrier(s) if error <= 1.0 else max(factor, _SHRINK)
+    if share < 1.0:
+        s.h *= share
+        if abs(s.h) > 8.0 * EPS * abs(s.now) + 1e-30 * s.span:
+            return 0
+        return BLOWS_UP if error < math.inf else NOT_FINITE
+
     later = end if reaches else s.now + s.h
-    if not s.is_stiff:
-        while _is_due(s) and s.sign * (_time(s, s.emitted) - later) < 0.0:
-            steps.between(s, (_time(s, s.emitted) - s.now) / s.h, s.error)
-            _emit(s, s.error)
-        s.stiffness = s.stiffness + 1 if steps.stiffness(s) > _STIFF else max(s.stiffness - 1, 0)
-        s.is_stiff = s.stiffness > _STIFF_STEPS and s.span - abs(later - given(s, START)) > _WORTH * abs(s.h)
-        copy(s.stages[steps.LAST], s.stages[0])
+    if s.is_stiff:
+        steps.remember(s)
+    else:
+        _after_explicit(s, later)
     copy(s.point[: s.z.size], s.z)
-    s.now, s.h = later, wanted if reaches and factor > 1.0 else s.h * min(factor, _GROW)
-    finite = True
+    s.now = later
+    s.h = wanted if reaches and factor > 1.0 else s.h * min(factor, _GROW)
+    is_finite = True
     for i in range(s.n):
-        s.peaks[i], finite = max(s.peaks[i], abs(s.z[i * s.width])), finite and abs(s.z[i * s.width]) < 1e300
-    return finite and s.now + s.h != s.now
+        s.peaks[i] = max(s.peaks[i], abs(s.z[i * s.width]))
+        is_finite = is_finite and abs(s.z[i * s.width]) < 1e300
+    return 0 if is_finite and s.now + s.h != s.now else BLOWS_UP
 
 
 @inner
@@ -188,7 +234,11 @@ def _travel(s: Integrator, last: float, most: int) -> None:
         evaluate(s, s.now, s.stages[0])
         s.h, s.last_h, most = _first_step(s), 0.0, most + 2 * _STIFF_COST
         while healthy and s.now != end:
-            healthy = _step(s, end) and s.steps < most and _may_go_on(s)
+            failure = _step(s, end) or (0 if s.steps < most and _may_go_on(s) else TOO_MANY_STEPS)
+            if failure:
+                s.failure = failure
+                s.failed_at = s.now
+                healthy = False
 
 
 def solve(s: Integrator) -> int:
@@ -197,13 +247,18 @@ def solve(s: Integrator) -> int:
     header = cells[s.out - s.cell_row :]
     for k in range(s.given.shape[0]):
         s.registers[1 + s.n + k] = cells[s.given[k, 0]]
-    s.used, s.rtol = s.columns if header[WANTED] else 1, max(given(s, RTOL), header[TOLERANCE])
+    s.used = s.columns if header[WANTED] else 1
+    s.rtol = max(given(s, RTOL), header[TOLERANCE])
+    s.atol_share = 1.0 / s.rtol
+    s.rtol = max(s.rtol / (header[TIGHTENING] or 1.0), 10.0 * EPS)
+    s.failure = 0
     header[HAS_SLOPES] = header[WANTED]
     _sort(s)
     first, end = 0, 0
     for k in range(count):
         first, end = first + (_time(s, k) < given(s, START)), end + (_time(s, k) < math.inf)
-    most = min(int(header[STEPS]) or _MOST_STEPS, _MOST_STEPS if header[TOLERANCE] < ROUGH else _MOST_ROUGH_STEPS)
+    most = max(_MOST_STEPS, int(given(s, MOST_STEPS)) * count) if header[TOLERANCE] < ROUGH else _MOST_ROUGH_STEPS
+    most = min(int(header[STEPS]) or most, most)
     header[STEPS] = 0.0
     s.attended -= s.work  # Many short solutions add up.
     s.work = 0.0

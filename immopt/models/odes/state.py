@@ -15,7 +15,9 @@ from immopt.models.machine import functions
 from immopt.models.machine import instructions as op
 from immopt.models.machine.arrays import interval
 
-START, RTOL, ATOL = range(3)  # The first of the given values. y0 follows atol, and then come the events.
+# The first of the given values. y0 follows atol, and then come the events.
+START, RTOL, HMAX, MOST_STEPS, ATOL = range(5)
+BLOWS_UP, TOO_MANY_STEPS, NOT_FINITE = range(1, 4)  # Why a solution has ended early.
 STAGES = 12
 
 
@@ -32,6 +34,7 @@ class Integrator(State):
     times: int  # and the times.
     columns: int  # The parts for each variable: its value, its slopes, and perhaps its rate.
     with_rates: bool
+    is_driven: bool  # The rates depend on the time, and not only by switching at times that are known.
     events: int  # Each is a time, and a change for each variable.
     switches: int  # The first so many change nothing, but the rates may jump there.
     values_end: int  # Of the code that gives the rates. The rest gives their derivatives.
@@ -62,11 +65,16 @@ class Integrator(State):
     wait: float  # From the last event to the first wanted time after it.
     earliest: float  # Between these the rates are smooth.
     latest: float
+    gap: float  # Between the wanted times around the present one.
     rtol: float
+    atol_share: float  # Of the given atol, what a step may be wrong by, over its rtol.
+    failure: int
+    failed_at: float
     steps: int
     emitted: int
     stiffness: int  # Recent steps that were short for stability's sake.
     is_stiff: bool
+    is_clipped: bool  # The last step has put a variable at 0.
     last_h: float  # Of the stiff method's last step, or 0.
     z = vector("size")
     point = vector("points")  # At which the rates are taken; after it, a row with a single 1 for each column.
@@ -74,15 +82,19 @@ class Integrator(State):
     stages = matrix("stages", "size")
     peaks = vector("n")  # The largest size that each variable has had.
     scales = vector("n")  # The error that each may have.
-    real = matrix("n", "n")  # The stiff method's matrices,
-    paired = matrix("twice", "twice")
-    pivots = indices("thrice")
-    sides = vector("sides")  # and its three right sides.
+
+    # The stiff method's linear systems, which `sparse` describes.
+    lu_rows = indices("n", "four")
+    lu_places = indices("n")  # Of each variable among those.
+    lu_columns = indices("entries")
+    factors = matrix("entries", "three")
+    spread = matrix("n", "three")  # The row that is being eliminated, with all its columns.
+    sides = vector("sides")
 
     @classmethod
     def derive(cls, sizes: dict[str, int]) -> None:
         n, width = sizes["n"], sizes["width"]
-        sizes.update(two=2, three=3, four=4, stages=STAGES, twice=2 * n, thrice=3 * n)
+        sizes.update(two=2, three=3, four=4, stages=STAGES)
         sizes.update(size=n * width, points=(n + width) * width, sides=3 * n * width)
 
 

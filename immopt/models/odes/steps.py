@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from immopt.compiler.jit import EPS, Array, Indices, inner
+from immopt.compiler.jit import EPS, Array, inner
 from immopt.compiler.lanes import WIDTH, fma, load, store
-from immopt.compiler.primitives import axpy, clear, copy, scale
+from immopt.compiler.primitives import axpy, clear, copy
+from immopt.models.odes import sparse
 from immopt.models.odes.state import ATOL, Integrator, evaluate, given, run
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -61,8 +62,20 @@ _NEWBORN = (
     1e-6  # Of the wait. In so short a step, a variable that has always been 0 has no size to measure its error by.
 )
 _DEPTH = 1e-6  # Of a variable's peak, the least size that its error is measured by.
+_NEAR_ZERO = 1e-3  # Of the tolerance at a variable's peak.
+# A decay whose logarithm falls by less than the first number between wanted times is followed down to the second, as a
+# share of its peak. Its error is at most the third number of tolerances of its own size.
+_RESOLVED = 25.0
+_DEEPEST = 1e-100
+_LOOSEST = 300.0
 _PATIENCE = 2000  # Steps after which variables that are only the rounding errors of others no longer count.
 _SLOPE_TOLERANCE, _IDLE = 1e-6, 1e-12
+
+
+@inner
+def _is_slow_decay(s: Integrator, i: int) -> bool:
+    """Whether the wanted times show this variable's decay, so that its logarithm may be of interest."""
+    return 0.0 < -s.sign * s.stages[0, i * s.width] / s.z[i * s.width] * s.gap < _RESOLVED
 
 
 @inner
@@ -75,11 +88,14 @@ def _set_scales(s: Integrator, rtol: float) -> None:
         size, atol = max(abs(s.z[i * s.width]), abs(s.point[i * s.width])), given(s, ATOL + i)
         peak = max(s.peaks[i], size)
         if atol >= 0.0:
-            s.scales[i] = rtol * (size + atol / s.rtol) + 1e-300
+            s.scales[i] = rtol * (size + atol * s.atol_share) + 1e-300
         elif s.peaks[i] == 0.0 and s.stages[0, i * s.width] == 0.0 and abs(s.h) <= _NEWBORN * s.wait:
             s.scales[i] = math.inf
         else:
-            s.scales[i] = rtol * peak * max(math.sqrt(size / (peak + 1e-300)), _DEPTH) + floor + 1e-300
+            measure = peak * max(math.sqrt(size / (peak + 1e-300)), _DEPTH)
+            if _is_slow_decay(s, i):
+                measure = min(measure, _LOOSEST * size + _DEEPEST * peak)
+            s.scales[i] = rtol * measure + floor + 1e-300
 
 
 @inner
@@ -150,60 +166,12 @@ def between(s: Integrator, share: float, out: Array) -> None:
 
 
 @inner
-def _factorize(A: Array, pivots: Indices) -> None:
-    for k in range(A.shape[0]):
-        best = k
-        for i in range(k + 1, A.shape[0]):
-            best = i if abs(A[i, k]) > abs(A[best, k]) else best
-        pivots[k] = best
-        for j in range(k, A.shape[0]):
-            A[k, j], A[best, j] = A[best, j], A[k, j]
-        A[k, k] = 1.0 / A[k, k]
-        for i in range(k + 1, A.shape[0]):
-            A[i, k] *= A[k, k]
-            for j in range(k + 1, A.shape[0] if A[i, k] else 0):
-                A[i, j] -= A[i, k] * A[k, j]
-
-
-@inner
-def _solve(s: Integrator, A: Array, pivots: Indices, b: Array) -> None:
-    n, width = A.shape[0], s.width
-    for column in range(0, s.used, WIDTH):
-        for k in range(n):
-            own, other = k * width + column, pivots[k] * width + column
-            row = load(b, other)
-            store(b, other, load(b, own))
-            store(b, own, row)
-            for i in range(k + 1, n):
-                store(b, i * width + column, fma(-A[i, k], row, load(b, i * width + column)))
-        for k in range(n - 1, -1, -1):
-            row = load(b, k * width + column)
-            for j in range(k + 1, n):
-                row = fma(-A[k, j], load(b, j * width + column), row)
-            store(b, k * width + column, A[k, k] * row)
-
-
-@inner
 def _prepare_newton(s: Integrator) -> None:
     """The rates at z, and the factors of the transformed iteration matrix."""
-    n, first = s.n, 0
     copy(s.z, s.point)
     evaluate(s, s.now, s.stages[0])
     run(s, s.values_end, s.values_end if s.used > 1 else s.code.shape[0])
-    clear(s.real)
-    clear(s.paired)
-    for i in range(n):
-        for k in range(first, s.ends[i]):
-            j, slope = s.derivatives[k, 1], s.registers[s.derivatives[k, 0]]
-            if j < n and abs(slope) < math.inf:
-                s.real[i, j] = s.paired[i, j] = s.paired[n + i, n + j] = -slope
-        first = s.ends[i]
-        s.real[i, i] += _BLOCKS[0, 0] / s.h
-        for a in range(2):
-            for b in range(2):
-                s.paired[a * n + i, b * n + i] += _BLOCKS[1 + a, 1 + b] / s.h
-    _factorize(s.real, s.pivots)
-    _factorize(s.paired, s.pivots[n:])
+    sparse.factorize(s, _BLOCKS[0, 0] / s.h, _BLOCKS[1, 1] / s.h, _BLOCKS[2, 1] / s.h)
 
 
 @inner
@@ -233,8 +201,7 @@ def _newton(s: Integrator) -> float:
             weight = _BLOCKS[i, 0] * _BACK[0, k] + _BLOCKS[i, 1] * _BACK[1, k] + _BLOCKS[i, 2] * _BACK[2, k]
             axpy(_BACK[i, k], s.stages[_F + k], s.sides[i * size :])
             axpy(-weight / s.h, s.stages[_Z + k], s.sides[i * size :])
-    _solve(s, s.real, s.pivots, s.sides)
-    _solve(s, s.paired, s.pivots[s.n :], s.sides[size:])
+    sparse.solve(s, s.sides)
     for i in range(3):
         clear(s.error)
         for k in range(3):
@@ -264,15 +231,57 @@ def implicit(s: Integrator) -> float:
             _set_scales(s, rtol)
     else:
         return math.inf
-    scale(1.0, s.stages[0], s.error)
+    copy(s.stages[0], s.sides)
     for k in range(3):
-        axpy(_RADAU_ERROR[k] / s.h, s.stages[_Z + k], s.error)
-    _solve(s, s.real, s.pivots, s.error)
+        axpy(_RADAU_ERROR[k] / s.h, s.stages[_Z + k], s.sides)
+    used = s.used
+    s.used = 1  # Only the values have their error estimated.
+    sparse.solve(s, s.sides)
+    s.used = used
     copy(s.z, s.point)
     axpy(1.0, s.stages[_Z + 2], s.point)
     _set_scales(s, rtol)
-    error = _size(s, s.error)
-    if error <= 1.0:
-        copy(s.stages[_Z:_F], s.stages[_BEFORE:])
-        s.last_h = s.h
+    error = _size(s, s.sides)
     return error
+
+
+@inner
+def remember(s: Integrator) -> None:
+    """The implicit step that has been accepted, from which the next is predicted."""
+    copy(s.stages[_Z:_F], s.stages[_BEFORE:])
+    s.last_h = s.h
+
+
+@inner
+def _points_across(s: Integrator, i: int, others: Array, time: float) -> bool:
+    """Whether variable i would pass 0 if it were there, with the others at these values."""
+    for j in range(s.n):
+        s.registers[1 + j] = others[j * s.width]
+    s.registers[0] = min(max(time, s.earliest), s.latest)
+    s.registers[1 + i] = 0.0
+    run(s, 0, s.values_end)
+    return not s.sign * s.registers[s.rates[i]] * math.copysign(1.0, s.z[i * s.width]) >= 0.0
+
+
+@inner
+def share_before_barrier(s: Integrator) -> float:
+    """The share of the step before a variable passes a 0 at which its rate vanishes, or turns it back.
+
+    A saturated rate is the same on both sides of 0, so the estimate of the error cannot see that. A variable that was
+    within its tolerance of 0 is put there, and then the rates at the new point are out of date.
+    """
+    share = 1.0
+    s.is_clipped = False
+    for i in range(s.n):
+        before = s.z[i * s.width]
+        after = s.point[i * s.width]
+        if not (before < 0.0 < after or after < 0.0 < before):
+            continue
+        if _points_across(s, i, s.z, s.now) or _points_across(s, i, s.point, s.now + s.h):
+            continue
+        if abs(after) <= max(s.scales[i], _NEAR_ZERO * s.rtol * s.peaks[i]):
+            clear(s.point[i * s.width :][: s.width])
+            s.is_clipped = True
+        else:
+            share = min(share, max(0.95 * before / (before - after), 0.1))
+    return share

@@ -15,12 +15,22 @@ from immopt.compiler.lanes import WIDTH
 from immopt.models.graph import NUMBER, PARAMETER, STATE, SYSTEM, WINDOW, Graph, Node, needed_by
 from immopt.models.machine import instructions as op
 from immopt.models.machine.program import Equation
+from immopt.models.odes import sparse
 from immopt.models.odes.state import Integrator
 from immopt.models.tracing.blocks import Block, as_known, codes_of, gathered, is_known, node_of, of_node
 from immopt.models.tracing.symbols import Symbol, Untraceable
 
 DEFAULT_RTOL = 1e-7
 _MOST_PERIODS = 300  # Of rates that repeat. Each adds switches to the trace.
+
+
+class Accuracy(NamedTuple):
+    """As `odeint` takes them."""
+
+    rtol: Any
+    atol: Any
+    hmax: float
+    mxstep: int
 
 
 class Code(NamedTuple):
@@ -32,6 +42,7 @@ class Code(NamedTuple):
     rates: tuple[int, ...]
     ends: tuple[int, ...]
     derivatives: tuple[tuple[int, int], ...]
+    pattern: sparse.Pattern
 
 
 class System(NamedTuple):
@@ -42,6 +53,7 @@ class System(NamedTuple):
     switches: int
     stops: tuple[int, ...]
     is_smooth: bool  # False if the rates jump at times that are not known beforehand, where slopes would be wrong.
+    is_driven: bool
     traced: tuple[int, ...]  # The rates' nodes in the model's graph.
 
     @property
@@ -80,6 +92,7 @@ def _code(nodes: tuple[Node, ...], rates: tuple[int, ...], slopes: tuple[int, ..
         tuple(register[k] for k in rates),
         tuple(np.cumsum([len(row) for row in terms]).tolist()),
         tuple((register[node], row) for found in terms for node, row in found),
+        sparse.pattern([{row for _, row in found if row < n} for found in terms]),
     )
 
 
@@ -151,6 +164,16 @@ class _Rates:
             raise Untraceable(f"its rates repeat more than {_MOST_PERIODS} times")
         return [{floors[0]: whole} for whole in range(first, last + 1)]
 
+    def is_driven(self) -> bool:
+        """Whether the time reaches the rates in another way than by comparisons, whose switches are known."""
+        timed = {self.variables[0]}
+        for k in self.steps:
+            kind, *operands = self.trace.nodes[k]
+            is_switch = kind in (op.LESS, op.LESS_EQUAL) and None not in [self._line(j, {}) for j in operands]
+            if not (is_switch or timed.isdisjoint(operands)):
+                timed.add(k)
+        return not timed.isdisjoint(self.results)
+
     def breaks(self, span: Any) -> tuple[list[int], list[int], bool]:
         """The times at which the rates switch; arrays of those at which they bend; and whether that is all."""
         switches: dict[int, None] = {}
@@ -182,15 +205,16 @@ def _positions(trace: Any, values: Any, count: int | None = None) -> list[int]:
 
 
 def record(
-    trace: Any, call: Callable[[Any, Any], Any], y0: Any, times: int, t: Any, t0: Any, jumps: Any, rtol: Any, atol: Any
+    trace: Any, call: Callable[[Any, Any], Any], y0: Any, times: int, t: Any, t0: Any, jumps: Any, accuracy: Accuracy
 ) -> int:
     """Add the node of a solution. `call(y, t)` gives the rates, and `times` is the node of t."""
+    rtol, atol, hmax, mxstep = accuracy
     start = _positions(trace, y0)
     n, rates = len(start), _Rates(trace, call, len(start))
     known = np.append(*as_known([t, t0])) if is_known([t, t0]) else None
     switches, stops, is_smooth = rates.breaks(None if known is None else (np.nanmin(known), np.nanmax(known)))
     given = [
-        *_positions(trace, [t0, DEFAULT_RTOL if rtol is None else np.min(rtol)]),
+        *_positions(trace, [t0, DEFAULT_RTOL if rtol is None else np.min(rtol), hmax, mxstep]),
         *_positions(trace, -1 if atol is None else atol, n),
         *start,
     ]
@@ -219,7 +243,8 @@ def record(
     given += [*stops, *map(trace.number, code.literals)]
     slopes += (0,) * len(code.literals)
     events = len(switches) + len(jumps)
-    system = System(code, slopes, bool(uses[times]), events, len(switches), places, is_smooth, tuple(rates.results))
+    kind = is_smooth, rates.is_driven()
+    system = System(code, slopes, bool(uses[times]), events, len(switches), places, *kind, tuple(rates.results))
     return trace.add(op.SOLVE, trace.add(SYSTEM, system), times, *given)
 
 
@@ -237,7 +262,8 @@ def step_work(system: System) -> tuple[float, float]:
     n = len(system.traced)
     lanes = -(-system.width // WIDTH)
     rates = 10 + 1.5 * len(system.code.instructions) + lanes * (len(system.code.derivatives) + 4 * n)
-    return 6.0 * rates, 12.0 * rates + (12 + 12 * lanes) * n**2
+    pattern = system.code.pattern
+    return 6.0 * rates, 12.0 * rates + 4 * pattern.products + lanes * (12 * len(pattern.columns) + 150 * n)
 
 
 def integrator(equation: Equation, cells: Array) -> Integrator:
@@ -252,6 +278,7 @@ def integrator(equation: Equation, cells: Array) -> Integrator:
         instructions=len(code.instructions),
         registers=1 + n + len(given) + len(code.instructions),
         derivatives=len(code.derivatives),
+        entries=len(code.pattern.columns),
         outputs=count,
     )
     s.cells, s.cell_count, s.cell_row = cells.ctypes.data, cells.size, row
@@ -259,7 +286,12 @@ def integrator(equation: Equation, cells: Array) -> Integrator:
     s.columns, s.with_rates, s.values_end = system.width, system.with_rates, code.values_end
     s.events, s.switches = system.events, system.switches
     s.given[:] = [(cell * row, length, column) for (cell, length), column in zip(given, system.slopes, strict=True)]
-    s.code.flat[:], s.derivatives.flat[:] = sum(code.instructions, ()), sum(code.derivatives, ())
+    s.is_driven = system.is_driven
+    s.code.flat[:] = np.ravel(code.instructions)
+    s.derivatives.flat[:] = np.ravel(code.derivatives)
+    s.lu_rows[:] = code.pattern.rows
+    s.lu_places[s.lu_rows[:, 0]] = range(n)
+    s.lu_columns[:] = code.pattern.columns
     s.explicit_work, s.implicit_work = step_work(system)
     s.stops[:], s.rates[:], s.ends[:], s.order[:] = system.stops, code.rates, code.ends, range(count)
     s.point[s.z.size :: s.width + 1] = 1.0
