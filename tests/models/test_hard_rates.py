@@ -10,7 +10,10 @@ from immopt import ImmoptWarning, fit, odeint
 
 
 def by_scipy(rates, y0, t, **keywords):
-    return scipy.integrate.odeint(rates, y0, t, rtol=1e-12, atol=1e-15, mxstep=100_000, **keywords)
+    def nudged(y, t):  # SciPy's solver gives NaN once a variable underflows.
+        return np.add(rates(y, t), 1e-30)
+
+    return scipy.integrate.odeint(nudged, y0, t, rtol=1e-12, atol=1e-15, mxstep=100_000, **keywords)
 
 
 def stiff_system(random):
@@ -138,5 +141,8 @@ def test_a_joint_fit_keeps_each_models_own_default():
 
     t = np.linspace(0, 5, 20)
     noise = np.random.default_rng(3).normal(0, 0.01, (2, 20))
-    result = fit([low, high], [t, t], [low(t, 0.7) + noise[0], high(t, 0.7) + noise[1]])
+    data = [t, t], [low(t, 0.7) + noise[0], high(t, 0.7) + noise[1]]
+    with pytest.raises(ValueError, match="dose has the defaults 1.0 and 10.0"):
+        fit([low, high], *data)
+    result = fit([low, high], *data, {"k": 1})
     assert result["k"] == pytest.approx(0.7, rel=0.01) and result.residual_std < 0.02

@@ -47,7 +47,8 @@ _NOTHING = 1e-9
 # Rate equations have long flat valleys, and costly steps. So many that gain only this share of a variance end the fit.
 _CREEPING = 12
 _UNSEEN = 0.01
-_COSTLY = 500.0  # A step counts once more for so many steps of the integrator.
+_COSTLY = 2000.0  # A step counts once more for so many steps of the integrator,
+_SLIGHT = 0.1  # and so does a failed trial that has promised less than this share of a variance.
 _FASTEST = 0.2  # No faster shrinking of steps is counted on, so the last Jacobian is within five tolerances of x.
 # With more parameters than this, the gains of some hide the ruin of others. So if the first step fails, the next is
 # not the longest that gains, but one in which no parameter alone could change the model by more than half of ‖r‖.
@@ -272,6 +273,8 @@ def _count_step(s: Descent) -> None:
 @inner
 def _shorten_step(s: Descent) -> None:
     s.Delta = min(s.Delta, 0.5 * s.nDp)
+    if s.predicted * s.nr**2 < _SLIGHT * scatter(s) ** 2:
+        s.creeping += int(s.new_effort / _COSTLY)
     if s.n > _MANY and s.nr == s.first_cost:
         s.Delta = min(s.Delta, 0.5 * s.nr)
 

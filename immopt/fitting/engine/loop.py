@@ -75,7 +75,7 @@ def _from_the_start(s: Batch) -> int:
     if s.halt:
         return stop
     if not s.started:
-        if s.mode == ALWAYS:
+        if s.mode == ALWAYS or (s.integrates and s.mode != NEVER):  # Equations may blow up close to their best fit.
             s.given = False
             stop = _search(s)
             s.given = True

@@ -98,11 +98,14 @@ def _first_fits(job: Job, budget: Budget) -> Solutions:
     return found
 
 
+def _may_be_aliased(job: Job, fits: Table) -> Mask:
+    """Rate equations may oscillate faster than the data are taken. Then a false minimum leaves no trend."""
+    return judging.explains_little(fits) & (job.evaluator.cost.equations_work > 0)
+
+
 def _to_check(job: Job, fits: Table, budget: Budget) -> Indices:
     """In a large batch, also the curves that the quicker search has left in doubt."""
-    wanted = judging.leaves_much(fits)
-    if job.evaluator.cost.equations_work:  # They may oscillate faster than the data are taken, which leaves no trend.
-        wanted |= judging.explains_little(fits)
+    wanted = judging.leaves_much(fits) | _may_be_aliased(job, fits)
     if budget.thorough:
         wanted &= fits["starts"] == 0
     else:
@@ -132,7 +135,8 @@ def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
         table["unsettled"][which[begun]] = is_reduced[begun] & is_cut
         _compare(found, which[begun], other)
     fits = table[which]
-    table["unfinished"][which] |= judging.explains_little(fits) & ~fits["ambiguous"] & (fits["starts"] == 0)
+    is_unanswered = _may_be_aliased(job, fits) & (fits["ambiguous"] == 0) & (fits["starts"] == 0)
+    table["unfinished"][which[is_unanswered]] = True
 
 
 def _compare(found: Solutions, which: Indices, other: Solutions) -> None:

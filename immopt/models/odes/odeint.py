@@ -1,5 +1,6 @@
 """`odeint`: solving a differential equation, for numbers or inside a traced model."""
 
+import collections
 import contextvars
 import math
 import warnings
@@ -26,6 +27,8 @@ from immopt.models.tracing.symbols import Untraceable
 _MOST_STEPS = 20_000  # Of SciPy's integrator, between two times.
 _HINTS = {"Dfun", "col_deriv", "ml", "mu", "h0", "hmin", "ixpr", "mxhnil", "mxordn", "mxords", "printmessg"}
 _SUCCESS = "Integration successful."
+# Rates with too many operations for a trace. To find that out again would take longer than to solve them.
+_TOO_LARGE: collections.deque[tuple[object, int]] = collections.deque(maxlen=32)
 _FAILURES = {
     BLOWS_UP: "the solution blows up, or its rates jump to and fro",
     TOO_MANY_STEPS: "it has needed too many steps; raise mxstep or rtol",
@@ -66,6 +69,10 @@ def _checked(rates: Any, y0: Any, t: Any, t0: Any, jumps: Any, accuracy: system.
     return _Problem(rates, y0, t, t[0] if t0 is None else real_scalar(t0, "odeint: t0"), jumps, accuracy)
 
 
+def _size_of(func: Any, problem: _Problem) -> tuple[object, int]:
+    return getattr(func, "__code__", None), problem.y0.size
+
+
 def _prepared(func: Any, args: Any, tfirst: bool, problem: _Problem) -> tuple[Integrator, Array] | None:
     """An integrator and its cells, or None if the rates cannot be traced."""
     purity.STAND_INS.set({})
@@ -76,6 +83,8 @@ def _prepared(func: Any, args: Any, tfirst: bool, problem: _Problem) -> tuple[In
         values = [problem.t, *(np.asarray(trace.value(k)).reshape(-1) for k in trace.nodes[solve][3:])]
     except Exception as error:
         absorb(error)
+        if trace.is_full and hasattr(func, "__code__"):
+            _TOO_LARGE.append(_size_of(func, problem))
         return None
     found, rows = trace.nodes[trace.nodes[solve][1]][1], [-(-value.size // WIDTH) for value in values]
     firsts = np.cumsum([0, *rows]).tolist()
@@ -146,6 +155,8 @@ def _by_scipy(problem: _Problem) -> tuple[Array, str]:
 
 
 def _solved(func: Any, args: Any, tfirst: bool, problem: _Problem) -> tuple[Array, str]:
+    if _size_of(func, problem) in _TOO_LARGE:
+        return _by_scipy(problem)
     if prepared := contextvars.copy_context().run(_prepared, func, args, tfirst, problem):
         s, cells = prepared
         SOLVE(s)

@@ -58,9 +58,8 @@ def _diagonalized() -> tuple[Array, Array, Array]:
 _T, _BACK, _BLOCKS = _diagonalized()
 _Z, _F, _BEFORE = 1, 4, 7  # The first of three stages each: the increments, their rates, and those of the last step.
 _ITERATIONS = 8
-_NEWBORN = (
-    1e-6  # Of the wait. In so short a step, a variable that has always been 0 has no size to measure its error by.
-)
+# Of the wait. In so short a step, a variable that has always been 0 has no size to measure its error by.
+_NEWBORN = 1e-6
 _DEPTH = 1e-6  # Of a variable's peak, the least size that its error is measured by.
 _NEAR_ZERO = 1e-3  # Of the tolerance at a variable's peak.
 # A decay whose logarithm falls by less than the first number between wanted times is followed down to the second, as a
@@ -68,7 +67,7 @@ _NEAR_ZERO = 1e-3  # Of the tolerance at a variable's peak.
 _RESOLVED = 25.0
 _DEEPEST = 1e-100
 _LOOSEST = 300.0
-_PATIENCE = 2000  # Steps after which variables that are only the rounding errors of others no longer count.
+_PATIENCE = 6000  # Steps, times the variables, after which those that are the rounding errors of others do not count.
 _SLOPE_TOLERANCE, _IDLE = 1e-6, 1e-12
 
 
@@ -82,7 +81,7 @@ def _is_slow_decay(s: Integrator, i: int) -> bool:
 def _set_scales(s: Integrator, rtol: float) -> None:
     """Without an atol, a variable is measured by the geometric mean of its size and its peak, whatever its unit."""
     floor = 0.0
-    for i in range(s.n if s.steps > _PATIENCE else 0):
+    for i in range(s.n if s.steps * s.n > _PATIENCE else 0):
         floor = max(floor, 4.0 * EPS * s.peaks[i])
     for i in range(s.n):
         size, atol = max(abs(s.z[i * s.width]), abs(s.point[i * s.width])), given(s, ATOL + i)

@@ -104,7 +104,7 @@ class _Rates:
             raise Untraceable("it solves a differential equation inside another")
         self.trace, self.variables = trace, [trace.add(STATE, k) for k in range(n + 1)]
         time, *y = (Symbol(trace, k, False) for k in self.variables)
-        trace.in_rates = True
+        trace.begin_rates()
         codes = trace.every_way(
             lambda: Block(trace, codes_of(trace, call(Block(trace, codes_of(trace, y)), time)).ravel())
         ).codes

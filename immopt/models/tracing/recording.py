@@ -24,6 +24,7 @@ from immopt.models.tracing.purity import STAND_INS, read_only, traceable
 from immopt.models.tracing.symbols import Symbol, Untraceable
 
 _MOST_NODES = 4000
+_MOST_NODES_WITH_RATES = 16_000  # Those are single numbers, and cost much less than a row of points.
 _MOST_PATHS = 32
 _MOST_POINTS = 2**18  # For blocks, whose tracing takes time for each entry.
 
@@ -45,6 +46,8 @@ class Trace(Graph):
     """A graph with the values of its inputs. The first `open_rows` rows are left to the caller."""
 
     program: Program
+
+    most_nodes = _MOST_NODES
 
     def __init__(self, points: int, open_rows: int, symbolic: bool, with_blocks: bool = False) -> None:
         super().__init__((), points)
@@ -111,9 +114,17 @@ class Trace(Graph):
         self.rows.append(row)
         return self.add(ROW, self.open_rows + alike[-1])
 
+    @property
+    def is_full(self) -> bool:
+        return len(self.nodes) > self.most_nodes
+
+    def begin_rates(self) -> None:
+        self.in_rates = True
+        self.most_nodes = _MOST_NODES_WITH_RATES
+
     def apply(self, kind: int, *operands: Any) -> Symbol:
-        if len(self.nodes) > _MOST_NODES:
-            raise Untraceable(f"it has more than {_MOST_NODES:,} operations")
+        if self.is_full:
+            raise Untraceable(f"it has more than {self.most_nodes:,} operations")
         positions, masks = [], set()
         for operand in operands:
             if type(operand) is Symbol:
