@@ -92,7 +92,7 @@ def composite_results():
             "fit, rival": immopt.fit(peak, x, twins + twins[::-1], bounds={"centre": (0, 10), "a": (0, None)}),
             "fit, quasipoisson": immopt.fit(decay, t, np.round(10 * y), noise="quasipoisson"),
             "fit, law": immopt.fit(peak, x, twins + 1, sigma=Formula("f**power", ("f",))),
-            "fit, correlated": immopt.fit(peak, x, twins + 0.1 * np.sin(3 * x), noise="correlated"),
+            "fit, correlated": immopt.fit(peak, x, twins + 1 + 0.1 * np.sin(3 * x), noise="correlated"),
             "fit, groups": immopt.fit(peak, x, twins, groups=np.arange(60) % 6),
             "fit, censored": immopt.fit(peak, x, np.maximum(twins, 0), censored=np.where(twins < 0, -1, 0)),
             "fit_peaks": immopt.fit_peaks(x, twins, "gaussian", "shirley"),

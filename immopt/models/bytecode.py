@@ -13,7 +13,7 @@ _EFFECTS = {
     "DELETE_GLOBAL": "deletes a global name",
     "IMPORT_NAME": "imports a module",
 }
-_WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data", "trace"}  # Of an array or a symbol.
+_WAYS_OUT = {"tofile", "dump", "setflags", "flags", "base", "ctypes", "data"}  # Of an array.
 
 
 class Reading(NamedTuple):

@@ -7,6 +7,7 @@ other nodes are these:
 |---|---|
 | (PARAMETER, j), (SCALAR, k), (ROW, k) | an input: a parameter, a number, or an array with an entry for each point |
 | (TABLE, row, length) | an input array of any other length |
+| (VECTOR, k, length) | an input that changes between runs: UNKNOWNS, DIRECTION, or from 1 on, an array of data |
 | (NUMBER, value) | a literal |
 | (WINDOW, first, length) | a literal that also gives the length of its user's result |
 | (STATE, i), (SYSTEM, system) | a variable of a differential equation, with 0 for its time; and the equation itself |
@@ -20,11 +21,18 @@ from immopt.models import slopes
 from immopt.models.machine import instructions as op
 from immopt.models.machine import special
 
-PARAMETER, SCALAR, ROW, NUMBER, TABLE, WINDOW, STATE, SYSTEM = range(-1, -9, -1)
+PARAMETER, SCALAR, ROW, NUMBER, TABLE, WINDOW, STATE, SYSTEM, VECTOR = range(-1, -10, -1)
+UNKNOWNS = 0
+DIRECTION = -1  # In which a derivative is taken.
 # The operations that mix the entries of arrays, and the operands in which each is linear.
-MAPS = {op.TAKE: (0,), op.JOIN: (0, 1), op.CUMSUM: (0,), op.MATVEC: (0,), op.CONVOLVE: (0, 1)}
+MAPS = {op.TAKE: (0,), op.JOIN: (0, 1), op.CUMSUM: (0,), op.SCATTER: (0,), op.MATVEC: (0,), op.CONVOLVE: (0, 1)}
+STEPWISE = (op.LESS, op.LESS_EQUAL, op.SIGN, op.FLOOR, op.SEARCH)  # These have no slope.
 
 Node = tuple[Any, ...]
+
+
+class NoSlope(TypeError):
+    """A derivative that has no formula here."""
 
 
 def needed_by(nodes: Any, results: Any, stops_at: Callable[[int], bool] = lambda k: False) -> list[int]:
@@ -93,7 +101,8 @@ class Graph:
         """For each node, at least up to this one, the parameters that it depends on."""
         found = self._uses
         for kind, *operands in self.nodes[len(found) : result + 1]:
-            own = frozenset(operands if kind == PARAMETER else ())
+            varies = kind == PARAMETER or (kind == VECTOR and operands[0] <= UNKNOWNS)
+            own = frozenset(operands[:1] if varies else ())
             found.append(own.union(*(found[k] for k in operands if kind >= 0)))
         return found
 
@@ -103,9 +112,11 @@ class Graph:
         for kind, *operands in self.nodes[len(found) : position + 1]:
             sizes = [found[k] for k in operands] if kind >= 0 else []
             if kind < 0:
-                found.append(self.points if kind == ROW else operands[1] if kind in (TABLE, WINDOW) else 1)
-            elif kind in (op.TAKE, op.SEARCH, op.SOLVE, op.SOLVE_SLOPES, op.CONVOLVE, op.PART):
-                found.append(sizes[2 if kind == op.CONVOLVE else 1])
+                found.append(self.points if kind == ROW else operands[1] if kind in (TABLE, WINDOW, VECTOR) else 1)
+            elif kind in (op.TAKE, op.SEARCH, op.SOLVE, op.SOLVE_SLOPES, op.PART):
+                found.append(sizes[1])
+            elif kind in (op.CONVOLVE, op.SCATTER):
+                found.append(sizes[2])
             else:
                 found.append(sum(sizes) if kind == op.JOIN else sizes[2] // 2 if kind == op.MATVEC else max(sizes))
         return found[position]
@@ -149,7 +160,7 @@ class Graph:
         adjoints, derivatives = {result: self.number(1)}, [zero] * n
         for k in range(result, -1, -1):
             kind, *operands = self.nodes[k]
-            if k not in adjoints or not varies[k] or kind in (op.LESS, op.LESS_EQUAL, op.SIGN, op.FLOOR, op.SEARCH):
+            if k not in adjoints or not varies[k] or kind in STEPWISE:
                 continue
             if kind == PARAMETER or kind in MAPS:
                 for j, slope in [(operands[0], self.number(1))] if kind == PARAMETER else self._mapped(k, n):
@@ -157,7 +168,7 @@ class Graph:
                         term = self.chain(adjoints[k], slope)
                         derivatives[j] = term if derivatives[j] == zero else self.plus(derivatives[j], term)
                 continue
-            for operand, *factors in self._sensitivities(k) if kind == op.PART else self._partials(k):
+            for operand, *factors in self.partials(k):
                 term = functools.reduce(self.chain, factors, adjoints[k])
                 adjoints[operand] = self.plus(adjoints[operand], term) if operand in adjoints else term
         self._gradients[result] = derivatives
@@ -177,14 +188,19 @@ class Graph:
     def _sensitivities(self, k: int) -> Iterator[tuple[int, int]]:
         """The slopes of one variable of a differential equation, in what its solution was given."""
         _, solve, window = self.nodes[k]
-        _, system, times, *given = self.nodes[solve]
+        kind, system, times, *given = self.nodes[solve]
+        if kind == op.SOLVE_SLOPES:
+            raise NoSlope("a differential equation has no second derivatives")
         slopes, (_, first, length) = self.add(op.SOLVE_SLOPES, system, times, solve), self.nodes[window]
         for operand, column in self.nodes[system][1].columns(times, given).items():
             yield operand, self.add(op.PART, slopes, self.add(WINDOW, first + column, length))
 
-    def _partials(self, k: int) -> Iterator[tuple[int, ...]]:
-        """Each operand that varies, with the factors of node k's derivative in it."""
+    def partials(self, k: int) -> Iterator[tuple[int, ...]]:
+        """Each operand that varies, with the factors of node k's derivative in it. The node mixes no entries."""
         kind, *operands = self.nodes[k]
+        if kind == op.PART:
+            yield from self._sensitivities(k)
+            return
         for which, operand in enumerate(operands[: 1 if kind == op.CALL_ONE else 2]):
             if self._uses[operand] and kind == op.DIV:  # In one factor y/b could underflow, as in log(1/(1 + e⁴⁰⁰)).
                 yield operand, self.reciprocal(operands[1]), self.negative(k) if which else self.number(1)
@@ -200,7 +216,9 @@ class Graph:
             name = special.NAMES[self.nodes[operands[2]][1]]
             if kind == op.CALL_ONE:
                 return slopes.SPECIAL[name](self, a, y)
-            return self._bessel(name, a, b) if kind == op.CALL_TWO else self._holomorphic(name, kind, which, operands)
+            return (
+                self._bessel(name, a, b, y) if kind == op.CALL_TWO else self._holomorphic(name, kind, which, operands)
+            )
         if kind == op.HYPOT:
             return self.chain(b if which else a, self.reciprocal(y))
         if kind in (op.ADD, op.SUB):
@@ -215,15 +233,20 @@ class Graph:
             return self.chain(y, self.add(op.LOG, a))
         return self.chain(b, self.add(op.POW, a, self.add(op.SUB, b, self.number(1))))
 
-    def _bessel(self, name: str, order: int, x: int) -> int:
+    def _bessel(self, name: str, order: int, x: int, y: int) -> int:
         """The slope of a Bessel function, from those of the neighbouring orders."""
         below, above = (self.call(name, self.add(sign, order, self.number(1)), x) for sign in (op.SUB, op.ADD))
         both = self.add(op.SUB if name in ("jv", "yv") else op.ADD, below, above)
-        return self.chain(self.number(-0.5 if name == "kv" else 0.5), both)
+        slope = self.chain(self.number(-0.5 if name[0] == "k" else 0.5), both)
+        if name == "ive":
+            return self.add(op.SUB, slope, self.chain(self.add(op.SIGN, x), y))
+        return self.plus(slope, y) if name == "kve" else slope
 
     def _holomorphic(self, name: str, kind: int, which: int, operands: list[int]) -> int:
         """A partial derivative of a complex function's part, by the Cauchy-Riemann equations."""
         a, b, address = operands
+        if name == "psi":
+            raise NoSlope("the complex loggamma has no second derivative")
         if name == "loggamma":
             address = self.number(special.address("psi", True))
         re, im = (self.add(part, a, b, address) for part in (op.CALL_REAL, op.CALL_IMAGINARY))

@@ -15,6 +15,8 @@ _ROOT = 1 / math.sqrt(math.pi)
 # Beyond these arguments the two terms of a slope cancel, and a few terms of its asymptotic series are more accurate.
 _FAR, _BESSEL_FAR = 30.0, 1e4
 _SERIES = (1.0, 3.0, 15.0, 105.0, 945.0)
+_TRIGAMMA_FAR = 12
+_TRIGAMMA_SERIES = (1.0, 1 / 2, 1 / 6, 0.0, -1 / 30, 0.0, 1 / 42, 0.0, -1 / 30, 0.0, 5 / 66)
 
 
 def _tanh_slope(g: Graph, x: int) -> int:
@@ -104,6 +106,18 @@ def _mean_of(g: Graph, x: int, a: str, b: str, sign: int) -> int:
     return g.chain(g.number(0.5), g.add(sign, g.call(a, x), g.call(b, g.number(2), x)))
 
 
+def _trigamma(g: Graph, x: int, y: int) -> int:
+    """By the recurrence up to where the asymptotic series holds, and below 0 by reflection."""
+    is_negative = g.add(op.LESS, x, g.number(0))
+    z = g.add(op.WHERE, g.add(op.SUB, g.number(1), x), x, is_negative)
+    u = g.reciprocal(g.add(op.ADD, z, g.number(_TRIGAMMA_FAR)))
+    value = _polynomial(g, _TRIGAMMA_SERIES, u)
+    for k in range(_TRIGAMMA_FAR):
+        value = g.plus(value, g.reciprocal(g.square(g.add(op.ADD, z, g.number(k)))))
+    pole = g.add(op.DIV, g.number(math.pi), g.add(op.SIN, g.chain(g.number(math.pi), x)))
+    return g.add(op.WHERE, g.add(op.SUB, g.square(pole), value), value, is_negative)
+
+
 # The same for the special functions.
 SPECIAL: dict[str, Callable[[Graph, int, int], int]] = {
     "erfcx": _erfcx_slope,
@@ -111,6 +125,7 @@ SPECIAL: dict[str, Callable[[Graph, int, int], int]] = {
     "gamma": lambda g, x, y: g.chain(y, g.call("psi", x)),
     "gammaln": lambda g, x, y: g.call("psi", x),
     "loggamma": lambda g, x, y: g.call("psi", x),
+    "psi": _trigamma,
     "j0": lambda g, x, y: g.negative(g.call("j1", x)),
     "y0": lambda g, x, y: g.negative(g.call("y1", x)),
     "i0": lambda g, x, y: g.call("i1", x),

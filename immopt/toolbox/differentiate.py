@@ -7,19 +7,13 @@ import numpy as np
 
 from immopt.base import differences
 from immopt.base.inputs import FLOAT, real_array, real_vector
-from immopt.compiler.interrupts import absorb
+from immopt.base.warnings import warn
 from immopt.compiler.jit import EPS, Array
-from immopt.models.graph import Graph
-from immopt.models.machine.program import assemble
-from immopt.models.machine.standalone import Machine
-from immopt.models.tracing import fingerprint
-from immopt.models.tracing.recording import Call, record
-from immopt.models.tracing.symbols import Untraceable
+from immopt.toolbox.driver import tracing
 from immopt.toolbox.driver.function import RESIDUALS, bind, split
 
-_MOST_UNKNOWNS = 300  # Tracing takes time in the square of their number.
 _FELT = 0.1  # The values must change by this part of the share by which x does, or rounding spoils the difference.
-_MOVED = 0.013  # A trace is checked at x, and where each entry of x has moved by about this share.
+_SLOW_FROM = 200  # Unknowns, with which differences are so much slower than a trace that the user is told.
 
 
 def _steps(at: Callable[[Array], Array], x: Array, value: Array, share: float) -> Array:
@@ -36,56 +30,12 @@ def _differences(at: Callable[[Array], Array], x: Array, steps: Array) -> Array:
     return np.stack([differences.partial(at, x, j, step) for j, step in enumerate(steps)], axis=-1)
 
 
-class _Traced:
-    """The function for one set of arguments. `machine` is None if it cannot be traced, and `reason` tells why."""
-
-    def __init__(self, fun: Any, at: Callable[[Array], Array], x: Array, args: tuple[Any, ...]) -> None:
-        value = at(x)
-        self.is_scalar, self.points = value.ndim == 0, max(value.size, 2)  # The machine knows no array of one entry.
-        self.size, self.reason = value.size, ""
-        self.machine: Machine | None = None
-        self._of_gradient: list[Machine] = []
-        try:
-            if x.size > _MOST_UNKNOWNS or not value.size:
-                raise Untraceable(f"it has more than {_MOST_UNKNOWNS} unknowns, or no value")
-            self.trace = record(fun, Call(args, x.tolist(), list(range(x.size)), self.points, as_vector=True))
-            if self.trace.program.equations:
-                raise Untraceable("it solves a differential equation")
-            machine = Machine(self.trace.program, self.trace.scalars, self.trace.rows, self.points)
-            moved = x + _MOVED * np.where(x, x, 1) * np.cos(np.arange(x.size))
-            if not (self._agrees(machine, x, lambda x: value) and self._agrees(machine, moved, at)):
-                raise Untraceable("its trace gives other values")
-            self.machine = machine
-        except Untraceable as error:
-            self.reason = str(error)
-
-    def _agrees(self, machine: Machine, x: Array, at: Callable[[Array], Array]) -> bool:
-        found = machine(x)[:, : self.size]
-        try:
-            value = at(x)
-        except Exception as error:
-            absorb(error)
-            return not np.isfinite(found[-1]).all()
-        sizes = abs(value) + abs(x) @ abs(found[:-1])  # A residual is small beside the terms that it is made of.
-        return np.allclose(found[-1], value, 0, 1e-9 * sizes[np.isfinite(sizes)].max(initial=0), equal_nan=True)
-
-    def hessian(self, x: Array) -> Array:
-        if not self._of_gradient:
-            trace, program = self.trace, self.trace.program
-            graph = Graph(program.nodes, program.points)
-            gradient = graph.gradient(program.result, x.size)
-            programs = [assemble(tuple(graph.nodes), node, program.inputs, program.points) for node in gradient]
-            self._of_gradient = [Machine(own, trace.scalars, trace.rows, self.points) for own in programs]
-        H = np.array([machine(x)[:-1, 0] for machine in self._of_gradient])
-        return 0.5 * (H + H.T)
-
-
 class Differentiated:
     """A function with its derivatives. After a call, `exact` tells whether they are, and `reason` why not."""
 
     def __init__(self, fun: Callable[..., Any]) -> None:
         self._fun, self._given = bind("differentiate", fun, 1), fun
-        self._last: tuple[Any, Any, Any] = None, None, None
+        self._last: tracing.Known | None = None
         self.exact: bool | None = None
         self.reason = ""
 
@@ -104,42 +54,69 @@ class Differentiated:
 
         return at
 
-    def _traced(self, x: Array, args: tuple[Any, ...]) -> _Traced:
-        """The last trace, if the function and all that it can reach are as they were, and otherwise a new one."""
-        outline, numbers = fingerprint.of((self._fun, x.size, *args), any_size=True)
-        old_outline, old_numbers, traced = self._last
-        if outline != old_outline or (traced.machine and (numbers is None or numbers != old_numbers)):
-            with np.errstate(all="ignore"):
-                traced = _Traced(self._fun, self._values(args), x, args)
-            self._last = outline, numbers, traced
-        self.exact, self.reason = not traced.reason, traced.reason
-        return traced
+    def _derivatives(self, x: Array, args: tuple[Any, ...], nargout: int) -> Callable[[Array], Any]:
+        """For these arguments, as a function of x."""
+        at = self._values(args)
+        known, data = tracing.known(self._fun, at, x, args, self._last)
+        if known.reason and known is not self._last and x.size >= _SLOW_FROM:
+            warn(f"differentiate: each derivative takes {2 * x.size} calls of the function, since {known.reason}")
+        self._last = known
+        self.exact = not known.reason
+        self.reason = known.reason
+        if not known.traced:
+            return lambda x: self._by_differences(x, at, nargout)
+        if known.traced.is_scalar:
+            return self._of_number(known.traced, data, nargout)
+        return self._of_vector(known.traced, data, nargout)
+
+    def _of_vector(self, traced: tracing.Traced, data: list[Array], nargout: int) -> Callable[[Array], Any]:
+        run = object()
+
+        def outputs(x: Array) -> Any:
+            found = traced.evaluate(traced.machine, x, data, run).reshape(-1, traced.size)
+            return found[0] if nargout == 1 else (found[0], found[1:].T)
+
+        return outputs
+
+    def _of_number(self, traced: tracing.Traced, data: list[Array], nargout: int) -> Callable[[Array], Any]:
+        run = object()
+        with_hessian = traced.with_hessian() if nargout > 2 else None
+        if nargout > 2 and not with_hessian:
+            self.exact = False
+            self.reason = "its Hessian has no formula, though its gradient is exact"
+
+        def at(x: Array) -> Array:
+            return traced.evaluate(with_hessian or traced.machine, x, data, run)
+
+        def outputs(x: Array) -> Any:
+            found = at(x)
+            f = float(found[0])
+            g = found[1 : 1 + x.size]
+            if nargout < 3:
+                return f if nargout == 1 else (f, g)
+            if with_hessian:
+                H = found[1 + x.size :].reshape(x.size, x.size)
+            else:
+                H = _differences(at, x, _steps(at, x, found, EPS**0.25))[1:]
+            return f, g, 0.5 * (H + H.T)
+
+        return outputs
 
     def for_one_run(self, nargout: int) -> Callable[..., Any]:
         """A traced function changes nothing, so within a run of a solver its first trace serves every call."""
-        traced: Any = None
+        derivatives: Callable[[Array], Any] | None = None
 
         def call(x: Any, *args: Any) -> Any:
-            nonlocal traced
+            nonlocal derivatives
             if not (type(x) is np.ndarray and x.dtype is FLOAT and x.ndim == 1 and x.flags.carray):
                 x = real_vector(x, "differentiate: x").copy()
-            traced = traced or self._traced(x, args)
-            return self._outputs(traced, x, args, nargout)
+            derivatives = derivatives or self._derivatives(x, args, nargout)
+            return derivatives(x)
 
         return call
 
     def __call__(self, x: Any, *args: Any, nargout: int = 2) -> Any:
         return self.for_one_run(nargout)(x, *args)
-
-    def _outputs(self, traced: _Traced, x: Array, args: tuple[Any, ...], nargout: int) -> Any:
-        if not traced.machine:
-            return self._by_differences(x, self._values(args), nargout)
-        found = traced.machine(x)
-        if not traced.is_scalar:
-            r = found[-1, : traced.size]
-            return r if nargout == 1 else (r, found[:-1, : traced.size].T)
-        f, g = float(found[-1, 0]), found[:-1, 0]
-        return f if nargout == 1 else (f, g) if nargout == 2 else (f, g, traced.hessian(x))
 
     def _by_differences(self, x: Array, at: Callable[[Array], Array], nargout: int) -> Any:
         value = at(x)

@@ -56,6 +56,8 @@ def _bring_back(s: Batch) -> None:
             s.held[j] = is_astray = True
     if is_astray:
         allowed = _GAIN_BY_ROUNDING * s.nr
+        if s.is_in_valley:  # A rate may well have been that far from its start.
+            allowed = math.sqrt(s.nr**2 + _UNSEEN * scatter(s) ** 2)
         descend_from(s, s.fallback, _TRIALS, False)
         copy(s.own_held, s.held)
         if s.started and s.nr <= allowed:
@@ -162,7 +164,7 @@ def examine(s: Batch) -> int:
         if not _explains_the_data(s):
             return stop
         s.is_in_valley = s.integrates and not s.differenced and _gains_no_more(s)
-    if stop == STALLED and not s.is_in_valley:
+    if stop == STALLED or s.is_in_valley:
         _bring_back(s)
     if s.halt or not s.started:
         return s.halt or stop

@@ -18,8 +18,7 @@ from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.definition import Problem
 from immopt.models import sums
 from immopt.models.machine import instructions
-from immopt.models.machine.program import Program
-from immopt.models.machine.standalone import fill
+from immopt.models.machine.program import Program, fill
 from immopt.models.odes import system
 from immopt.models.odes.state import RTOL
 from immopt.models.pointwise import for_arrays

@@ -16,6 +16,7 @@ from immopt.fitting.problem.definition import Problem
 from immopt.fitting.problem.parameters.unknowns import Unknowns
 
 _IDLE = 0.05  # In residuals, the change of the curve under which doubling a parameter has no effect.
+_GROWN = 1e4  # Times its start.
 _INVOLVED = 0.2  # Of the largest, a share in the least determined direction that counts.
 
 
@@ -90,7 +91,7 @@ def _lost(row: Row, unknowns: Unknowns) -> dict[int, str]:
         fate = "others can make up for it"
     if np.isfinite(row.stderr[free]).any():  # The engine has told them from the others.
         chosen = np.isinf(row.stderr[free])
-    is_growing = (0.1 < growth) & (growth < np.inf)
+    is_growing = ((0.1 < growth) & (growth < np.inf)) | ((abs(x) > _GROWN * abs(start)) & (start != 0))
     return {int(free[k]): "it grows without limit" if is_growing[k] else fate for k in np.flatnonzero(chosen)}
 
 

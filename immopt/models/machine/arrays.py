@@ -6,6 +6,7 @@
 | SEARCH | for each of b, the interval of the rising a that holds it |
 | JOIN | a and then b |
 | CUMSUM | the running sum of a |
+| SCATTER | zeros, with each entry of a added at the place that b has for it |
 | MATVEC | a matrix times a. b has each row's entries between its first and last, and c their first column and count |
 | CONVOLVE | the convolution of a and b, from place c on |
 """
@@ -67,6 +68,10 @@ def apply(program: Indices, k: int, rows: Array) -> None:
         running = 0.0
         for i in range(count):
             running = out[i] = running + a[i]
+    elif kind == op.SCATTER:
+        clear(out[:count])
+        for i in range(a.size):
+            out[int(b[i])] += a[i]
     elif kind == op.MATVEC:
         used = 0
         for i in range(count):

@@ -15,9 +15,9 @@ from immopt.models.machine import elementary
     COPY, NEG, ADD, SUB, MUL, CHAIN, DIV, EXP, SIN, COS, SQRT, WHERE, LESS, LESS_EQUAL, POW, ATAN2,
     LOG, ABS, SIGN, FLOOR, TAN, TANH, SINH, COSH, ATAN, ASIN, ACOS, ASINH, EXPM1, LOG1P, ERF, ERFC, HYPOT,
     CALL_ONE, CALL_TWO, CALL_REAL, CALL_IMAGINARY,  # Of a special function, whose address is the third operand.
-    TAKE, SEARCH, JOIN, CUMSUM, MATVEC, CONVOLVE,  # Of whole arrays.
+    TAKE, SEARCH, JOIN, CUMSUM, SCATTER, MATVEC, CONVOLVE,  # Of whole arrays.
     SOLVE, SOLVE_SLOPES, PART,  # Of a differential equation. The last only names a row of its solution.
-) = range(46)
+) = range(47)
 # The further columns of an instruction: bits 0 to 3 for which of the four rows hold arrays; the cells that the result
 # fills, or 0 for one row; and the exact lengths of the result, a and b.
 WIDE, COUNT, LENGTH, LENGTH_A, LENGTH_B, COLUMNS = range(5, 11)

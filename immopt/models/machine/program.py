@@ -8,6 +8,7 @@ enter linearly, and the other derivatives.
 
 import collections
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,19 +50,19 @@ class Equation(NamedTuple):
     given: tuple[tuple[int, int], ...]  # and of all else that it is given.
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     kind: int
     operands: tuple[Any, ...]
     length: int
     varies: bool  # It depends on the parameters.
 
 
-def _steps(graph: Graph) -> list[_Step]:
+def steps_of(graph: Graph) -> list[Step]:
     uses = graph.dependence(len(graph.nodes))
-    return [_Step(kind, tuple(rest), graph.length(k), bool(uses[k])) for k, (kind, *rest) in enumerate(graph.nodes)]
+    return [Step(kind, tuple(rest), graph.length(k), bool(uses[k])) for k, (kind, *rest) in enumerate(graph.nodes)]
 
 
-def _work(steps: list[_Step], k: int) -> float:
+def _work(steps: list[Step], k: int) -> float:
     """Of one step for all its entries. The figures are rough times, in nanoseconds."""
     kind, operands, length, _ = steps[k]
     if length == 1 and kind < op.TAKE:
@@ -75,7 +76,7 @@ def _work(steps: list[_Step], k: int) -> float:
     return (0.2 if kind in op.COMMON else 8.0) * length
 
 
-def _stages(steps: list[_Step], wanted: list[list[int]]) -> tuple[dict[int, int], set[int]]:
+def _stages(steps: list[Step], wanted: list[list[int]]) -> tuple[dict[int, int], set[int]]:
     """For each step that is needed, the stage at which it is; and the steps that the value needs."""
     first: dict[int, int] = {}
     for stage, results in enumerate(wanted, 1):
@@ -97,10 +98,10 @@ class Inputs(NamedTuple):
     tables: int = 0
 
 
-class _Assembly:
+class Assembly:
     """Gives each step its cells, and writes its instruction."""
 
-    def __init__(self, steps: list[_Step], inputs: Inputs, points: int) -> None:
+    def __init__(self, steps: list[Step], inputs: Inputs, points: int) -> None:
         n = inputs.parameters
         self.steps, self.points, self.width = steps, points, points + -points % WIDTH
         self.first = {PARAMETER: n + 1, SCALAR: 2 * n + 1, ROW: 2 * n + 1 + inputs.scalars}
@@ -158,12 +159,12 @@ def assemble(nodes: tuple[Node, ...], result: int, inputs: Inputs, points: int =
     linear = graph.linear(result, n)
     results = [*graph.gradient(result, n), result]
     rows_by_stage = [[], [n], list(linear), [j for j in range(n) if j not in linear]]
-    steps = _steps(graph)
+    steps = steps_of(graph)
     stages, of_value = _stages(steps, [[results[row] for row in stage] for stage in rows_by_stage[1:]])
     order = sorted(stages, key=lambda k: (stages[k], k))
     last = {j: k for k in order if steps[k].kind >= 0 for j in steps[k].operands if j not in results}
     lasting = {j for k in order if steps[k].kind == op.SOLVE for j in steps[k].operands}  # It may be solved again.
-    assembly = _Assembly(steps, inputs, points)
+    assembly = Assembly(steps, inputs, points)
     sections: list[list[list[int]]] = [[], [], [], []]
     for k in order:
         kind, operands, length, varies = steps[k]
@@ -199,3 +200,14 @@ def assemble(nodes: tuple[Node, ...], result: int, inputs: Inputs, points: int =
         points,
         sum(_work(steps, k) for k in order if steps[k].varies and steps[k].kind >= 0) / points,
     )
+
+
+def fill(cells: Array, first: int, scalars: list[float], rows: Sequence[Array], open_rows: int = 0) -> None:
+    """Put a trace's inputs into their cells, of which this is the first."""
+    if scalars:
+        cells[first : first + len(scalars), :WIDTH].T[:] = scalars
+    for k, row in enumerate(rows, first + len(scalars) + open_rows):
+        if row.size > cells.shape[1]:  # The tables, which come last.
+            cells[k:].reshape(-1)[: row.size] = row
+        else:
+            cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.

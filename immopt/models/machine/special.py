@@ -6,7 +6,7 @@ import sys
 
 from numba.extending import get_cython_function_address
 
-OF_ONE = tuple("erfcx gamma gammaln loggamma dawsn j0 j1 y0 y1 i0 i1 k0 k1 i0e i1e k0e k1e".split())
+OF_ONE = tuple("erfcx gamma gammaln loggamma psi dawsn j0 j1 y0 y1 i0 i1 k0 k1 i0e i1e k0e k1e".split())
 OF_TWO = ("jv", "yv", "iv", "kv")  # Of an order and an argument.
 OF_COMPLEX = ("wofz", "loggamma")
 

@@ -22,10 +22,16 @@ from immopt.models.tracing.purity import IMMUTABLE, Pure
 
 MOST_NUMBERS = 4096  # In an array that is compared by its contents.
 _MOST_VALUES, _LONGEST = 100, 40  # In all, and in one container. Looking at more would cost as much as tracing.
+_MOST_COLUMNS = 8
 _PACKAGES = ("numpy", "scipy", "math")  # Their modules and functions are taken to stay as they are.
 _NUMBERS = frozenset({float, int, complex, np.float64})
 _SETTINGS = frozenset({bool, str, type(None), np.ufunc})
 _IMPLIED = ("__call__", "__signature__", "__wrapped__")  # Attributes that count without being mentioned.
+
+
+def _is_data(array: np.ndarray) -> bool:
+    """A wider array is more likely a matrix, which multiplies much faster if its numbers are known."""
+    return array.dtype.kind in "fiu" and array.ndim > 0 and 0 < array.size <= _MOST_COLUMNS * max(array.shape)
 
 
 def _is_packaged(module: Any) -> bool:
@@ -69,8 +75,9 @@ def _attribute(holder: Any, spaces: list[Any], name: str) -> list[Any]:
 class _Contents:
     """Looks into arrays, containers and objects. It adds to the `outline`, and to the `values` that are to be seen."""
 
-    def __init__(self, values: list[Any], outline: list[Any], most: float) -> None:
-        self.values, self.outline, self.exact, self.most = values, outline, True, most
+    def __init__(self, values: list[Any], outline: list[Any], data: list[Any] | None) -> None:
+        self.values, self.outline, self.exact, self.data = values, outline, True, data
+        self.most = MOST_NUMBERS if data is None else math.inf
         self.numbers: list[Any] = []
         self.holders: list[tuple[Any, list[Any], set[str]]] = []  # With their namespaces and the names looked up.
 
@@ -82,7 +89,10 @@ class _Contents:
             self.values += () if kind in _NUMBERS else (entry,)
 
     def open(self, value: Any, kind: Any) -> None:
-        if kind is np.ndarray:
+        if kind is np.ndarray and self.data is not None and _is_data(value):
+            self.outline += value.dtype, value.shape
+            self.data.append(value)
+        elif kind is np.ndarray:
             self.outline += value.dtype, value.shape
             self.exact = self.exact and value.size <= self.most and not value.dtype.hasobject
             self.numbers.append(self.exact and value.tobytes())
@@ -136,9 +146,12 @@ def _has_plain_attributes(kind: Any) -> bool:
     return not isinstance(kind.__getattribute__, types.FunctionType)
 
 
-def of(model: Any, any_size: bool = False) -> tuple[tuple[Any, ...], tuple[Any, ...] | None]:
+def of(model: Any, data: list[Any] | None = None) -> tuple[tuple[Any, ...], tuple[Any, ...] | None]:
     """The outline: the code, and the constants, settings and kinds of things that it reaches. And the numbers in
-    arrays, lists, dicts and objects, or None if not all of those could be taken."""
+    arrays, lists, dicts and objects, or None if not all of those could be taken.
+
+    Given a list for `data`, it puts the columns and tables of data there, and leaves their numbers out.
+    """
     values, contents = [model], None
     outline: list[Any] = []
     seen: dict[int, int] = {}
@@ -157,7 +170,7 @@ def of(model: Any, any_size: bool = False) -> tuple[tuple[Any, ...], tuple[Any, 
             values += _referred(value)
         else:
             outline.append(kind)
-            contents = contents or _Contents(values, outline, math.inf if any_size else MOST_NUMBERS)
+            contents = contents or _Contents(values, outline, data)
             contents.open(value, kind)
         if contents and contents.holders and count == len(values):
             contents.read_attributes()

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from immopt.models.tracing import maps, rules, spectra
+from immopt.models.tracing import maps, matrices, rules, spectra
 from immopt.models.tracing.blocks import METHODS, adopted, is_traced
 from immopt.models.tracing.maps import CURRENT
 from immopt.models.tracing.symbols import Symbol, Traced, Untraceable
 
 # These have no effects. They hand a symbol to its rule, or fail on it.
 _NUMPY = """where clip arange ptp real imag angle sinc isclose ndim shape size copy errstate argmin argmax argsort sort
-searchsorted unique median std round any all flatnonzero nonzero geomspace logspace meshgrid vander hanning""".split()
+searchsorted unique median round any all flatnonzero nonzero geomspace logspace meshgrid vander hanning""".split()
 _BUILTINS = (abs, pow, sum, len, range, zip, enumerate, reversed, list, tuple, int, bool, str, complex, round, slice)
 
 
@@ -95,6 +95,11 @@ def _normal_density(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
     return np.where(scale > 0, np.exp(-0.5 * z * z) / (math.sqrt(2 * math.pi) * scale), math.nan)
 
 
+def _normal_log_density(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
+    z = (x - loc) / scale
+    return -0.5 * z * z - np.log(math.sqrt(2 * math.pi) * scale)
+
+
 def _normal_distribution(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
     from scipy.special import ndtr
 
@@ -121,8 +126,10 @@ def _convolve(a: Any, b: Any, mode: str = "full", method: str = "") -> Any:
 
 
 _MOVING = """reshape ravel transpose flip flipud fliplr roll tile repeat squeeze atleast_1d atleast_2d broadcast_to take
-moveaxis swapaxes expand_dims diag pad delete fftshift ifftshift"""
+moveaxis swapaxes expand_dims diag diagonal tril triu pad delete fftshift ifftshift"""
 _LINEAR = "gradient simpson convolve1d correlate correlate1d uniform_filter1d savgol_filter"
+_METHODS = "sum prod mean var std cumsum cumprod dot min max amin amax"
+_OF_MATRICES = "solve inv det slogdet cho_factor cho_solve solve_triangular trace einsum"
 # The functions of whole arrays, in NumPy or SciPy. Each name has what makes a rule of the library's own function.
 _OF_ARRAYS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_MOVING.split(), lambda plain: maps.moving(plain, 0)),
@@ -134,7 +141,10 @@ _OF_ARRAYS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("irfft", "ifft"), spectra.inverse),
     **dict.fromkeys(("rfftfreq", "fftfreq", "next_fast_len", "toeplitz"), lambda plain: plain),
     **{name: _same(getattr(maps, name)) for name in "diff norm outer interp linspace cumulative_trapezoid".split()},
-    **{name: _same(METHODS[name.removeprefix("a")]) for name in "sum prod mean cumsum dot min max amin amax".split()},
+    **{name: _same(getattr(maps, name)) for name in "logsumexp softmax log_softmax".split()},
+    **{name: _same(getattr(matrices, name)) for name in _OF_MATRICES.split()},
+    **{name: _same(METHODS[name.removeprefix("a")]) for name in _METHODS.split()},
+    "cholesky": matrices.cholesky,
     "append": lambda plain: maps.moving(plain, 0, 1),
     "insert": lambda plain: maps.moving(plain, 0, 2),
     "lfilter": lambda plain: maps.linear(plain, 2),
@@ -152,6 +162,7 @@ _MODULES = (
     "scipy.integrate",
     "scipy.ndimage",
     "scipy.linalg",
+    "scipy.special",
 )
 
 
@@ -167,7 +178,7 @@ def register(function: Any, stand_in: Any) -> None:
     _COUNTERPARTS[id(function)] = stand_in
 
 
-_NORMAL = types.SimpleNamespace(pdf=_normal_density, cdf=_normal_distribution)
+_NORMAL = types.SimpleNamespace(pdf=_normal_density, logpdf=_normal_log_density, cdf=_normal_distribution)
 _COUNTERPARTS: dict[int, Any] = {
     **{id(f): f for f in (*_BUILTINS, np.ndarray, *(getattr(np, name) for name in _NUMPY))},
     **{id(f): _elementwise(name) for name, f in vars(math).items() if callable(f) and name[0] != "_"},

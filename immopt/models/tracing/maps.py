@@ -160,12 +160,14 @@ def mean(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
 
 
 def extreme(choose: Any) -> Callable[..., Any]:
-    def of_vector(x: Any) -> Any:
+    def rule(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+        a = block(a)
+        x = a.ravel() if axis is None else Block(a.trace, np.moveaxis(a.codes, axis, 0))
         while len(x) > 1:
             x = choose(x[: (len(x) + 1) // 2], x[len(x) // 2 :])
-        return x[0]
+        return block(x[0]).reshape(a.codes.sum(axis, keepdims=True).shape) if keepdims else +x[0]
 
-    return lambda a, axis=None: along(of_vector, a, axis)
+    return rule
 
 
 def product(a: Any, axis: Any = None) -> Any:
@@ -185,6 +187,35 @@ def cumsum(a: Any, axis: Any = None) -> Any:
         return of_node(x.trace, x.trace.add(op.CUMSUM, node_of(x.trace, x)))
 
     return along(of_vector, a, axis)
+
+
+def cumprod(a: Any, axis: Any = None) -> Any:
+    """By doubling the reach of each product, so that there are few operations on whole arrays."""
+    x = block(a).flatten() if axis is None else block(a).copy()
+    rows = Block(x.trace, np.moveaxis(x.codes, axis or 0, 0))
+    for power in range((len(rows) - 1).bit_length()):
+        reach = 2**power
+        rows[reach:] = rows[reach:] * rows[:-reach]
+    return x
+
+
+def variance(a: Any, axis: Any = None, *, ddof: int = 0) -> Any:
+    a = block(a)
+    return total((a - mean(a, axis, True)) ** 2, axis) / ((a.size if axis is None else a.shape[axis]) - ddof)
+
+
+def logsumexp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) -> Any:
+    top = METHODS["max"](a, axis, True)
+    found = top + np.log(total(b * np.exp(block(a) - top), axis, True))
+    return found if keepdims else found.squeeze(axis)
+
+
+def log_softmax(x: Any, axis: Any = None) -> Any:
+    return block(x) - logsumexp(x, axis, keepdims=True)
+
+
+def softmax(x: Any, axis: Any = None) -> Any:
+    return np.exp(log_softmax(x, axis))
 
 
 def diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = (), append: Any = ()) -> Any:
@@ -301,6 +332,9 @@ METHODS.update(
     prod=product,
     mean=mean,
     cumsum=cumsum,
+    cumprod=cumprod,
+    var=variance,
+    std=lambda *args, **keywords: np.sqrt(variance(*args, **keywords)),
     dot=matmul,
     matmul=matmul,
     min=extreme(np.minimum),

@@ -33,7 +33,7 @@ class Pure:
 
 def read_only(array: Any) -> Any:
     if type(array) is not np.ndarray:
-        return _stand_in(array, 0)
+        return stand_in(array, 0)
     view = array.view()
     view.flags.writeable = False
     return view
@@ -43,10 +43,10 @@ class _Entries(Mapping[Any, Any]):
     """A dict that can only be read. Its keys are stand-ins too."""
 
     def __init__(self, entries: Any, depth: int) -> None:
-        self.__entries, self.__depth = {_stand_in(key, depth + 1): entries[key] for key in entries}, depth
+        self.__entries, self.__depth = {stand_in(key, depth + 1): entries[key] for key in entries}, depth
 
     def __getitem__(self, key: Any) -> Any:
-        return _stand_in(self.__entries[key], self.__depth + 1)
+        return stand_in(self.__entries[key], self.__depth + 1)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.__entries)
@@ -66,7 +66,7 @@ class _Attributes:
         if name.startswith("__") and name != "__call__":  # NumPy asks whether this is an array.
             raise AttributeError(name)
         if isinstance(target, types.ModuleType):
-            return _stand_in(getattr(target, name), depth)
+            return stand_in(getattr(target, name), depth)
         value = inspect.getattr_static(target, name, self)
         if value is self or isinstance(type(target).__getattribute__, types.FunctionType):
             raise Untraceable(f"it reads {name} of a {type(target).__name__}, which is no plain attribute")
@@ -76,7 +76,7 @@ class _Attributes:
             value = getattr(target, name)
         elif hasattr(type(value), "__get__") and not hasattr(value, "py_func"):
             raise Untraceable(f"it uses {name} of a {type(target).__name__}")
-        return _stand_in(value, depth)
+        return stand_in(value, depth)
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         call = inspect.getattr_static(type(self.__target), "__call__", None)
@@ -94,7 +94,7 @@ class _Attributes:
     __bool__ = __getitem__ = __setitem__ = __refuse
 
 
-def _stand_in(value: Any, depth: int) -> Any:
+def stand_in(value: Any, depth: int) -> Any:
     """What the traced model uses in place of a value. Each value has one stand-in, so that `is` means the same."""
     if isinstance(value, IMMUTABLE):
         return value
@@ -113,16 +113,16 @@ def _new_stand_in(value: Any, depth: int) -> Any:
     if depth > _DEEPEST:
         raise Untraceable("its calls or its data are nested too deeply")
     if kind in (tuple, list):  # As a tuple, a list cannot be appended to.
-        return tuple(_stand_in(item, depth + 1) for item in value)
+        return tuple(stand_in(item, depth + 1) for item in value)
     if isinstance(value, tuple) and hasattr(value, "_make"):
-        return types.SimpleNamespace(**{name: _stand_in(item, depth + 1) for name, item in value._asdict().items()})  # type: ignore[attr-defined]
+        return types.SimpleNamespace(**{name: stand_in(item, depth + 1) for name, item in value._asdict().items()})  # type: ignore[attr-defined]
     if kind is dict:
         return _Entries(value, depth)
     if kind is types.MethodType:
         return functools.partial(traceable(value.__func__, depth + 1), _Attributes(value.__self__, depth))
     if kind is functools.partial:
         keywords = _Entries(value.keywords, depth)
-        return functools.partial(_stand_in(value.func, depth + 1), *_stand_in(value.args, depth), **keywords)
+        return functools.partial(stand_in(value.func, depth + 1), *stand_in(value.args, depth), **keywords)
     if kind is types.FunctionType or is_compiled(value):
         return _lazily(value, depth + 1)
     return value if isinstance(value, Pure) else _Attributes(value, depth)
@@ -137,7 +137,7 @@ def traceable(model: Any, depth: int = 0) -> Any:
     """The model as a function that takes symbols, @njit helpers included. Raises Untraceable if it has effects."""
     function = model.py_func if is_compiled(model) else model
     if type(function) is not types.FunctionType:
-        return _stand_in(model, depth + 1)
+        return stand_in(model, depth + 1)
     if function.__name__ in ("odeint", "solve_ivp") and str(function.__module__).startswith("scipy."):
         raise Untraceable(SLOW_SOLVER)
     reading = bytecode.read(function.__code__)
@@ -146,12 +146,12 @@ def traceable(model: Any, depth: int = 0) -> Any:
     scope, namespace = function.__globals__, {"__builtins__": builtins}  # NumPy's methods import through these.
     for name in reading.globals:
         if name in scope or hasattr(builtins, name):
-            namespace[name] = _stand_in(scope[name] if name in scope else getattr(builtins, name), depth)
+            namespace[name] = stand_in(scope[name] if name in scope else getattr(builtins, name), depth)
     try:
-        closure = tuple(types.CellType(_stand_in(cell.cell_contents, depth)) for cell in function.__closure__ or ())
+        closure = tuple(types.CellType(stand_in(cell.cell_contents, depth)) for cell in function.__closure__ or ())
     except ValueError:
         raise Untraceable("it refers to a variable that has no value yet") from None
-    rebuilt = types.FunctionType(function.__code__, namespace, None, _stand_in(function.__defaults__, depth), closure)
+    rebuilt = types.FunctionType(function.__code__, namespace, None, stand_in(function.__defaults__, depth), closure)
     if function.__kwdefaults__:
         rebuilt.__kwdefaults__ = dict(_Entries(function.__kwdefaults__, depth))
     return rebuilt

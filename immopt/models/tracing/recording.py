@@ -39,7 +39,6 @@ class Call(NamedTuple):
     open_rows: int = 0
     is_complex: bool = False
     with_blocks: bool = True
-    as_vector: bool = False  # It is called as a solver calls its function: model(x, *t).
 
 
 class Trace(Graph):
@@ -118,9 +117,13 @@ class Trace(Graph):
     def is_full(self) -> bool:
         return len(self.nodes) > self.most_nodes
 
+    @property
+    def has_equations(self) -> bool:
+        return any(node[0] == op.SOLVE for node in self.nodes)
+
     def begin_rates(self) -> None:
         self.in_rates = True
-        self.most_nodes = _MOST_NODES_WITH_RATES
+        self.most_nodes = max(self.most_nodes, _MOST_NODES_WITH_RATES)
 
     def apply(self, kind: int, *operands: Any) -> Symbol:
         if self.is_full:
@@ -208,20 +211,16 @@ def _predictors(trace: Trace, t: Any) -> Any:
     return t.copy() if trace.symbolic else read_only(t)
 
 
-def _arguments(trace: Trace, call: Call, parameters: list[Any]) -> list[Any]:
-    if not call.as_vector:
-        return [_predictors(trace, call.t), *parameters]
-    x = Block(trace, codes_of(trace, parameters)) if trace.with_blocks else np.array(parameters, object)
-    return [x, *map(read_only, call.t)]
-
-
 def _attempts(call: Call) -> Iterator[Trace]:
     if not call.open_rows:
         yield Trace(call.points, 0, False)
-    if not call.as_vector:
-        yield Trace(call.points, call.open_rows, True)
+    yield Trace(call.points, call.open_rows, True)
     if call.with_blocks and 1 < call.points <= _MOST_POINTS and not (call.open_rows and call.is_complex):
         yield Trace(call.points * (1 + call.is_complex), call.open_rows, False, True)
+
+
+def reason_of(error: Exception) -> str:
+    return str(error) if isinstance(error, Untraceable) else f"with symbols it raises {error!r}"
 
 
 def _record(model: Any, call: Call) -> Trace:
@@ -233,12 +232,12 @@ def _record(model: Any, call: Call) -> Trace:
         for k, j in enumerate(call.free):
             arguments[j] = Symbol(trace, trace.add(PARAMETER, k), False)
         try:
-            result = trace.every_way(lambda: function(*_arguments(trace, call, arguments)))  # noqa: B023
+            result = trace.every_way(lambda: function(_predictors(trace, call.t), *arguments))  # noqa: B023
             trace.finish(result, len(call.free), call.is_complex)
             return trace
         except Exception as error:
             absorb(error)
-            reason = str(error) if isinstance(error, Untraceable) else f"with symbols it raises {error!r}"
+            reason = reason_of(error)
     raise Untraceable(reason)
 
 

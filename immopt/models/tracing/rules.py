@@ -125,6 +125,18 @@ def _log_beta(a: Any, b: Any) -> Symbol:
     return gammaln(a) + gammaln(b) - gammaln(a + b)
 
 
+def _logaddexp(a: Any, b: Any) -> Symbol:
+    is_first = np.greater(a, b)
+    is_first.trace.kinks.add(is_first.position)
+    high = _where(is_first, a, b)
+    return high + np.log1p(np.exp(_where(is_first, b, a) - high))
+
+
+def _times_logarithm(logarithm: Callable[[Any], Any]) -> Callable[[Any, Any], Symbol]:
+    """x·log(y), which is 0 where x is."""
+    return lambda x, y: _operation(op.CHAIN)(x, logarithm(y))
+
+
 def piecewise(x: Any, conditions: Any, pieces: Any) -> Any:
     """NumPy's function of that name. Later conditions win, and a piece beyond them is the default."""
     conditions = conditions if isinstance(conditions, list | tuple) else [conditions]
@@ -199,6 +211,11 @@ RULES.update(
     sinc=_sinc,
     voigt_profile=_voigt_profile,
     betaln=_log_beta,
+    logaddexp=_logaddexp,
+    log_expit=lambda a: -_logaddexp(-a, 0.0),
+    logit=lambda a: np.log(a / (1.0 - a)),
+    xlogy=_times_logarithm(np.log),
+    xlog1py=_times_logarithm(np.log1p),
     ones_like=lambda a: _filled(a, 1.0),
     full_like=lambda a, value: _filled(a, value),
     ndim=lambda a: a.ndim,
