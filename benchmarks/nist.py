@@ -1,16 +1,13 @@
 """How many digits a fitter gets right on NIST's 27 nonlinear regression problems, from both starts.
 
-usage: python benchmarks/nist.py FOLDER [--runs]
+usage: python benchmarks/nist.py [--runs]
 
-FOLDER holds the .dat files of NIST's Statistical Reference Datasets. Each fitter gets the model and the
-start, and nothing else.
+Each fitter gets the model and the start, and nothing else.
 """
 
 import argparse
-import re
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +15,7 @@ from families import opaque
 from numpy import arctan, cos, exp, pi, sin
 
 import immopt
+from immopt.files.datasets import catalog
 
 Model = Callable[..., Any]
 
@@ -67,15 +65,19 @@ class Run(NamedTuple):
     stderr: Any
 
 
-def runs(folder: Path) -> Iterator[Run]:
-    for path in sorted(folder.glob("*.dat")):
-        lines = path.read_text().splitlines()
-        table = np.array([line.split()[2:] for line in lines[:60] if re.match(r"\s*b\d+ =", line)], dtype=float)
-        y, *x = np.loadtxt(lines[60:]).T
-        model = next(model for start, model in MODELS.items() if path.stem.startswith(start))
-        y = np.log(y) if path.stem == "Nelson" else y
-        for k in (0, 1):
-            yield Run(f"{path.stem}/{k + 1}", model, np.squeeze(x), y, table[:, k], table[:, 2], table[:, 3])
+def runs() -> Iterator[Run]:
+    for name in catalog.bundled_names():
+        header = catalog.header(name)
+        if "Certified values" not in header:
+            continue
+        *x, y = immopt.load(name).T
+        model = next(model for start, model in MODELS.items() if name.startswith(start.lower()))
+        y = np.log(y) if name == "nelson" else y
+        for k in (1, 2):
+            numbers = (
+                np.array(header[key].split(), float) for key in (f"Start {k}", "Certified values", "Certified errors")
+            )
+            yield Run(f"{name}/{k}", model, np.squeeze(x), y, *numbers)
 
 
 def digits(found: Any, certified: Any) -> float:
@@ -116,12 +118,9 @@ FITTERS: dict[str, Callable[[Run], tuple[Any, Any]]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", action="store_true", help="also list the runs under 6 or 4 digits")
     options = parser.parse_args()
-    problems = list(runs(options.folder))
-    if not problems:
-        parser.error(f"no .dat files in {options.folder}")
+    problems = list(runs())
     warnings.simplefilter("ignore")
     print("| | Runs with 6 digits | Mean digits | Runs with 4 digits in the errors |\n|---|---|---|---|")
     for label, fitter in FITTERS.items():
@@ -133,7 +132,7 @@ def main() -> None:
                 params = stderr = np.nan
             scores[run.name] = digits(params, run.params), digits(stderr, run.stderr)
         values = np.array([value for value, _ in scores.values()])
-        errors = np.array([error for name, (_, error) in scores.items() if not name.startswith("Lanczos1")])
+        errors = np.array([error for name, (_, error) in scores.items() if not name.startswith("lanczos1")])
         cells = f"{sum(values >= 6)} of {values.size}", f"{values.mean():.1f}", f"{sum(errors >= 4)} of {errors.size}"
         print("|", " | ".join((label, *cells)), "|")
         if options.runs:

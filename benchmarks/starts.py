@@ -1,6 +1,6 @@
 """Fits without a start, and the outcome of fits from poor ones.
 
-usage: python benchmarks/starts.py [single] [batch] [poor] [--seed N] [--nist FOLDER]
+usage: python benchmarks/starts.py [single] [batch] [poor] [--seed N]
 
 With no part named it runs all three, which takes about ten minutes.
 """
@@ -8,7 +8,6 @@ With no part named it runs all three, which takes about ten minutes.
 import argparse
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -55,12 +54,11 @@ def _timed(call: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 def single(options: argparse.Namespace) -> None:
     sets = {"everyday": list(cases(EVERYDAY, options.seed)), "further": list(cases(FURTHER, options.seed))}
-    if options.nist:
-        runs = [run for run in nist.runs(options.nist) if run.name.endswith("/1")]
-        squares = [max(np.sum((run.model(run.x, *run.params) - run.y) ** 2), 1e-20) for run in runs]
-        sets["NIST"] = [
-            Case(run.name, run.model, run.x, run.y, run.params, rss) for run, rss in zip(runs, squares, strict=True)
-        ]
+    runs = [run for run in nist.runs() if run.name.endswith("/1")]
+    squares = [max(np.sum((run.model(run.x, *run.params) - run.y) ** 2), 1e-20) for run in runs]
+    sets["NIST"] = [
+        Case(run.name, run.model, run.x, run.y, run.params, rss) for run, rss in zip(runs, squares, strict=True)
+    ]
     print(
         f"| No start | {' | '.join(sets)} | Median time | In `curve_fit` calls from the answer |\n"
         + "|---" * (len(sets) + 3)
@@ -149,7 +147,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(versions())

@@ -10,7 +10,7 @@ __version__ = "1.1.0"
 # Each name is imported when first used, so a program pays for the solvers it calls and no others.
 _HOMES = {
     "read": "files.loading",
-    "covariance": "fitting.linear",
+    "covariance": "fitting.of_solvers",
     "linfit": "fitting.linear",
     "autocorrelation_test": "fitting.inference.trends",
     "runs_test": "fitting.inference.trends",
@@ -56,6 +56,13 @@ _HOMES = {
     "pseudo_voigt": "models.shapes",
     "voigt": "models.shapes",
     "emg": "models.shapes",
+    "lsqnonlin": "matlab.least_squares",
+    "lsqcurvefit": "matlab.least_squares",
+    "fsolve": "matlab.least_squares",
+    "fminunc": "matlab.minimize",
+    "fminsearch": "matlab.minimize",
+    "optimset": "matlab.options",
+    "optimoptions": "matlab.options",
 }
 if not TYPE_CHECKING:  # Editors cannot read a computed list. Without one they take the imports below.
     __all__ = [*_HOMES, "plot"]
@@ -88,14 +95,21 @@ if TYPE_CHECKING:
     from immopt.fitting.inference.trends import autocorrelation_test as autocorrelation_test
     from immopt.fitting.inference.trends import cumulative_periodogram as cumulative_periodogram
     from immopt.fitting.inference.trends import runs_test as runs_test
-    from immopt.fitting.linear import covariance as covariance
     from immopt.fitting.linear import linfit as linfit
     from immopt.fitting.many import fit_many as fit_many
+    from immopt.fitting.of_solvers import covariance as covariance
     from immopt.fitting.results.batch_result import BatchResult as BatchResult
     from immopt.fitting.results.comparison import compare as compare
     from immopt.fitting.results.fit_result import FitResult as FitResult
     from immopt.fitting.single import fit as fit
     from immopt.fitting.spectra import fit_peaks as fit_peaks
+    from immopt.matlab.least_squares import fsolve as fsolve
+    from immopt.matlab.least_squares import lsqcurvefit as lsqcurvefit
+    from immopt.matlab.least_squares import lsqnonlin as lsqnonlin
+    from immopt.matlab.minimize import fminsearch as fminsearch
+    from immopt.matlab.minimize import fminunc as fminunc
+    from immopt.matlab.options import optimoptions as optimoptions
+    from immopt.matlab.options import optimset as optimset
     from immopt.models.odes.odeint import odeint as odeint
     from immopt.models.shapes import emg as emg
     from immopt.models.shapes import gaussian as gaussian

@@ -49,7 +49,7 @@ FLAGS = {
 # A package imports from those before it only.
 LAYERS = (
     "compiler linalg base files models toolbox fitting.engine fitting.problem fitting.execution fitting.planning "
-    "fitting.inference fitting.results fitting plot cli"
+    "fitting.inference fitting.results fitting matlab plot cli"
 ).split()
 
 

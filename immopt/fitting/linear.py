@@ -1,64 +1,18 @@
-"""`linfit`, for models that are linear, and `covariance`, for a solver's solution."""
+"""`linfit`, for models that are linear."""
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
 
-from immopt.base.inputs import finite, finite_vector, real_matrix, real_vector
+from immopt.base.inputs import finite, finite_vector, real_matrix
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.fitting.inference.at_a_point import covariance_at
+from immopt.fitting.inference.factors import Factors
 from immopt.fitting.results.linear_fit import LinearFit
-from immopt.toolbox.driver.function import RESIDUALS, bind, split
-from immopt.toolbox.huber.basis import orthogonal_basis
 
-
-def _errors(values: Callable[..., Array], jac: Any, x: Array, m: int, absolute: bool, name: str) -> Array:
-    """The covariance at x, with a warning if a parameter is undetermined."""
-    cov, undetermined = covariance_at(values, jac, x, m, absolute, name)
-    if undetermined:
-        warn(f"{name}: the residuals do not determine x{undetermined}, whose errors are infinite")
-    return cov
-
-
-def covariance(fun: Callable[..., Any], x: Any, *args: Any, absolute_sigma: bool = False) -> Array:
-    """The covariance of the parameters at a least squares solution: (JᵀJ)⁻¹‖r‖²/(m − n).
-
-    Parameters
-    ----------
-    fun : callable
-        The solver's function, which returns r or ``(r, J)``. Without J it is found by differences.
-    x : array_like
-        The solution.
-    absolute_sigma : bool
-        The residuals are already divided by their true standard deviations, so leave out ‖r‖²/(m − n).
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from immopt import covariance, load, smarquardt
-    >>> t, y = load("decay").T
-    >>> def residuals(x):
-    ...     return y - x[0] * np.exp(-x[1] * t)
-    >>> np.sqrt(covariance(residuals, smarquardt(residuals, [10, 1]).x).diagonal()).round(3)
-    array([0.561, 0.055])
-    """
-    call = bind("covariance", fun, 2)
-    x = finite_vector(x, "covariance: x")
-    out = call(x.copy(), *args)
-    first = split("covariance", RESIDUALS, out)[0]
-    r = finite_vector(first, "covariance: r")
-    J = None
-    if isinstance(out, tuple) and len(out) > 1 and first is not out:
-        J = real_matrix(out[1], "covariance: J", x.size).copy()
-        if J.shape != (r.size, x.size):
-            raise ValueError(f"covariance needs residuals and their Jacobian, but got shapes {r.shape} and {J.shape}")
-
-    def values(t: Any, *p: float) -> Array:
-        return real_vector(split("covariance", RESIDUALS, call(np.array(p), *args))[0], "r")
-
-    return _errors(values, None if J is None else lambda t, *p: J, x, r.size, absolute_sigma, "covariance")
+_JOINING = 50  # For each unknown, the points that join the minimax problem in each round.
+_WITHIN = 1e-9  # Of the largest residual, what the linear program may be off by.
 
 
 def _programmed(Q: Array, r: Array, norm: float) -> Array:
@@ -73,6 +27,21 @@ def _programmed(Q: Array, r: Array, norm: float) -> Array:
     if not found.success:
         raise ValueError(f"linfit: {found.message}")
     return -found.eqlin.marginals
+
+
+def _minimax(Q: Array, r: Array) -> Array:
+    """Few points decide it. So the worst ones join the linear program, until no other is worse than those."""
+    joining = _JOINING * Q.shape[1]
+    is_in = np.zeros(r.size, bool)
+    is_in[:: 1 + r.size // joining] = True
+    is_in[abs(Q).argmax(axis=0)] = True
+    while True:
+        z = _programmed(Q[is_in], r[is_in], np.inf)
+        sizes = abs(r - Q @ z)
+        worse = np.flatnonzero(sizes > (1 + _WITHIN) * sizes[is_in].max())
+        if not worse.size:
+            return z
+        is_in[worse[np.argsort(sizes[worse])[-joining:]]] = True
 
 
 def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma: bool = False) -> LinearFit:
@@ -115,20 +84,21 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
         )
     J = A / spread[:, None]
     target = b / spread
-    basis, rank = orthogonal_basis(J, J[:0])
-    basis = basis[:, :rank]
-    x = np.zeros(A.shape[1])
-    Q = J @ basis
-    for _ in range(2):  # The second round removes the rounding errors of the first.
-        x = x + basis @ np.linalg.solve(Q.T @ Q, Q.T @ (target - J @ x))
-    cov = None
+    factors = Factors(J)
+    x = factors.solution(target)
     r = target - J @ x
+    dof = b.size - factors.rank
+    cov = None
     if norm == 2:
-        cov = _errors(lambda t, *p: r, lambda t, *p: J, x, b.size, absolute_sigma, "linfit")
-    elif r.any() and rank:
+        deviation = np.linalg.norm(r) / math.sqrt(dof) if dof else math.inf
+        cov = factors.covariance(1.0 if absolute_sigma else float(deviation))
+        if undetermined := np.flatnonzero(np.isinf(cov.diagonal())).tolist():
+            warn(f"linfit: the residuals do not determine x{undetermined}, whose errors are infinite")
+    elif r.any() and factors.rank:
         size = np.median(abs(r)) or abs(r).max()
-        x = x + size * basis @ _programmed(Q, r / size, norm)
+        z = _programmed(factors.Q, r / size, 1) if norm == 1 else _minimax(factors.Q, r / size)
+        x = x + size * factors.basis @ z
     residuals = b - A @ x
     misfit = float(np.linalg.norm(residuals / spread, norm))
     data = A.copy(), b.copy(), spread.copy()
-    return LinearFit(x, residuals, float(norm), misfit, b.size - rank, cov, bool(absolute_sigma), data)
+    return LinearFit(x, residuals, float(norm), misfit, dof, cov, bool(absolute_sigma), data)

@@ -9,7 +9,7 @@ from immopt.fitting.results.linear_fit import LinearFit
 from immopt.plot.style import DATA, dots, finish_residuals, next_colour, panels
 
 
-def linear_fit(result: LinearFit, t: Any, level: float, ax: Any) -> Any:
+def linear_fit(result: LinearFit, t: Any, level: float, ax: Any, label: str | None) -> Any:
     b = result.data()[1]
     t = np.arange(b.size) if t is None else finite_vector(t, "t")
     if t.size != b.size:

@@ -16,7 +16,7 @@ _FELT = 0.1  # The values must change by this part of the share by which x does,
 _SLOW_FROM = 200  # Unknowns, with which differences are so much slower than a trace that the user is told.
 
 
-def _steps(at: Callable[[Array], Array], x: Array, value: Array, share: float) -> Array:
+def steps_for(at: Callable[[Array], Array], x: Array, value: Array, share: float) -> Array:
     """A share of each entry of x. For an entry that is nearly zero the step grows until the function feels it."""
     steps = share * np.where(x, abs(x), 1.0)
     for j, unit in enumerate(np.eye(x.size)):
@@ -53,6 +53,11 @@ class Differentiated:
             return real_vector(value, "differentiate: the function's value") if value.ndim else value
 
         return at
+
+    def is_traceable(self, x: Array, args: tuple[Any, ...], at: Callable[[Array], Array]) -> bool:
+        """`at` gives the function's values, by which the trace is checked."""
+        self._last, _ = tracing.known(self._fun, at, x, args, self._last)
+        return not self._last.reason
 
     def _derivatives(self, x: Array, args: tuple[Any, ...], nargout: int) -> Callable[[Array], Any]:
         """For these arguments, as a function of x."""
@@ -97,7 +102,7 @@ class Differentiated:
             if with_hessian:
                 H = found[1 + x.size :].reshape(x.size, x.size)
             else:
-                H = _differences(at, x, _steps(at, x, found, EPS**0.25))[1:]
+                H = _differences(at, x, steps_for(at, x, found, EPS**0.25))[1:]
             return f, g, 0.5 * (H + H.T)
 
         return outputs
@@ -124,10 +129,10 @@ class Differentiated:
         if nargout == 1:
             return first
         with np.errstate(all="ignore"):
-            slopes = _differences(at, x, _steps(at, x, value, EPS ** (1 / 3)))
+            slopes = _differences(at, x, steps_for(at, x, value, EPS ** (1 / 3)))
             if value.ndim or nargout == 2:
                 return first, slopes
-            steps = _steps(at, x, value, EPS**0.25)
+            steps = steps_for(at, x, value, EPS**0.25)
             H = _differences(lambda x: _differences(at, x, steps), x, steps)
         return first, slopes, 0.5 * (H + H.T)
 

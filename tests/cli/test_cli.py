@@ -107,7 +107,7 @@ def test_data_lists_every_set(capsys):
     printed = capsys.readouterr().out
     for name in datasets.bundled_names():
         assert f"{name}: {len(immopt.load(name))} rows, bundled" in printed
-    assert printed.count("absent") == 5 and printed.count("model:") == printed.count("source:") == 16
+    assert printed.count("absent") == 5 and printed.count("model:") == printed.count("source:") == 43
 
 
 def drawn(figure):

@@ -11,9 +11,11 @@ import pandas as pd
 import pytest
 import scipy.stats
 from scipy.optimize import Bounds, curve_fit, least_squares
-from support import decay, line, opaque, peak, shared
+from support import decay, line, opaque, peak
 
+import immopt
 from immopt import ImmoptWarning, fit, fit_many, load, nonlinhuber
+from immopt.files.datasets import catalog
 
 T = np.linspace(0, 4, 40)
 Y = decay(T, 2, 1.3, 0.5) + np.random.default_rng(0).normal(0, 0.03, T.size)
@@ -32,11 +34,11 @@ def assert_same(a, b, rel=1e-7):
 @pytest.mark.parametrize("tol", [1e-8, 0])
 def test_nist(wrap, tol):
     scores = []
-    for run in nist.runs(shared("nist")):
+    for run in nist.runs():
         result = fit(wrap(run.model), run.x, run.y, run.start, tol=tol)
         scores.append(nist.digits(result.params, run.params))
         assert result.success and scores[-1] >= 6, run.name
-        assert run.name.startswith("Lanczos1") or nist.digits(result.stderr, run.stderr) >= 4, run.name
+        assert run.name.startswith("lanczos1") or nist.digits(result.stderr, run.stderr) >= 4, run.name
     assert len(scores) == 54 and (tol or np.mean(scores) > 9.4)
 
 
@@ -465,3 +467,11 @@ def test_twenty_overlapping_peaks_from_rough_starts():
         with warnings.catch_warnings(action="ignore"):
             solved += fit(model, t, model(t, *truth), p0, search=False, maxeval=300).rss < 1e-12
     assert solved >= 13
+
+
+def test_the_models_in_the_headers_of_nists_data():
+    for name in {run.name[:-2] for run in nist.runs()} - {"nelson"}:
+        header = catalog.header(name)
+        start = {f"b{j}": float(value) for j, value in enumerate(header["Start 2"].split(), 1)}
+        result = fit(header["Model"], *immopt.load(name.capitalize()).T, start)
+        assert result.rss == pytest.approx(float(header["Certified rss"]), rel=1e-6, abs=1e-22), name

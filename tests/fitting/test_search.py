@@ -9,7 +9,7 @@ import families
 import nist
 import numpy as np
 import pytest
-from support import decay, opaque, peak, shared, spiral
+from support import decay, opaque, peak, spiral
 
 from immopt import ImmoptWarning, fit, fit_many
 from immopt.fitting.execution import watchdog
@@ -46,7 +46,7 @@ def test_most_other_models_need_none_either_and_are_called_about_5000_times():
 
 
 def test_nist_without_a_start():
-    for run in list(nist.runs(shared("nist")))[::2]:
+    for run in list(nist.runs())[::2]:
         result = fit(run.model, run.x, run.y)
         # Terms may come in another order, and widths are positive.
         assert result.success and nist.digits(np.sort(abs(result.params)), np.sort(abs(run.params))) >= 6, run.name

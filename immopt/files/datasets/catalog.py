@@ -55,14 +55,21 @@ def bundled_names() -> list[str]:
     return sorted(path.stem for path in BUNDLED.iterdir() if path.suffix == ".dat") if BUNDLED.is_dir() else []
 
 
+def _lines(name: str) -> list[str]:
+    return (BUNDLED / f"{name}.dat").read_text(encoding="utf-8").splitlines()
+
+
+def header(name: str) -> dict[str, str]:
+    """What a bundled data set says of itself, such as its Model and Source."""
+    return dict(line[2:].split(": ", 1) for line in _lines(name) if line.startswith("%") and ": " in line)
+
+
 def describe() -> list[tuple[str, int, str, str, str]]:
     """For every data set: its name, rows, where it is, a model that fits it, and its source."""
     listed = []
     for name in bundled_names():
-        lines = (BUNDLED / f"{name}.dat").read_text(encoding="utf-8").splitlines()
-        header = dict(line[2:].split(": ", 1) for line in lines if line.startswith("%") and ": " in line)
-        rows = sum(not line.startswith("%") for line in lines)
-        listed.append((name, rows, "bundled", header["Model"], header["Source"]))
+        rows = sum(not line.startswith("%") for line in _lines(name))
+        listed.append((name, rows, "bundled", header(name)["Model"], header(name)["Source"]))
     for name, known in TOOLBOX.items():
         try:
             place = str(locate(f"{name}.dat"))
@@ -89,6 +96,8 @@ def locate(name: str | os.PathLike[str]) -> Any:
             ):
                 return candidate
     stem = text.removesuffix(".dat")
+    if stem.lower() in bundled_names():  # NIST writes Misra1a.
+        return BUNDLED / f"{stem.lower()}.dat"
     if stem in TOOLBOX:
         raise FileNotFoundError(
             f"{stem}.dat belongs to immoptibox and does not come with immopt. Get it with: immopt data fetch "

@@ -15,7 +15,7 @@ from immopt.fitting.inference import adequacy, bands, bootstrap, derived, invers
 from immopt.fitting.inference.related import with_infinities
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Quantity, Spread, Values
-from immopt.fitting.results import report
+from immopt.fitting.results import latex, report
 from immopt.models.tracing.purity import SLOW_SOLVER
 from immopt.stored import version1, version2, version3
 from immopt.stored.records import Record, stored
@@ -351,11 +351,11 @@ class FitResult(Record):
 
     def to_pandas(self, level: float = 0.95) -> Any:
         """A row for each parameter, with its `value`, `stderr`, and the `lower` and `upper` end of its interval."""
-        pandas = report.pandas()
-        table = np.column_stack([self.params, self.stderr, self.confidence_intervals(level)])
-        return pandas.DataFrame(
-            table, pandas.Index(self.names, name="parameter"), ["value", "stderr", "lower", "upper"]
-        )
+        return report.frame(self, level)
+
+    def to_latex(self) -> str:
+        """A table of the parameters, each rounded to its error."""
+        return latex.parameters(self.values, self.errors)
 
     def _remarks(self) -> list[str]:
         """Further lines of the report."""

@@ -2,18 +2,22 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from immopt.base.inputs import finite_vector, real_matrix
 from immopt.base.printing import printable
-from immopt.base.quantiles import quantile
+from immopt.base.quantiles import quantile, small_sample_term
 from immopt.compiler.jit import Array
-from immopt.fitting.inference.at_a_point import covariance_at
-from immopt.fitting.results import report
+from immopt.fitting.inference import influence, trends
+from immopt.fitting.inference.bands import Band
+from immopt.fitting.inference.factors import Factors
+from immopt.fitting.problem.noise.normal import Noise
+from immopt.fitting.results import latex, report
 from immopt.stored.records import Record, stored
 
+T = TypeVar("T")
 _Z = 1.96  # The normal quantile of the interval from which `_median_scale` is read.
 
 
@@ -30,7 +34,10 @@ def _median_scale(r: Array) -> float:
 
 @dataclasses.dataclass(repr=False)
 class LinearFit(Record):
-    """What `linfit` returns. `misfit` is the norm of the weighted residuals. `cov` is None but for the norm 2."""
+    """What `linfit` returns. `misfit` is the norm of the weighted residuals. `cov` is None but for the norm 2.
+
+    The other names mean what they do in a `FitResult`.
+    """
 
     params: Array
     residuals: Array
@@ -43,6 +50,7 @@ class LinearFit(Record):
 
     _fields = ("cov", "stderr")
     fixed = ()
+    success = True
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,6 +67,107 @@ class LinearFit(Record):
         if self.cov is None:
             return None
         return self.misfit**2
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.names, self.params.tolist(), strict=True))
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return dict(zip(self.names, np.sqrt(self._of_squares(self.cov).diagonal()).tolist(), strict=True))
+
+    def __getitem__(self, name: str) -> float:
+        return self.values[name]
+
+    def _of_squares(self, value: T | None) -> T:
+        if value is None:
+            raise AttributeError(f"this is a quantity of least squares, and the fit has the norm {self.norm:g}")
+        return value
+
+    @property
+    def y(self) -> Array:
+        return self.data()[1]
+
+    @property
+    def weighted_residuals(self) -> Array:
+        return self.residuals / self.data()[2]
+
+    @property
+    def residual_std(self) -> float:
+        return math.sqrt(self._of_squares(self.rss) / self.dof) if self.dof else math.nan
+
+    @property
+    def r_squared(self) -> float:
+        _, b, sigma = self.data()
+        centred = (b - np.average(b, weights=np.broadcast_to(sigma**-2, b.shape))) / sigma
+        with np.errstate(all="ignore"):
+            return float(1 - self._of_squares(self.rss) / (centred @ centred))
+
+    @property
+    def correlation(self) -> Array:
+        cov = self._of_squares(self.cov)
+        with np.errstate(all="ignore"):
+            return cov / np.sqrt(cov.diagonal()) / np.sqrt(cov.diagonal())[:, None]
+
+    def _criterion(self, penalty: float) -> float:
+        m = self.residuals.size
+        return float(Noise(self.absolute_sigma).criterion(self._of_squares(self.rss), m, float)) + penalty * (
+            m - self.dof
+        )
+
+    @property
+    def aic(self) -> float:
+        return self._criterion(2)
+
+    @property
+    def aicc(self) -> float:
+        return self.aic + float(small_sample_term(self.residuals.size, self.dof, self.absolute_sigma))
+
+    @property
+    def bic(self) -> float:
+        return self._criterion(math.log(self.residuals.size))
+
+    @property
+    def leverage(self) -> Array:
+        return np.sum(self._factors().Q ** 2, axis=1)
+
+    @property
+    def studentized_residuals(self) -> Array:
+        self._of_squares(self.rss)
+        return influence.studentized(self.weighted_residuals, self.leverage, self.dof, self.absolute_sigma)
+
+    @property
+    def cooks_distance(self) -> Array:
+        self._of_squares(self.rss)
+        return influence.cooks_distance(self.weighted_residuals, self.leverage, self.dof, self.absolute_sigma)
+
+    def runs_test(self) -> trends.TrendTest:
+        """Whether the residuals, in the order of the rows, change sign as often as noise would."""
+        return trends.runs_test(self.weighted_residuals)
+
+    def autocorrelation_test(self) -> trends.TrendTest:
+        """Whether the residuals of neighbouring rows are as independent as noise would be."""
+        return trends.autocorrelation_test(self.weighted_residuals)
+
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """A row for each parameter, as a `FitResult` gives."""
+        return report.frame(self, level)
+
+    def to_latex(self) -> str:
+        """A table of the parameters, each rounded to its error."""
+        return latex.parameters(self.values, self.errors)
+
+    def _factors(self) -> Factors:
+        A, _, sigma = self.data()
+        return Factors(A / sigma[:, None])
+
+    def _deviation(self) -> float:
+        """Of a weighted residual, or what takes its place in the norm 1."""
+        if self.norm == 1:
+            return _median_scale(self._unforced())
+        if self.absolute_sigma:
+            return 1.0
+        return self.residual_std if self.dof else math.inf
 
     def data(self) -> tuple[Array, Array, Array]:
         """A, b and sigma, as they were fitted."""
@@ -84,17 +193,12 @@ class LinearFit(Record):
         """Half the width of the interval of each entry of Ax."""
         if self.norm == np.inf:
             raise ValueError("the norm inf has no intervals: its errors depend on the unknown tails of the noise")
-        cov = self.cov
-        factor = self._quantile(level)
-        if cov is None:
-            J = self.data()[0] / self.data()[2][:, None]
-            r = self.residuals / self.data()[2]
-            cov, _ = covariance_at(lambda t, *p: r, lambda t, *p: J, self.params, r.size, True, "linfit")
-            factor *= _median_scale(self._unforced())
-        known = np.isfinite(cov.diagonal())
-        variance = np.einsum("ij,jk,ik->i", A[:, known], cov[np.ix_(known, known)], A[:, known])
-        errors = np.where(A[:, ~known].any(axis=1), np.inf, np.sqrt(np.fmax(variance, 0)))
-        return np.where(errors > 0, factor, 0) * errors
+        if self._data is None and self.cov is not None:  # Only the parameters can be asked for.
+            errors = np.sqrt(self.cov.diagonal())
+        else:
+            errors = self._factors().errors(A)
+            errors[(errors > 0) & (errors < np.inf)] *= self._deviation()
+        return np.where(errors > 0, self._quantile(level), 0) * errors
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
         """A row (lower, upper) for each parameter, for the norms 1 and 2."""
@@ -105,13 +209,13 @@ class LinearFit(Record):
         """The fitted values for the rows of A, by default those that were fitted."""
         return self._rows(A) @ self.params
 
-    def confidence_band(self, A: Any = None, level: float = 0.95) -> tuple[Array, Array]:
+    def confidence_band(self, A: Any = None, level: float = 0.95) -> Band:
         """The lower and upper limits of the true values, for the rows of A."""
         values = self.predict(A)
         reach = self._reach(self._rows(A), level)
-        return values - reach, values + reach
+        return Band(values - reach, values + reach)
 
-    def prediction_band(self, A: Any = None, level: float = 0.95, sigma: Any = None) -> tuple[Array, Array]:
+    def prediction_band(self, A: Any = None, level: float = 0.95, sigma: Any = None) -> Band:
         """The limits of new measurements. If the points had different sigmas, give those of the new ones."""
         values = self.predict(A)
         reach = self._reach(self._rows(A), level)
@@ -123,15 +227,15 @@ class LinearFit(Record):
             sizes = np.sort(np.append(abs(self._unforced()), np.inf))
             noise = sizes[math.ceil(level * sizes.size) - 1]
         else:
-            noise = self._quantile(level) * (1 if self.absolute_sigma else self.misfit / math.sqrt(self.dof or np.nan))
+            noise = self._quantile(level) * self._deviation()
         reach = np.hypot(reach, noise * sigma)
-        return values - reach, values + reach
+        return Band(values - reach, values + reach)
 
-    def plot(self, t: Any = None, level: float = 0.95, *, ax: Any = None) -> Any:
+    def plot(self, t: Any = None, level: float = 0.95, *, ax: Any = None, label: str | None = None) -> Any:
         """Draw the data and the fit against t, by default the number of the point."""
         from immopt.plot.linear import linear_fit
 
-        return linear_fit(self, t, level, ax)
+        return linear_fit(self, t, level, ax, label)
 
     def __repr__(self) -> str:
         if self.cov is None:

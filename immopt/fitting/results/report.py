@@ -145,6 +145,15 @@ def pandas() -> Any:
     return pandas
 
 
+def frame(result: Any, level: float) -> Any:
+    """The parameters as a table of pandas."""
+    library = pandas()
+    table = np.column_stack([result.params, list(result.errors.values()), result.confidence_intervals(level)])
+    return library.DataFrame(
+        table, library.Index(result.names, name="parameter"), ["value", "stderr", "lower", "upper"]
+    )
+
+
 def aligned(rows: list[list[str]]) -> list[str]:
     """A table's lines: the first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

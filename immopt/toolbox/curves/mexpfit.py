@@ -136,11 +136,13 @@ def _points(tyw: Any) -> tuple[Array, Array, Array]:
     return tuple(table[used].T)  # type: ignore[return-value]
 
 
-def _is_minimum(s: Mexpfit) -> bool:
+def _is_minimum(J: Array, r: Array, f: float, y: Array) -> bool:
     """Whether the undamped step from z is under a tenth of a standard error, or the fit exact."""
-    J = s.J / np.maximum(np.linalg.norm(s.J, axis=0), 1e-300)
-    gain = np.linalg.norm(J @ np.linalg.lstsq(J, s.coordinates, rcond=1e-12)[0])
-    return bool(gain <= 0.1 * math.sqrt(2 * s.f / s.m) + 1e-9 * np.linalg.norm(s.y))
+    if not np.isfinite(J).all():
+        return False
+    J = J / np.maximum(np.linalg.norm(J, axis=0), 1e-300)
+    gain = np.linalg.norm(J @ np.linalg.lstsq(J, r, rcond=1e-12)[0])
+    return bool(gain <= 0.1 * math.sqrt(2 * f / y.size) + 1e-9 * np.linalg.norm(y))
 
 
 def _info(fail: bool, msg: str, vals: Any, its: Any, success: bool) -> Struct:
@@ -158,6 +160,7 @@ def _single_entry(z: Array, c: Any, info: Struct, nargout: int) -> Any:
 @np.errstate(all="ignore")
 def _log_linear(t: Array, y: Array, w: Array, nargout: int) -> Any:
     """The toolbox's shortcut for one exponential: a straight line through log y, with weights w·y."""
+    is_whole = bool((y > 0).all())
     t, y, w = t[y > 0], y[y > 0], w[y > 0]
     if t.size < 2:
         raise BadValue(f"One exponential needs 2 points with y > 0, and there are {t.size}")
@@ -168,8 +171,11 @@ def _log_linear(t: Array, y: Array, w: Array, nargout: int) -> Any:
     if t.min() == t.max() or not math.isfinite(z + c):
         raise BadValue(_MESSAGES[_RANK_DEFICIENT])
     f = 0.5 * np.sum((w * (y - c * np.exp(-z * t))) ** 2)
-    msg = "Not iterated: the shortcut of a straight-line fit to log y, which is not the least squares minimum"
-    return _single_entry(np.array([z]), [c], _info(False, msg, [f, np.nan, np.nan], [0, 1], True), nargout)
+    J = w[:, None] * np.column_stack([np.ones(t.size), t]) * np.exp(-z * (t - t_mean))[:, None]
+    success = is_whole and _is_minimum(J, w * (y - c * np.exp(-z * t)), f, w * y)
+    msg = "Not iterated: the shortcut of a straight-line fit to log y, which is not the least squares minimum; "
+    msg += "fit gives that"
+    return _single_entry(np.array([z]), [c], _info(False, msg, [f, np.nan, np.nan], [0, 1], success), nargout)
 
 
 @overload
@@ -237,7 +243,7 @@ def mexpfit(tyw: Any, z0: Any, opts: Any = None, *, nargout: int = 3) -> Any:
     s.t[:], s.y[:], s.w[:], s.x[:], s.xnew[:] = t, w * y, w, z, z
     rows = run_alone(step, s)
     vals = [s.f, s.ng, s.dx] if s.started else [np.nan] * 3
-    converged = s.stop == SMALL_GRADIENT or (s.stop > 0 and _is_minimum(s))
+    converged = s.stop == SMALL_GRADIENT or (s.stop > 0 and _is_minimum(s.J, s.coordinates, s.f, s.y))
     info = _info(s.stop < 0, _MESSAGES[s.stop], vals, [s.iterations, s.evaluations], converged)
     if not s.started:
         return _single_entry(z, [np.nan] * q, info, nargout)

@@ -14,6 +14,7 @@ from immopt.compiler.primitives import copy, dot, flat, scale
 from immopt.compiler.state import matrix
 from immopt.linalg import cholesky
 from immopt.linalg.vectors import largest
+from immopt.toolbox.driver import doubts
 
 
 class Damping(Run):
@@ -178,3 +179,8 @@ def propose(s: Damped) -> None:
 def report(s: Damping) -> None:
     """Bring the entry of `info` for μ up to date."""
     s.relative_mu = s.mu / s.unit if s.mu != 0.0 else 0.0
+
+
+def doubt(session: Any) -> str:
+    """For the solvers whose state is `Damped`."""
+    return doubts.by_curvature(session.s, session.s.A) if doubts.may_have_stalled(session.s) else ""

@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from immopt.base.inputs import is_empty, real_scalar, real_vector
 from immopt.base.warnings import warn
 from immopt.toolbox.driver.results import Struct
@@ -30,6 +32,7 @@ DEFAULTS: dict[str, dict[str, float]] = {
 }
 _PLAIN = {float, int}
 _SPELLING = {solver: {name.lower(): name for name in names} for solver, names in DEFAULTS.items()}
+_LOOSEST = 1e-3  # Of a tolerance that can be told from data.
 _LISTED = 5  # Of values that are ignored.
 
 
@@ -68,6 +71,22 @@ def _given(solver: str, opts: Any, strict: bool = False) -> dict[str, float]:
             "If these are data, write None for opts: the function's arguments come after it."
         )
     return dict(zip(names, values, strict=False))
+
+
+def _looks_like_opts(values: Any, least: int) -> bool:
+    """Whether this is a list of options, with tolerances in the second and third place."""
+    is_list = isinstance(values, list | tuple) or getattr(values, "ndim", 0) == 1
+    if not (is_list and least <= len(values) <= 5 and all(isinstance(value, numbers.Real) for value in values)):
+        return False
+    return all(0 <= value <= _LOOSEST for value in values[1:3]) and min(values) >= 0
+
+
+def is_older_order(opts: Any, following: Any) -> bool:
+    """Until 2002 the call was marquardt(fun, par, x0, opts). That puts x0 in the place of opts, and opts after it."""
+    if following is None or not isinstance(opts, list | tuple | np.ndarray) or not _looks_like_opts(following, 4):
+        return False
+    has_limit = following[3] >= 1 and float(following[3]).is_integer() and min(following) > 0
+    return has_limit and len(opts) > 0 and not _looks_like_opts(opts, 2)
 
 
 def resolve(solver: str, opts: Any) -> list[float]:

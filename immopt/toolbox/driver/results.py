@@ -93,7 +93,8 @@ def _entry(index: int, whole: bool) -> property:
 class Info(np.ndarray):
     """A solver's `info` vector: float64 in the toolbox's layout, with names for its entries.
 
-    `stop` is the stop code, `message` says it in words, and `success` tells whether it means convergence.
+    `stop` is the stop code, `message` says it in words, and `success` tells whether x is a solution. A run that
+    has stalled has the stop code of convergence, and then the message says why it is no success.
     """
 
     names: ClassVar[tuple[str, ...]] = ()
@@ -120,7 +121,7 @@ class Info(np.ndarray):
 
     @property
     def success(self) -> bool:
-        return self.stop in self.converged
+        return self.stop in self.converged and not self.cause
 
     @property
     def message(self) -> str:

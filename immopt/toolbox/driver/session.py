@@ -18,12 +18,15 @@ from immopt.compiler.interrupts import interruption
 from immopt.compiler.jit import Array, Entry
 from immopt.toolbox.driver import options
 from immopt.toolbox.driver.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop, with_nargout
-from immopt.toolbox.driver.function import NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
+from immopt.toolbox.driver.function import NO_MATRIX, NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
 from immopt.toolbox.driver.results import Info, Struct, check_nargout, outputs
 
 S = TypeVar("S", bound=Run)
 
 LOG_ROWS = 64
+_NOT_COMPILED = "Numba could not compile the function. Return NumPy arrays of floats, not lists, or leave out @njit."
+_ORDER = "fun, x0, opts, par"
+_ORDERS = {"ucminf": "fun, x0, opts, D0, par", "smarquardt": "fun, x0, opts, B0, par"}
 SOLVERS: list[Any] = []  # Those that have been imported.
 
 
@@ -31,7 +34,8 @@ class Solver(Generic[S]):
     """What the driver knows about a solver.
 
     `reports` names the scalars of the state that make up `info`, where they differ from `info`'s own
-    names, and `logs` the values that the step logs, which become the fields of `perf`.
+    names, and `logs` the values that the step logs, which become the fields of `perf`. `doubt` tells why a
+    session that has converged is at no solution, as the functions in `doubts` do.
     """
 
     def __init__(
@@ -44,7 +48,9 @@ class Solver(Generic[S]):
         logs: tuple[str, ...],
         reports: dict[str, str] | None = None,
         outputs: tuple[str, ...] = ("x", "info", "perf"),
+        doubt: Callable[["Session[S]"], str] | None = None,
     ) -> None:
+        self.doubt = doubt
         self.name, self.state, self.protocol, self.info = name, state, protocol, info
         self.logs, self.outputs = logs, outputs
         SOLVERS.append(self)
@@ -65,6 +71,7 @@ class Session(Generic[S]):
 
     s: S
     cause = ""  # What went wrong, in words.
+    mistake = ""  # The same, for a call that looks wrong and is carried out all the same.
 
     def __init__(
         self,
@@ -74,10 +81,14 @@ class Session(Generic[S]):
         opts: Any,
         args: tuple[Any, ...],
         nargout: int,
+        after_opts: Any = None,
         **sizes: int,
     ) -> None:
         check_nargout(solver.name, nargout, len(solver.outputs))
         self.solver, self.fun, self.args, self.nargout = solver, fun, args, nargout
+        if options.is_older_order(opts, after_opts):
+            self.mistake = f"the call has the oldest order; write {solver.name}({_ORDERS.get(solver.name, _ORDER)})"
+            warn(f"{solver.name}: {self.mistake}")
         values = options.resolve(solver.name, opts) if solver.options.size else ()
         self.call = bind(solver.name, fun, len(solver.protocol.names))
         self.rows: list[Array] = []
@@ -101,6 +112,10 @@ class Session(Generic[S]):
             out = self.call(x.copy(), *self.args)
         except SystemError as error:
             raise interruption(error) from None
+        except Exception as error:
+            if is_compiled(self.fun) and not self.fun.signatures:
+                error.add_note(_NOT_COMPILED)
+            raise
         self.seconds = perf_counter() - began
         return self.solver.ready(out) or self._normalize(out)
 
@@ -119,7 +134,7 @@ class Session(Generic[S]):
         if self.s.finished:
             return
         status = self.solver.step.call(self.s, *self.first)
-        del self.first
+        self.first = self.first[0], self.first[1], NO_MATRIX
         if status != FINISHED and is_compiled(self.fun):
             status = self._run_compiled()
         while status != FINISHED:
@@ -174,6 +189,10 @@ class Session(Generic[S]):
         if failed:
             info.cause = self.explain()
             warn(f"{solver.name}: {info.message} (stop code {s.stop})")
+        elif self.mistake:
+            info.cause = self.mistake
+        elif solver.doubt and s.stop in info.converged:
+            info.cause = solver.doubt(self)
         return info
 
     def history(self) -> tuple[Array, Any]:

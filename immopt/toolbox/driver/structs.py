@@ -1,5 +1,6 @@
 """MATLAB's structs, in the forms that `scipy.io.loadmat` gives them."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ def as_struct(value: Any) -> Any:
         return Struct(**{name: _field(np.asarray(value).reshape(())[name][()]) for name in value.dtype.names})
     if type(value).__name__ == "mat_struct":
         return Struct(**{name: _field(getattr(value, name)) for name in value._fieldnames})
+    if isinstance(value, SimpleNamespace):
+        value = dict(vars(value))
     if type(value) is dict and all(isinstance(name, str) for name in value):
         return Struct(**{name: _field(entry) for name, entry in value.items()})
     return value

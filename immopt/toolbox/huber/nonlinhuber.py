@@ -17,6 +17,7 @@ from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.primitives import clear, copy, dot, scale
 from immopt.compiler.state import indices, vector
 from immopt.linalg.vectors import gather, gather_columns, largest
+from immopt.toolbox.driver import doubts
 from immopt.toolbox.driver.damping import Damping, judge, log_damped, report, start_damping
 from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.results import outputs
@@ -110,6 +111,12 @@ def step(s: Nonlinhuber, f: float, r: Array, J: Array) -> int:
     return status(s)
 
 
+def _doubt(session: Session[Nonlinhuber]) -> str:
+    """The curvature is that of all points, which is more than Huber's function has. So the gain is not overrated."""
+    s = session.s
+    return doubts.by_curvature(s, s.A @ s.A.T / s.gamma) if doubts.may_have_stalled(s) else ""
+
+
 _SOLVER = Solver(
     "nonlinhuber",
     Nonlinhuber,
@@ -119,6 +126,7 @@ _SOLVER = Solver(
     ("f", "ng", "mu"),
     {"mu": "relative_mu"},
     ("x", "S", "info", "perf"),
+    _doubt,
 )
 
 

@@ -17,6 +17,7 @@ from immopt.compiler.jit import Array, inner, kernel
 from immopt.compiler.state import matrix, vector
 from immopt.linalg import qr
 from immopt.linalg.vectors import gather, gather_columns, half_square, largest, norm, project
+from immopt.toolbox.driver import doubts
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.results import Info
@@ -113,7 +114,14 @@ def step(s: Dogleg, f: float, r: Array, J: Array) -> int:
     return status(s)
 
 
-_SOLVER = Solver("dogleg", Dogleg, step, JACOBIAN, DoglegInfo, ("f", "ng", "Delta"))
+def _doubt(session: Session[Dogleg]) -> str:
+    s = session.s
+    if s.m == s.n and s.stop != _SMALL_RESIDUAL:
+        return doubts.of_root(s.x, s.r, s.J.T, session.first[1])
+    return doubts.by_curvature(s, s.J @ s.J.T) if doubts.may_have_stalled(s) else ""
+
+
+_SOLVER = Solver("dogleg", Dogleg, step, JACOBIAN, DoglegInfo, ("f", "ng", "Delta"), doubt=_doubt)
 
 
 @overload

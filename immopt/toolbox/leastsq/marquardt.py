@@ -14,6 +14,7 @@ from immopt.linalg.vectors import gather, half_square
 from immopt.toolbox.driver.damping import (
     Damped,
     actual_gain,
+    doubt,
     judge,
     linearize,
     log_damped,
@@ -65,7 +66,9 @@ def step(s: Marquardt, f: float, r: Array, J: Array) -> int:
     return MORE_ROWS if s.rows > s.m and not s.finished else status(s)
 
 
-_SOLVER = Solver("marquardt", Marquardt, step, JACOBIAN, MarquardtInfo, ("f", "ng", "mu"), {"mu": "relative_mu"})
+_SOLVER = Solver(
+    "marquardt", Marquardt, step, JACOBIAN, MarquardtInfo, ("f", "ng", "mu"), {"mu": "relative_mu"}, doubt=doubt
+)
 
 
 @overload
@@ -117,7 +120,7 @@ def marquardt(
     >>> x.round(5), info.evaluations, info.message
     (array([1., 1.]), 16, 'Stopped by a small gradient')
     """
-    session = Session(_SOLVER, fun, x0, opts, args, nargout)
+    session = Session(_SOLVER, fun, x0, opts, args, nargout, args[0] if args else None)
     if damping != "smooth":
         set_rule(session.s, damping)
     session.run()

@@ -24,6 +24,7 @@ from immopt.compiler.primitives import axpy, clear, dot, flat, scale
 from immopt.compiler.state import matrix, vector
 from immopt.linalg import qr
 from immopt.linalg.vectors import gather, half_square, largest, multiply, norm, project
+from immopt.toolbox.driver import doubts
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import RESIDUALS
 from immopt.toolbox.driver.results import Info, outputs
@@ -174,6 +175,11 @@ def step(s: Nonlinsys, f: float, r: Array, unused: Array) -> int:
     return status(s)
 
 
+def _doubt(session: Session[Nonlinsys]) -> str:
+    s = session.s
+    return doubts.of_root(s.x, s.r, s.B.T, session.first[1]) if s.stop == SMALL_STEP else ""
+
+
 _SOLVER = Solver(
     "nonlinsys",
     Nonlinsys,
@@ -182,6 +188,7 @@ _SOLVER = Solver(
     NonlinsysInfo,
     ("nr", "Delta"),
     {"nr": "ng", "iterations": "rounds"},
+    doubt=_doubt,
 )
 
 

@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from immopt.base.run import (
     MAXEVAL,
     Run,
@@ -25,6 +27,7 @@ from immopt.compiler.primitives import copy, dot, scale
 from immopt.compiler.state import matrix, vector
 from immopt.linalg import qr
 from immopt.linalg.vectors import half_square, largest, norm
+from immopt.toolbox.driver import doubts
 from immopt.toolbox.driver.function import JACOBIAN
 from immopt.toolbox.driver.results import Info
 from immopt.toolbox.driver.session import Session, Solver
@@ -161,9 +164,19 @@ def step(s: Searching, f: float, r: Array, J: Array) -> int:
     return status(s)
 
 
+def _doubt(session: Session[Searching]) -> str:
+    s = session.s
+    if not doubts.may_have_stalled(s):
+        return ""
+    R = np.triu(s.R)[: s.n, : s.n]
+    return doubts.by_curvature(s, R.T @ R)
+
+
 def solver(name: str) -> Solver[Searching]:
     renamed = {"lambda": "lam", "lambda_": "control"}
-    return Solver(name, Searching, step, JACOBIAN, SearchingInfo, ("f", "ng", "lambda_", "alpha"), renamed)
+    return Solver(
+        name, Searching, step, JACOBIAN, SearchingInfo, ("f", "ng", "lambda_", "alpha"), renamed, doubt=_doubt
+    )
 
 
 def solve(

@@ -13,6 +13,7 @@ from immopt.linalg.vectors import gather, half_square
 from immopt.toolbox.driver.damping import (
     Damped,
     actual_gain,
+    doubt,
     judge,
     linearize,
     log_damped,
@@ -111,6 +112,7 @@ _SOLVER = Solver(
     ("f", "ng", "mu"),
     {"mu": "relative_mu"},
     ("x", "info", "perf", "B"),
+    doubt,
 )
 
 
@@ -187,7 +189,7 @@ def smarquardt(
     >>> smarquardt(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1]).x.round(5)
     array([1., 1.])
     """
-    session = Session(_SOLVER, fun, x0, opts, args, nargout)
+    session = Session(_SOLVER, fun, x0, opts, args, nargout, B0)
     s = session.s
     if damping != "smooth":
         set_rule(s, damping)

@@ -11,6 +11,7 @@ from immopt.compiler.jit import Array
 from immopt.toolbox.differentiate import differentiate
 from immopt.toolbox.driver.options import DEFAULTS
 from immopt.toolbox.minimize.dampnewton import dampnewton
+from immopt.toolbox.minimize.domain import stepping_back
 from immopt.toolbox.minimize.ucminf import ucminf
 
 
@@ -67,7 +68,7 @@ def _minimize(solver: Any, functions: list[Any], x0: Any, args: Any, nargout: in
         gradients[x.tobytes()] = np.array(values[1])
         return values
 
-    X, info, _, *more = solver(combined, x0, *given, nargout=nargout)
+    X, info, _, *more = solver(stepping_back(combined), x0, *given, nargout=nargout)
     x = X[:, -1].copy()
     return x, info, gradients.get(x.tobytes(), np.full(x.size, np.nan)), *more
 

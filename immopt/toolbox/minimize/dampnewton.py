@@ -19,6 +19,7 @@ from immopt.linalg.vectors import gather, largest, norm
 from immopt.toolbox.driver.damping import (
     Damped,
     adapt,
+    doubt,
     grow,
     log_damped,
     predicted_gain,
@@ -101,7 +102,9 @@ def step(s: Damped, f: float, g: Array, H: Array) -> int:
     return status(s)
 
 
-_SOLVER = Solver("dampnewton", Damped, step, HESSIAN, DampnewtonInfo, ("f", "ng", "mu"), {"mu": "relative_mu"})
+_SOLVER = Solver(
+    "dampnewton", Damped, step, HESSIAN, DampnewtonInfo, ("f", "ng", "mu"), {"mu": "relative_mu"}, doubt=doubt
+)
 
 
 @overload

@@ -24,6 +24,7 @@ from immopt.compiler.state import matrix, vector
 from immopt.linalg.cholesky import factorize
 from immopt.linalg.lapack import UPPER, dsymv, dsyr2
 from immopt.linalg.vectors import gather, largest, norm
+from immopt.toolbox.driver import doubts
 from immopt.toolbox.driver.embedded import embed
 from immopt.toolbox.driver.function import GRADIENT
 from immopt.toolbox.driver.session import Session, Solver
@@ -162,6 +163,7 @@ _SOLVER = Solver(
     UcminfInfo,
     ("f", "ng", "Delta", "am", "slope", "neval"),
     outputs=("x", "info", "perf", "D"),
+    doubt=lambda session: doubts.by_gradient(session.s, session.start) if doubts.may_have_stalled(session.s) else "",
 )
 
 
@@ -235,7 +237,7 @@ def ucminf(fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *
     >>> ucminf(lambda x: (np.cosh(x - [1, 2]).sum(), np.sinh(x - [1, 2])), [0, 0]).x.round(3)
     array([1., 2.])
     """
-    session = Session(_SOLVER, fun, x0, opts, args, nargout)
+    session = Session(_SOLVER, fun, x0, opts, args, nargout, D0)
     s = session.s
     if not is_empty(D0):
         try:
