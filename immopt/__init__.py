@@ -63,6 +63,9 @@ _HOMES = {
     "fminsearch": "matlab.minimize",
     "optimset": "matlab.options",
     "optimoptions": "matlab.options",
+    "polynomial": "models.bases",
+    "spline": "models.bases",
+    "rank_models": "fitting.results.ranking",
 }
 if not TYPE_CHECKING:  # Editors cannot read a computed list. Without one they take the imports below.
     __all__ = [*_HOMES, "plot"]
@@ -101,6 +104,7 @@ if TYPE_CHECKING:
     from immopt.fitting.results.batch_result import BatchResult as BatchResult
     from immopt.fitting.results.comparison import compare as compare
     from immopt.fitting.results.fit_result import FitResult as FitResult
+    from immopt.fitting.results.ranking import rank_models as rank_models
     from immopt.fitting.single import fit as fit
     from immopt.fitting.spectra import fit_peaks as fit_peaks
     from immopt.matlab.least_squares import fsolve as fsolve
@@ -110,6 +114,8 @@ if TYPE_CHECKING:
     from immopt.matlab.minimize import fminunc as fminunc
     from immopt.matlab.options import optimoptions as optimoptions
     from immopt.matlab.options import optimset as optimset
+    from immopt.models.bases import polynomial as polynomial
+    from immopt.models.bases import spline as spline
     from immopt.models.odes.odeint import odeint as odeint
     from immopt.models.shapes import emg as emg
     from immopt.models.shapes import gaussian as gaussian

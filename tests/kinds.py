@@ -93,6 +93,8 @@ def composite_results():
             "fit, quasipoisson": immopt.fit(decay, t, np.round(10 * y), noise="quasipoisson"),
             "fit, law": immopt.fit(peak, x, twins + 1, sigma=Formula("f**power", ("f",))),
             "fit, correlated": immopt.fit(peak, x, twins + 1 + 0.1 * np.sin(3 * x), noise="correlated"),
+            "fit, polynomial": immopt.fit(immopt.polynomial(range(4)), x, twins),
+            "fit, spline": immopt.fit(immopt.spline(6), x, twins),
             "fit, groups": immopt.fit(peak, x, twins, groups=np.arange(60) % 6),
             "fit, censored": immopt.fit(peak, x, np.maximum(twins, 0), censored=np.where(twins < 0, -1, 0)),
             "fit_peaks": immopt.fit_peaks(x, twins, "gaussian", "shirley"),

@@ -29,7 +29,8 @@ MEMBERS = {
     "fit": "absolute_sigma aic bic cov derivatives dof errors evaluations fixed huber iterations message names "
     "on_bounds params residuals rss sigma stderr stop success t used values weighted_residuals y "
     "chi2_pvalue correlation fitted_t noise r_squared reached residual_std rival searched sigma_t starts untraced "
-    "aicc log_likelihood trials tied timed_out dispersion noise_params",
+    "aicc log_likelihood trials tied timed_out dispersion noise_params "
+    "candidates leverage studentized_residuals cooks_distance",
     "fit_many": "dof evaluations iterations messages names params rss stderr stop success "
     "ambiguous chi2_pvalue pooled_dof pooled_rss r_squared reached residual_std shared aic cov timed_out unsettled "
     "dispersion",

@@ -109,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
         fit.add_argument(flag, nargs="+", action="extend", default=[], metavar=shape, help=text)
     fit.add_argument("--t", "--x", metavar="COLUMN", help="the predictor: a header, a number from 1, or row")
     for flag, shape, text in (
-        ("--sigma", "COLUMN", "the standard deviations of the data"),
+        ("--sigma", "COLUMN", "the standard deviations of the data, or one number for all, such as 0.1 or 2.0"),
         ("--sigma-t", "COLUMN", "the standard deviations of the predictor"),
         ("--shared", "NAME", "a parameter that has one value for all curves"),
     ):

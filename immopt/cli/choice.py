@@ -7,7 +7,7 @@ import numpy as np
 
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
-from immopt.files.table import Table
+from immopt.files.table import Table, without_unit
 from immopt.models.formula import Formula
 
 ROW = -1  # In place of a column: the number of the row, from 0.
@@ -41,6 +41,16 @@ def common_trials(table: Table, key: str) -> float | None:
     if number.isdecimal() and (number != key or (int(key) > len(table.names) and not table._matches(key))):
         return float(number)
     return None
+
+
+def common_sigma(table: Table, keys: list[str]) -> float | None:
+    """The number in `--sigma 0.1`, or in `--sigma 5` if no column has that number. None if columns are meant."""
+    if len(keys) != 1 or table._matches(keys[0]) or (keys[0].isdecimal() and 1 <= int(keys[0]) <= len(table.names)):
+        return None
+    try:
+        return float(keys[0])
+    except ValueError:
+        return None
 
 
 def numbers(table: Table, k: int) -> Array:
@@ -82,7 +92,7 @@ def _predictors(
     if not found:  # Only now, since a parameter a must not be taken for a column A.
         found = {name: k for name in unknown for k in _only(table, name) if k not in data}
     if not found and len(unknown) > 1:
-        listed = f", or one of {', '.join(filter(None, table.names))}" if any(table.names) else ""
+        listed = f", or one of {', '.join(filter(None, map(without_unit, table.names)))}" if any(table.names) else ""
         raise ValueError(f"the formula names no predictor: call it t or x{listed}")
     return found or {"_": column(table, options.t) if options.t else None}
 
@@ -120,7 +130,9 @@ def choose(formula: Formula, given: list[str], table: Table, options: Namespace)
     if sum(map(bool, (options.sigma, options.relative, options.sigma_law, options.trials, options.poisson))) > 1:
         raise ValueError("only one of --sigma, --relative, --sigma-law, --poisson and --trials can describe the noise")
     per_point = {name: column(table, key) for name in ("groups", "censored") if (key := getattr(options, name))}
-    beside = [options.trials] if options.trials and common_trials(table, options.trials) is None else options.sigma
+    beside = options.sigma if common_sigma(table, options.sigma) is None else []
+    if options.trials and common_trials(table, options.trials) is None:
+        beside = [options.trials]
     sigma, sigma_t = ([column(table, key) for key in keys] for keys in (beside, options.sigma_t))
     curves = [number for number, keys in enumerate(options.y) for _ in keys.split("\n")]
     data = [column(table, key) for keys in options.y for key in keys.split("\n")]

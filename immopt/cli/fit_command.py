@@ -1,6 +1,7 @@
 """`immopt fit`."""
 
 import json
+import re
 import sys
 from argparse import Namespace
 from typing import Any
@@ -16,6 +17,7 @@ from immopt.fitting.many import fit_many
 from immopt.fitting.results import report
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.single import fit
+from immopt.models.bases import Family, polynomial, spline
 from immopt.models.formula import Formula
 from immopt.models.terms import terms
 
@@ -67,17 +69,32 @@ def _document(result: Any, labels: list[str], options: Namespace) -> dict[str, A
     }
 
 
+def _count(what: str, text: str) -> int | range:
+    ends = [end.strip() for end in text.split(":")]
+    if len(ends) > 2 or not all(end.isdecimal() for end in ends):
+        raise ValueError(f"{what} takes a number, or LOW:HIGH; not {text!r}")
+    return range(int(ends[0]), int(ends[1]) + 1) if ends[1:] else int(ends[0])
+
+
+def _family(options: Namespace) -> Family | None:
+    """For a formula such as polynomial(1:9)."""
+    found = re.fullmatch(r"\s*(polynomial|spline)\s*\((.*)\)\s*", options.formula)
+    if not found:
+        return None
+    if options.terms or options.plus:
+        raise ValueError(f"a {found[1]} cannot be combined with --terms or --plus")
+    return {"polynomial": polynomial, "spline": spline}[found[1]](_count(found[1], found[2]))  # type: ignore[operator]
+
+
 def _model(options: Namespace, variables: list[str], given: list[str]) -> Any:
+    if family := _family(options):
+        return family
     model = Formula(options.formula, variables, given)
     if not options.terms:
         if options.plus:
             raise ValueError("--plus is added to a sum, so it needs --terms")
         return model
-    ends = options.terms.split(":")
-    if len(ends) > 2 or not all(end.isdecimal() for end in ends):
-        raise ValueError(f"--terms takes a number, or LOW:HIGH; not {options.terms!r}")
-    count = range(int(ends[0]), int(ends[1]) + 1) if ends[1:] else int(ends[0])
-    return terms(model, count, options.plus and Formula(options.plus, variables, given))
+    return terms(model, _count("--terms", options.terms), options.plus and Formula(options.plus, variables, given))
 
 
 @np.errstate(all="ignore")
@@ -86,12 +103,15 @@ def run(options: Namespace) -> int:
         assignments.parsed(f"--{name}", getattr(options, name)) for name in ("start", "fix", "bounds", "prior")
     )
     given = [*start, *fixed, *priors]
-    formula = Formula(options.formula, (), given)
+    formula = Formula("t" if _family(options) else options.formula, (), given)
     columns = (options.t, *options.y, *options.sigma, *options.sigma_t, options.group, options.groups, options.censored)
     named = [key for keys in columns if keys for key in keys.split("\n")]
     table = table_of(options, tuple(named))
     chosen = choice.choose(
-        formula, [name for name in given if name in formula.names or not options.terms], table, options
+        formula,
+        [name for name in given if name in formula.names or not (options.terms or _family(options))],
+        table,
+        options,
     )
     model, curves = (
         _model(options, list(chosen.variables), given),
@@ -107,7 +127,7 @@ def run(options: Namespace) -> int:
         "max_seconds": options.max_seconds,
         "nan_policy": "omit" if options.omit_nan else None,
         "noise": _noise(options),
-        "sigma": _sigma_function(options),
+        "sigma": _sigma_function(options) or choice.common_sigma(table, options.sigma),
         "trials": options.trials and choice.common_trials(table, options.trials),
     }
     is_batch, labels, roles = (

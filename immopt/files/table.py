@@ -31,6 +31,11 @@ class Column(NamedTuple):
     is_aside: bool = False  # It holds settings that stand beside the data.
 
 
+def without_unit(name: str) -> str:
+    """The header `length (m)` may be called `length`."""
+    return re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])$", "", name)
+
+
 class Table(Record):
     """What `read` returns. ``table["name"]`` or ``table[0]`` is a column: of float64, or of strings.
 
@@ -76,7 +81,8 @@ class Table(Record):
         """The columns of this name, or failing that, of this name in another letter case."""
         exact = [k for k, other in enumerate(self.names) if other == name]
         alike = [k for k, other in enumerate(self.names) if other.casefold() == name.casefold()]
-        return exact or alike or [k for k, column in enumerate(self._columns) if name in column.aliases]
+        aliased = [k for k, column in enumerate(self._columns) if name in column.aliases]
+        return exact or alike or aliased or [k for k, other in enumerate(self.names) if without_unit(other) == name]
 
     def _position(self, key: str | int) -> int:
         count = len(self._columns)

@@ -18,12 +18,14 @@ from immopt.fitting.problem.data import batches
 from immopt.fitting.problem.data.arrays import Predictors, Source, Spread, unit_of
 from immopt.fitting.problem.data.curves import Curves, fits
 from immopt.fitting.problem.data.labels import Labels
+from immopt.fitting.problem.data.support import support
 from immopt.fitting.problem.definition import Problem
 from immopt.fitting.problem.model import model_of
 from immopt.fitting.problem.noise import kinds
 from immopt.fitting.problem.noise.normal import Keywords
 from immopt.fitting.problem.parameters.given import Bounds, Fixed, Given, Names, PriorValues, Start
 from immopt.fitting.results.batch_result import BatchResult
+from immopt.models.bases import Family
 from immopt.models.formula import as_model
 from immopt.models.signatures import Function
 from immopt.models.terms import check_one_count
@@ -124,6 +126,11 @@ def fit_many(
     function = as_model(model)
     check_callable("fit_many", function)
     check_one_count(function, "fit_many")
+    if isinstance(function, Family):
+        if function.is_range:
+            raise ValueError(f"a range of sizes cannot be combined with fit_many; give the {function.name} one size")
+        points = support(t)
+        function = function.make(points, function.sizes_for(points)[0])
     settings = options.checked(tol, maxeval, search, max_seconds)
     keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, Y, is_batch=True)
     kind = kinds.choose(keywords)

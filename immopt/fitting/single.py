@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from immopt.base.calls import check_callable
 from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
+from immopt.fitting import choosing
 from immopt.fitting.engine.codes import AT_BOUND_OF_TIE
 from immopt.fitting.execution.monitor import Monitor, Progress
 from immopt.fitting.execution.watchdog import INTERRUPTIONS
@@ -18,15 +19,19 @@ from immopt.fitting.planning.request import Request
 from immopt.fitting.planning.solving import solve
 from immopt.fitting.problem import joint, options
 from immopt.fitting.problem.data import shapes
-from immopt.fitting.problem.data.arrays import Predictors, Spread, is_table, unit_of
+from immopt.fitting.problem.data.arrays import Predictors, Source, Spread, is_table, unit_of
 from immopt.fitting.problem.data.curves import Curves
+from immopt.fitting.problem.data.support import support
 from immopt.fitting.problem.definition import Problem
 from immopt.fitting.problem.model import model_of
 from immopt.fitting.problem.noise import kinds
-from immopt.fitting.problem.noise.normal import Keywords
+from immopt.fitting.problem.noise.normal import Keywords, Noise
+from immopt.fitting.problem.options import Options
 from immopt.fitting.problem.parameters.given import Bounds, Fixed, Given, PriorValues, Start
+from immopt.fitting.results.basis_results import result_of
 from immopt.fitting.results.fit_result import FitResult
 from immopt.fitting.results.joint_result import JointResult
+from immopt.models.bases import Family
 from immopt.models.formula import as_model
 from immopt.models.signatures import Function
 
@@ -59,6 +64,27 @@ def _fitted(problem: Problem, keywords: Keywords, nan_policy: str | None, monito
         if type(t) is np.ndarray or is_table(t) or not hasattr(t, "__array__"):
             raise
         return _solution(problem, shapes.one(t, y, sigma, keywords.sigma_t, nan_policy, converted=False), monitor)
+
+
+def _problem(
+    function: Function, jac: Function | None, given: Given, kind: Noise, settings: Options, y: Source
+) -> Problem:
+    y_shape = y.shape if type(y) is np.ndarray else np.shape(y)
+    problem = Problem.of(model_of(function, jac), given, kind, settings, unit_of(y), y_shape)
+    if hint := problem.model.misplaced_predictor(given):
+        warn(f"fit: {hint}")
+    return problem
+
+
+def _result(problem: Problem, keywords: Keywords, nan_policy: str | None, monitor: Monitor) -> FitResult:
+    solution = _fitted(problem, keywords, nan_policy, monitor)
+    solution.t_unit = unit_of(keywords.t)
+    function = problem.model.given
+    if not isinstance(function, joint.Joint):
+        return result_of(solution)
+    solution.sets = function.t, function.shapes
+    solution.agreement = adequacy.agreement_of_sets(solution)
+    return JointResult(solution)
 
 
 def fit(
@@ -163,34 +189,27 @@ def fit(
     given = Given(p0, bounds, fixed, priors)
     keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, y, False, groups, censored)
     function = as_model(model)
-    sets = None
     if isinstance(function, (list, tuple)):
         if jac is not None:
             raise ValueError("a list of models cannot be combined with jac")
         function, keywords = joint.combined(list(map(as_model, function)), keywords, nan_policy, given)
-        sets = function.t, function.shapes
     check_callable("fit", function)
     settings = options.checked(tol, maxeval, search, max_seconds)
     kind = kinds.choose(keywords)
     if kind.routine:
-        y, sigma = kind.arranged(keywords)
-        keywords = keywords._replace(y=y, sigma=sigma)
+        readings, spread = kind.arranged(keywords)
+        keywords = keywords._replace(y=readings, sigma=spread)
 
-    y = keywords.y
-    y_shape = y.shape if type(y) is np.ndarray else np.shape(y)
-    problem = Problem.of(
-        model_of(function, options.checked_jac("fit", jac)), given, kind, settings, unit_of(y), y_shape
-    )
-    if hint := problem.model.misplaced_predictor(given):
-        warn(f"fit: {hint}")
+    jac = options.checked_jac("fit", jac)
     with np.errstate(all="ignore"), Monitor(settings.max_seconds, Progress(progress), callback) as monitor:
-        solution = _fitted(problem, keywords, nan_policy, monitor)
-        if sets is not None:
-            solution.sets = sets
-            solution.agreement = adequacy.agreement_of_sets(solution)
 
-    solution.t_unit = unit_of(keywords.t)
-    result = FitResult(solution) if sets is None else JointResult(solution)
-    if solution.warrants_warning:
+        def fitted(function: Function) -> FitResult:
+            return _result(_problem(function, jac, given, kind, settings, keywords.y), keywords, nan_policy, monitor)
+
+        if isinstance(function, Family):
+            result = choosing.best_size(function, support(t, y), fitted, monitor)
+        else:
+            result = fitted(function)
+    if result._solution.warrants_warning:
         warn(f"fit: {result.message}")
     return result

@@ -11,7 +11,7 @@ from immopt.plot import style
 from immopt.plot.style import DATA, MODEL, WILD, axes
 
 
-def profiles(result: Any, level: float = 0.95, ax: Any = None) -> Any:
+def profiles(result: Any, level: float = 0.95, ax: Any = None, *, label: str | None = None) -> Any:
     """Each parameter's profile, beside the straight line that its standard error assumes.
 
     `ax` lists axes, one for each parameter that is not fixed.
@@ -33,7 +33,7 @@ def profiles(result: Any, level: float = 0.95, ax: Any = None) -> Any:
         (values, tau, interval), value, error = result.profile(name, level), result[name], result.errors[name]
         reach = result._solution.quantiles(level)[result._position(name)]
         near = np.isfinite(interval[(values > value).astype(int)]) | (abs(values - value) <= 10 * reach * error)
-        ax.plot(values[near], tau[near], ".-", color=MODEL, label="profile")
+        ax.plot(values[near], tau[near], ".-", color=style.next_colour(ax), label=label or "profile", gid="fit")
         ax.plot(
             value + error * np.array([-reach, reach]), [-reach, reach], "--", color=DATA, linewidth=1, label="linear"
         )
@@ -41,11 +41,13 @@ def profiles(result: Any, level: float = 0.95, ax: Any = None) -> Any:
         ax.set(xlabel=name, title=f"[{interval[0]:.4g}, {interval[1]:.4g}]")
         ax.xaxis.set_major_locator(MaxNLocator(4))
     grid[0].set(ylabel="τ")
-    grid[0].legend()
+    style.legend(grid[0])
     return grid[0].figure
 
 
-def contours(result: Any, first: str, second: str, levels: Any = (0.68, 0.95, 0.99), ax: Any = None) -> Any:
+def contours(
+    result: Any, first: str, second: str, levels: Any = (0.68, 0.95, 0.99), ax: Any = None, *, label: str | None = None
+) -> Any:
     """The regions in which two parameters lie together, from the misfit with all others fitted again.
 
     Ellipses mean that the standard errors tell the whole story, and a banana that they do not.
@@ -58,16 +60,19 @@ def contours(result: Any, first: str, second: str, levels: Any = (0.68, 0.95, 0.
         lines, fmt={height: f"{100 * level:g}%" for height, level in zip(lines.levels, sorted(levels), strict=True)}
     )
     ax.plot(result[first], result[second], "+", color=WILD, markersize=10, gid="fit")
+    if label:
+        ax.plot([], [], color=colour, label=label)
+        style.legend(ax)
     ax.set(xlabel=first, ylabel=second)
     return ax.figure
 
 
-def periodogram(r: Any, level: float = 0.95, ax: Any = None) -> Any:
+def periodogram(r: Any, level: float = 0.95, ax: Any = None, *, label: str | None = None) -> Any:
     """The normalized cumulative periodogram of residuals, with the limits within which noise stays."""
     found, ax = cumulative_periodogram(r, level), axes(ax)
     limits = np.clip([found.lower, found.upper], 0, 1)
     ax.fill_between(found.frequencies, *limits, color=MODEL, alpha=0.2, linewidth=0, label=f"{100 * level:g}% limits")
-    ax.plot(found.frequencies, found.values, color=DATA, label="residuals")
+    ax.plot(found.frequencies, found.values, color=style.next_colour(ax), label=label or "residuals", gid="fit")
     ax.set(xlabel="frequency, in cycles a point", ylabel="share of the power")
-    ax.legend()
+    style.legend(ax)
     return ax.figure

@@ -1,11 +1,12 @@
 """Pictures of a fit and of its residuals."""
 
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 
+from immopt.base.inputs import finite_vector
 from immopt.compiler.jit import Array
 from immopt.fitting.inference.batch import solution as solution_in
 from immopt.fitting.inference.placement import place
@@ -21,6 +22,8 @@ from immopt.plot.style import (
     dots,
     figure,
     finish_residuals,
+    legend,
+    limit_to_data,
     mark_wild,
     next_colour,
     panels,
@@ -28,6 +31,15 @@ from immopt.plot.style import (
 )
 
 _GRID, _MOST_CURVES = 400, 48
+
+
+class _Look(NamedTuple):
+    """What the user has asked for."""
+
+    level: float
+    log: str
+    label: str
+    span: Array | None
 
 
 def _grid(result: Any, t: Array, log: str) -> Any:
@@ -54,11 +66,12 @@ def _draw_peaks(ax: Any, result: PeakResult, t: Array) -> None:
         ax.fill_between(t, background, background + peak, color=f"C{1 + k % 9}", alpha=0.3, lw=0.8, label="peaks")
 
 
-def _draw_curve(ax: Any, result: Any, t: Array, level: float, log: str, colour: str) -> None:
+def _draw_curve(ax: Any, result: Any, t: Array, look: _Look, colour: str) -> None:
     """The model with its bands."""
-    where = _grid(result, t, log)
+    level = look.level
+    where = _grid(result, t if look.span is None else look.span, look.log)
     at, order = (t, np.argsort(t)) if where is None else (where.reshape(-1), slice(None))
-    ax.plot(at[order], result.predict(where).reshape(-1)[order], color=colour, label="fit", zorder=3, gid="fit")
+    ax.plot(at[order], result.predict(where).reshape(-1)[order], color=colour, label=look.label, zorder=3, gid="fit")
     if isinstance(result, PeakResult):
         _draw_peaks(ax, result, at[order])
     elif result._solution.problem.model.has_terms:
@@ -93,25 +106,25 @@ def _is_implicit(result: Any) -> bool:
     return result.sigma_t is not None and np.shape(result.t)[:-1] == (2,) and not np.ptp(result.y)
 
 
-def _draw_implicit(ax: Any, result: Any, colour: str) -> None:
+def _draw_implicit(ax: Any, result: Any, colour: str, label: str) -> None:
     """The points in their plane, and the curve on which the model has the value y."""
     margin = 0.15 * np.ptp(result.t, axis=1)
     across, up = np.meshgrid(*map(np.linspace, result.t.min(axis=1) - margin, result.t.max(axis=1) + margin, [200] * 2))
     values = result.predict(np.array([across.ravel(), up.ravel()])).reshape(up.shape)
     ax.contour(across, up, values, result.y[:1], colors=colour)
     dots(ax, result.t[0], result.t[1], "data")
-    ax.plot([], [], color=colour, label="fit")
+    ax.plot([], [], color=colour, label=label, gid="fit")
     ax.set(xlabel="t[0]", ylabel="t[1]")
     ax.set_aspect("equal", "datalim")
 
 
-def _draw_parts(ax: Any, t: Array, solution: Solution) -> None:
+def _draw_parts(ax: Any, t: Array, solution: Solution, label: str) -> None:
     """For complex data, or points in their order."""
     order, y, fitted = np.argsort(t), solution.readings, solution.fitted
     parts = ((", real", np.real), (", imaginary", np.imag)) if np.iscomplexobj(y) else (("", np.real),)
     for k, (name, part) in enumerate(parts):
         ax.plot(t, part(y), "o", color=f"C{k}", markersize=3, alpha=0.6, label=f"data{name}")
-        ax.plot(t[order], part(fitted)[order], color=f"C{k}", linewidth=1, label=f"fit{name}")
+        ax.plot(t[order], part(fitted)[order], color=f"C{k}", linewidth=1, label=f"{label}{name}")
 
 
 def _draw_outputs(top: Any, bottom: Any, result: Any) -> None:
@@ -140,14 +153,14 @@ def _predictor(result: Any) -> Array | None:
     return t.reshape(-1) if type(t) is np.ndarray and t.size == result.y.size > 1 and np.isrealobj(t) else None
 
 
-def _draw(top: Any, bottom: Any, result: Any, level: float, log: str) -> None:
+def _draw(top: Any, bottom: Any, result: Any, look: _Look) -> None:
     solution, m, colour, single = result._solution, result.y.size, next_colour(top), _predictor(result)
     t, y = np.arange(m) if single is None else single, solution.readings
     residuals = result.weighted_residuals.reshape(-1, m)
     has_outputs = solution.output_axis is not None and np.isrealobj(y)
     top.set(ylabel=top.get_ylabel() or ("y" if result.trials is None else "y / trials"))
     if _is_implicit(result):
-        _draw_implicit(top, result, colour)
+        _draw_implicit(top, result, colour, look.label)
     elif has_outputs:
         _draw_outputs(top, bottom, result)
         t = solution.t
@@ -155,9 +168,9 @@ def _draw(top: Any, bottom: Any, result: Any, level: float, log: str) -> None:
         if m < 300:
             _draw_error_bars(top, solution, t)
         dots(top, t, y, "data", DATA if bottom else colour)
-        _draw_curve(top, result, t, level, log, colour)
+        _draw_curve(top, result, t, look, colour)
     else:
-        _draw_parts(top, t, solution)
+        _draw_parts(top, t, solution, look.label)
     if result.huber and not has_outputs:
         wild = (abs(residuals) > result.huber).any(axis=0)
         mark_wild(top, t[wild], y.real[wild], "beyond γ")
@@ -177,12 +190,13 @@ def _draw(top: Any, bottom: Any, result: Any, level: float, log: str) -> None:
         top.set_title(
             textwrap.fill(f"The fit failed. {result.message}", 75), color=WILD, fontsize="small", parse_math=False
         )
-    set_scales(top, log, t, y.real)
-    handles, labels = top.get_legend_handles_labels()
-    top.legend([handles[labels.index(label)] for label in dict.fromkeys(labels)], dict.fromkeys(labels))
+    set_scales(top, look.log, t if look.span is None else np.append(t, look.span))
+    if not _is_implicit(result):
+        limit_to_data(top)
+    legend(top)
 
 
-def _draw_batch(top: Any, bottom: Any, batch: BatchResult, log: str) -> None:
+def _draw_batch(top: Any, bottom: Any, batch: BatchResult, look: _Look) -> None:
     source, shape = batch._asked(), batch.stop.shape
     fitted, names = np.flatnonzero(~np.isnan(source.rows["rss"])), batch._labelled().along(shape)
     if not fitted.size:
@@ -196,36 +210,45 @@ def _draw_batch(top: Any, bottom: Any, batch: BatchResult, log: str) -> None:
         label = ", ".join(str(own[at]) for own, at in zip(names, np.unravel_index(k, shape), strict=True))
         y = result._solution.readings.real
         predictor = _predictor(result)
-        grid = None if predictor is None else _grid(result, predictor, log)
+        grid = None if predictor is None else _grid(result, predictor if look.span is None else look.span, look.log)
         t = np.arange(y.size, dtype=float) if predictor is None else predictor
         dots(top, t, y, label.replace("$", r"\$") + " (failed)" * (not result.success), colour)
         line = (np.sort(t), result._solution.fitted[np.argsort(t)]) if grid is None else (grid, result.predict(grid))
         top.plot(line[0], line[1].real, color=colour, linestyle="-" if result.success else ":")
         if bottom:
             dots(bottom, t, result.weighted_residuals[: y.size], colour=colour)
-        points.append([t, y])
+        points.append(t)
     if bottom:
         finish_residuals(
             bottom, "t", source.problem.noise.residual or ("residual" if result.sigma is None else "residual / σ")
         )
     top.set(ylabel="y", title="" if chosen.size == batch.stop.size else f"{chosen.size} of {batch.stop.size:,} curves")
-    set_scales(top, log, *np.hstack(points))
+    set_scales(top, look.log, np.hstack(points))
+    limit_to_data(top)
     if chosen.size <= 20:
-        top.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+        top.legend(
+            loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", title=look.label if look.label != "fit" else None
+        )
 
 
-def fit(result: Any, level: float = 0.95, *, log: str = "", ax: Any = None) -> Any:
+def fit(
+    result: Any, level: float = 0.95, *, log: str = "", ax: Any = None, label: str | None = None, span: Any = None
+) -> Any:
     """The data, the fitted curve and its bands, above the residuals. It also takes a batch, or a joint fit.
 
     With several predictors the points are drawn in their order, and complex data as two parts. `log` names the
     logarithmic axes: "x", "y" or "xy". Given `ax`, it draws there, without the residuals; for a joint fit that may be a
-    list.
+    list. `label` names the curve in the legend, and `span` is the first and last t at which it is drawn.
     """
     if log not in ("", "x", "y", "xy"):
         raise ValueError(f"log must be 'x', 'y' or 'xy', not {log!r}")
     if not isinstance(result, FitResult | BatchResult):
         advice = "; use its own plot(t)" * (type(result).__name__ == "LinearFit")
         raise TypeError(f"plot.fit takes a result of fit or fit_many, not a {type(result).__name__}{advice}")
+    ends = None if span is None else finite_vector(span, "span")
+    if ends is not None and (ends.size != 2 or ends[0] == ends[1]):
+        raise ValueError(f"span must be the first and the last t of the curve, not {span!r}")
+    look = _Look(level, log, "fit" if label is None else str(label), ends)
     if isinstance(result, JointResult):
         sets = result.sets
         if ax is None:
@@ -235,11 +258,11 @@ def fit(result: Any, level: float = 0.95, *, log: str = "", ax: Any = None) -> A
         for k, part in enumerate(sets):
             top, bottom = grid[:, k] if ax is None else (np.resize(np.ravel(ax), len(sets))[k], None)
             top.set_title(f"set {k}" if bottom else top.get_title())
-            _draw(top, bottom, part, level, log)
+            _draw(top, bottom, part, look)
         return top.figure
     top, bottom = (ax, None) if ax is not None else panels(isinstance(result, BatchResult) or not _is_implicit(result))
     if isinstance(result, BatchResult):
-        _draw_batch(top, bottom, result, log)
+        _draw_batch(top, bottom, result, look)
     else:
-        _draw(top, bottom, result, level, log)
+        _draw(top, bottom, result, look)
     return top.figure

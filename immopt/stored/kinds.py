@@ -8,6 +8,7 @@ from immopt.stored.records import VERSION
 from immopt.toolbox.driver.results import Info, _restore_info, outputs
 
 HOMES = {
+    "BSplines": "models.bases",
     "Band": "fitting.inference.bands",
     "BatchResult": "fitting.results.batch_result",
     "Bootstrap": "fitting.inference.bootstrap",
@@ -25,9 +26,13 @@ HOMES = {
     "LinesearchInfo": "toolbox.minimize.info",
     "MarquardtInfo": "toolbox.leastsq.info",
     "NonlinsysInfo": "toolbox.leastsq.nonlinsys",
+    "Orthogonal": "models.bases",
     "PeakResult": "fitting.results.peak_result",
     "PeakTable": "fitting.results.peak_result",
     "Periodogram": "fitting.inference.trends",
+    "PolynomialResult": "fitting.results.basis_results",
+    "Ranking": "fitting.results.ranking_table",
+    "SplineResult": "fitting.results.basis_results",
     "Profile": "fitting.inference.profiles",
     "SearchingInfo": "toolbox.leastsq.searching",
     "Spline": "toolbox.curves.spline",

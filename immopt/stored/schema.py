@@ -25,7 +25,7 @@ A BatchResult is a tuple of `BATCH`. The last entry is None, or its fits, which 
 SOLUTION = (
     *("t", "y", "sigma", "sigma_t", "fitted_t", "t_unit", "kept", "used", "sets", "index"),
     *("params", "stderr", "root", "null", "inner", "slopes", "residuals", "weighted_residuals"),
-    *("rss", "dof", "misfit", "penalty", "deviation", "freedom", "criteria", "agreement"),
+    *("rss", "dof", "misfit", "penalty", "deviation", "freedom", "criteria", "candidates", "agreement"),
     *("stop", "iterations", "evaluations", "derivatives", "untraced", "lost", "overruns"),
     *("starts", "reached", "rival", "rival_share", "is_unfinished", "is_late", "is_unsettled"),
 )

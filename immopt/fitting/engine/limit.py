@@ -11,7 +11,7 @@ import math
 from immopt.compiler.jit import Routine, inner
 from immopt.compiler.primitives import clear, copy
 from immopt.fitting.engine import bounds, covariance, record, residuals
-from immopt.fitting.engine.codes import AT_ROUNDING, CONVERGED, RAN_OFF, STALLED
+from immopt.fitting.engine.codes import AT_ROUNDING, CONVERGED, MAXEVAL, RAN_OFF, STALLED
 from immopt.fitting.engine.convergence import descend_from
 from immopt.fitting.engine.covariance import IDLE, TRADED
 from immopt.fitting.engine.loading import Batch
@@ -160,7 +160,8 @@ def _verdict(s: Batch, stop: int) -> int:
 def examine(s: Batch) -> int:
     """The stop code for x, where a fit has ended for the reason in `task`. It sets `lost` if this is a limit."""
     stop = s.task
-    if stop < 0:
+    has_failed = stop < 0 or stop == MAXEVAL
+    if has_failed:
         if not _explains_the_data(s):
             return stop
         s.is_in_valley = s.integrates and not s.differenced and _gains_no_more(s)
@@ -171,7 +172,7 @@ def examine(s: Batch) -> int:
 
     s.is_at_limit = True
     _mark_lost(s)
-    verdict = stop if stop > 0 else _verdict(s, stop)
+    verdict = _verdict(s, stop) if has_failed else stop
     if not verdict:
         clear(s.lost)
         s.is_at_limit = False

@@ -135,6 +135,8 @@ def _minimize(s: Batch) -> int:
 @inner
 def _may_have_lost(s: Batch, stop: int) -> bool:
     """Whether the data may not determine some parameters. With rates of unknown size, a success may be such a fit."""
+    if stop == codes.MAXEVAL:  # A parameter that runs off uses up the trials. Other limits are the caller's own.
+        return s.trials > 0.0 and s.maxeval == s.most_work == math.inf and not (s.is_heat or s.warm)
     if not _is_success(stop):
         return stop == codes.RAN_OFF or stop == codes.STALLED or (stop == codes.AT_EDGE and not s.impossible)
     has_logarithms = False

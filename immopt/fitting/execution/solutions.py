@@ -26,6 +26,13 @@ class Points(NamedTuple):
     fitted_t: Array | None = None
 
 
+class Counting(NamedTuple):
+    """How the number of a sum's terms was chosen. Both go by that number."""
+
+    criteria: dict[int, float]  # By how much BIC is higher than for the chosen number, which comes first.
+    tried: dict[int, tuple[int, Array]]  # The number of parameters, and the weighted residuals of a rough fit.
+
+
 class Pooled(NamedTuple):
     """What belongs to all curves of a fit with shared parameters."""
 
@@ -44,7 +51,7 @@ class Solutions:
     points: Points | None = None
     error: Exception | None = None  # The first that the model raised.
     pooled: Pooled | None = None
-    criteria: dict[int, float] | None = None  # For a sum whose size was chosen: by how much each size's BIC is higher.
+    counting: Counting | None = None
 
     def adopt(self, which: Indices, other: "Solutions", chosen: Mask) -> None:
         """`other` has fits of the curves `which`. Take the chosen ones, and count the effort of both."""

@@ -8,7 +8,7 @@ from immopt.compiler.jit import Array
 from immopt.fitting.engine import codes
 from immopt.fitting.engine.record import Row
 from immopt.fitting.execution.solutions import Points, Solutions
-from immopt.fitting.inference import related
+from immopt.fitting.inference import candidates, related
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.data.arrays import Mask, Values, fresh
 from immopt.fitting.problem.data.curves import Curves
@@ -181,7 +181,6 @@ def solution_of(found: Solutions, curves: Curves) -> Solution:
     )
     if row.starts or row.ambiguous or row.late or row.unsettled or row.unfinished:
         _add_search(solution, row)
-    solution.criteria = found.criteria
     if row.stop == codes.RAN_OFF:
         solution.lost = _lost(row, problem.unknowns)
     _add_particulars(solution, curves, points)
@@ -192,6 +191,9 @@ def solution_of(found: Solutions, curves: Curves) -> Solution:
     if problem.noise.routine and points.weights is not None:
         noise = problem.noise.completed(solution, points.weights, row.estimate)
         solution.problem = solution.problem._replace(noise=noise)
+    if found.counting:
+        solution.criteria = found.counting.criteria
+        solution.candidates = candidates.of_sum(solution, found.counting)
     return solution
 
 

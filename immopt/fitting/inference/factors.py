@@ -36,6 +36,9 @@ class Factors:
         is_same = np.linalg.norm(J @ (shortest - x)) <= 1e-10 * np.linalg.norm(b)
         return shortest if is_same else x
 
+    def leverage(self) -> Array:
+        return np.sum(self.Q**2, axis=1)
+
     def errors(self, rows: Array) -> Array:
         """The standard error of each row times the solution, for noise of size 1."""
         scaled = rows / self.lengths

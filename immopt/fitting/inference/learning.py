@@ -16,7 +16,7 @@ from immopt.fitting.problem.noise.normal import Noise
 
 _TURNS = 40
 _STEADY = 1e-4  # In standard errors. The turns end when no parameter moves farther.
-_OF_THE_SEARCH = ("starts", "reached", "rival", "rival_share", "is_unfinished", "is_late", "criteria")
+_OF_THE_SEARCH = ("starts", "reached", "rival", "rival_share", "is_unfinished", "is_late", "criteria", "candidates")
 
 
 def _refitted(last: Solution, noise: Noise, curves: Curves, monitor: Monitor) -> Solution:

@@ -232,7 +232,10 @@ def _grid(solution: Solution, j: int, level: float, monitor: Monitor) -> Array:
 
 
 def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Array, Array]:
-    """Values of two parameters, and on their grid the level of the smallest joint region that holds each point."""
+    """Values of two parameters, and on their grid the level of the smallest joint region that holds each point.
+
+    It is NaN outside the model's domain.
+    """
     from scipy.special import chdtr, fdtr
 
     solution = solution.whole or solution
@@ -254,4 +257,4 @@ def surface(solution: Solution, i: int, j: int, level: float) -> tuple[Array, Ar
             rises[row, column] = max(_best_refit(refits, (along, solution.varied), values).rise, 0.0)
 
     chances = chdtr(2, rises) if solution.noise.absolute else fdtr(2, solution.noise_dof, rises / 2)
-    return across, up, np.minimum(chances, 1 - 1e-15)
+    return across, up, np.where(np.isfinite(rises), np.minimum(chances, 1 - 1e-15), np.nan)

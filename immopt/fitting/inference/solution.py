@@ -38,6 +38,7 @@ class _OfSomeFits:
     rival_share: float = 1.0  # Of this fit's misfit, what the rival has.
     overruns: int = 0  # Calls of the model that were interrupted.
     criteria: dict[int, float] | None = None  # For a sum whose size was chosen: by how much each size's BIC is higher.
+    candidates: list[tuple[Any, ...]] | None = None  # After a fit over a range: the rows of that table.
 
     agreement: float | None = None  # Of a joint fit: the p-value of its sets having their common parameters in common.
 

@@ -119,3 +119,8 @@ def cumulative_periodogram(r: ArrayLike, level: float = 0.95) -> Periodogram:
     line = np.arange(1, power.size + 1) / power.size
     reach = kolmogi(1 - level) / math.sqrt(power.size)
     return Periodogram(np.arange(1, r.size // 2 + 1) / r.size, power.cumsum() / power.sum(), line - reach, line + reach)
+
+
+def summary(runs: TrendTest, neighbours: TrendTest) -> tuple[float, float, bool]:
+    """For a table: the two p-values, and the verdict."""
+    return runs.pvalue, neighbours.pvalue, bool(shows_trend(runs, neighbours))

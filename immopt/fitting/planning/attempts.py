@@ -154,6 +154,20 @@ def _compare(found: Solutions, which: Indices, other: Solutions) -> None:
     table["ambiguous"][which[is_rival]] = True
 
 
+def _confirm_rivals(job: Job, found: Solutions, budget: Budget) -> None:
+    """A rival must be another minimum. On a nearly flat loss, the search's rough descents end short of theirs."""
+    table = found.table
+    which = np.flatnonzero(table["ambiguous"])
+    if not which.size or job.monitor.is_over:
+        return
+    own = table[which]
+    part = job.take(which)._replace(monitor=job.monitor.aside())
+    local = part._replace(problem=part.problem.local(own["rival"].reshape(*part.curves.shape, -1)))
+    is_same = judging.is_same_minimum(by_engine(local, budget.after(table).take(which)).table, own)
+    table["ambiguous"][which[is_same]] = False
+    table["rival"][which[is_same]] = np.nan
+
+
 def _with_best_count(job: Job, budget: Budget) -> Solutions:
     """If a fit finds its own weights, the number of terms is chosen again with those."""
     found = _count_and_fit(job, job, budget)
@@ -168,13 +182,13 @@ def _with_best_count(job: Job, budget: Budget) -> Solutions:
 
 
 def _count_and_fit(job: Job, weighted: Job, budget: Budget) -> Solutions:
-    chosen, start, criteria = sums.best_count(job, weighted, budget)
+    chosen, start, counting = sums.best_count(job, weighted, budget)
     if start.varied is None:
         found = _first_fits(chosen, budget._replace(maxeval=max(budget.maxeval - start.evaluations, 1.0)))
     else:
         found = finished(chosen, [start], budget)
     found.problem = chosen.problem
-    found.criteria = criteria
+    found.counting = counting
     return found
 
 
@@ -190,6 +204,8 @@ def best_fits(job: Job, budget: Budget, batch_size: int) -> Solutions:
     if searcher is not job:
         found = _finish_with_jac(job, found, budget)
     found.problem = problem
+    if problem.noise.routine:
+        _confirm_rivals(searcher, found, budget)
     leaves_much = max(found.table["unexplained"].tolist(), default=0) > judging.MUCH
     if leaves_much or job.evaluator.cost.equations_work or not budget.thorough:
         _check(job, found, budget, batch_size)

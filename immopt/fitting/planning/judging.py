@@ -12,6 +12,7 @@ from immopt.fitting.problem.data.arrays import Mask
 _STRONG = 3.5  # In standard deviations, a trend that noise does not make.
 _MOST = 0.5
 _SAME = 1e-6  # Costs that agree to this share are one minimum's.
+_NEARLY = 1e-3  # The same, for a loss that each fit adjusts to its residuals.
 # A rival to the user's fit must leave less than this share of its misfit, and gain so many variances.
 _MUCH_BETTER = 0.5
 _CLEARLY = 25.0
@@ -46,6 +47,10 @@ def is_better(new: Table, old: Table) -> Mask:
     mends = is_success(new["stop"]) & ~is_success(old["stop"])
     margin = np.where(mends, -_SAME, _SAME) * new["cost"]
     return ~is_fitted(old) | (old["cost"] - new["cost"] > margin)
+
+
+def is_same_minimum(one: Table, other: Table) -> Mask:
+    return abs(one["cost"] - other["cost"]) <= _NEARLY * other["cost"]
 
 
 def is_much_better(new: Table, old: Table, absolute: bool) -> Mask:

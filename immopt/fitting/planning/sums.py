@@ -6,7 +6,7 @@ from immopt.compiler.jit import Array, Indices
 from immopt.fitting.execution.family import BadData, State
 from immopt.fitting.execution.job import Job
 from immopt.fitting.execution.running import run
-from immopt.fitting.execution.solutions import Solutions, is_success
+from immopt.fitting.execution.solutions import Counting, Solutions, is_success
 from immopt.fitting.planning import budget as budgets
 from immopt.fitting.planning import growth, judging
 from immopt.fitting.planning.budget import Budget
@@ -139,9 +139,9 @@ def by_growing(job: Job, budget: Budget) -> Solutions:
     return finished(job, starts, budget)
 
 
-def best_count(job: Job, weighted: Job, budget: Budget) -> tuple[Job, Start, dict[int, float]]:
-    """For one curve: the job with the number of terms that are real, its start, and by how much the BIC of the
-    next numbers is higher. The sum is grown on the `weighted` curve."""
+def best_count(job: Job, weighted: Job, budget: Budget) -> tuple[Job, Start, Counting]:
+    """For one curve: the job with the number of terms that are real, its start, and how the other
+    numbers have done. The sum is grown on the `weighted` curve."""
     counts = job.problem.model.counts
     loose = loosened(weighted)
     assert counts
@@ -150,11 +150,18 @@ def best_count(job: Job, weighted: Job, budget: Budget) -> tuple[Job, Start, dic
     try:
         grown, (state, criteria) = growth.grown(loose, counts, *budgets.for_growth(job, budget))
     except BadData:
-        return job.with_problem(job.problem.with_count(counts[0])), Start(), {}
+        return job.with_problem(job.problem.with_count(counts[0])), Start(), Counting({}, {})
 
     count = next(iter(criteria))
+    fits = grown.best | ({count: state} if state else {})
+    tried = {
+        k: (fit.others.size + fit.terms.size, fit.residuals[grown.family.counted])
+        for k, fit in fits.items()
+        if k in counts and fit.residuals.size
+    }
+    counting = Counting(criteria, tried)
     chosen = job.with_problem(job.problem.with_count(count))
     if chosen.problem.unknowns.relations:  # Its places are not those of the sum that was grown.
-        return chosen, Start(evaluations=grown.family.evaluations), criteria
+        return chosen, Start(evaluations=grown.family.evaluations), counting
     start = _start_from(grown, state, chosen, np.arange(count * grown.width).reshape(count, -1))
-    return chosen, start._replace(is_unfinished=start.is_unfinished and grown.family.is_spent), criteria
+    return chosen, start._replace(is_unfinished=start.is_unfinished and grown.family.is_spent), counting

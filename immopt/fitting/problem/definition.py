@@ -50,6 +50,8 @@ class Problem(NamedTuple):
         """From what the user has said. A batch has no `y_shape`, and its values may differ by curve."""
         if model.signature.left_out or model.has_terms:
             model = model.taking(given.names_for(model.signature))
+        if model.is_linear:
+            options = options._replace(search=False)
         is_batch = y_shape is None
         unknowns = resolve(
             model.signature, model.expanded(given), options.search is not False, is_batch, noise.absolute

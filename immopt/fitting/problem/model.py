@@ -13,8 +13,10 @@ from immopt.fitting.problem.data.arrays import Predictors, Values, order_of_poin
 from immopt.fitting.problem.joint import Joint
 from immopt.fitting.problem.parameters.given import Given, names_in
 from immopt.fitting.problem.parameters.relations import rule
+from immopt.fitting.problem.parameters.resolving import resolve
 from immopt.fitting.problem.parameters.unknowns import Unknowns
-from immopt.models.signatures import Function, bind
+from immopt.models.bases import Basis, BSplines, Orthogonal
+from immopt.models.signatures import Function, Signature, bind
 from immopt.models.sums import Sum
 from immopt.models.terms import Terms
 
@@ -31,6 +33,7 @@ class Model:
 
     counts: range | None = None  # The numbers of terms from which the fit is to choose.
     has_terms = False
+    is_linear = False  # It is known to be, so it needs no search.
 
     def __init__(self, given: Function, jac: Function | None = None, named: Collection[str] = ()) -> None:
         self.given = given
@@ -210,7 +213,29 @@ class JointModel(Model):
         return [(Model(part), part.places) for part in self.given.parts]
 
 
-_CLASSES: dict[type, type[Model]] = {Terms: SumModel, Joint: JointModel}
+class BasisModel(Model):
+    """A polynomial or a spline. It starts as a level line, at a height that every kind of noise allows."""
+
+    given: Basis
+    is_linear = True
+
+    def __init__(self, given: Basis, jac: Function | None = None, named: Collection[str] = ()) -> None:
+        self.given = self.function = given
+        self.jac = self.slopes = given.jacobian
+        self.signature = Signature("t", tuple(f"c{k}" for k in range(given.size)), {})
+
+    def expanded(self, given: Given) -> Given:
+        if given.p0 is not None and not (isinstance(given.p0, Mapping) and not given.p0):
+            return given
+        given = given._replace(p0=None)
+        start = self.given.constant(0.5)
+        if given.bounds is given.fixed is None:
+            return given._replace(p0=start)
+        unknowns = resolve(self.signature, given, True, True, False)
+        return given._replace(p0=np.clip(start, unknowns.lower, unknowns.upper))
+
+
+_CLASSES: dict[type, type[Model]] = {Terms: SumModel, Joint: JointModel, Orthogonal: BasisModel, BSplines: BasisModel}
 
 
 def model_of(given: Function, jac: Function | None = None) -> Model:

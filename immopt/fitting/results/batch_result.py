@@ -22,6 +22,7 @@ from immopt.fitting.problem.data.arrays import Mask, Predictors, is_lazy
 from immopt.fitting.problem.data.labels import Labels
 from immopt.fitting.problem.noise.normal import Noise, PerFit
 from immopt.fitting.results import report
+from immopt.fitting.results.basis_results import result_of
 from immopt.fitting.results.fit_result import FitResult
 from immopt.stored import schema
 from immopt.stored.records import Record, stored
@@ -317,13 +318,13 @@ class BatchResult(Record):
 
     def curve(self, index: Any) -> FitResult:
         """One curve's own result, by its position or its label. With `shared`, the other curves count in its errors."""
-        return FitResult(batch.solution(self._asked(), self._labelled().place(index, self.stop.shape)))
+        return result_of(batch.solution(self._asked(), self._labelled().place(index, self.stop.shape)))
 
-    def plot(self, *, log: str = "", ax: Any = None) -> Any:
+    def plot(self, *, log: str = "", ax: Any = None, label: str | None = None) -> Any:
         """Draw the curves with their fits, and the residuals. Of more than 48, some are chosen evenly."""
         from immopt import plot
 
-        return plot.fit(self, log=log, ax=ax)
+        return plot.fit(self, log=log, ax=ax, label=label)
 
     def _stored(self) -> tuple[object, ...]:
         fields = [getattr(self, name) for name in schema.BATCH[:-1]]

@@ -48,7 +48,6 @@ class _Totals(NamedTuple):
 
 def _data(noise: Noise, curves: Curves, Y: Values) -> dict[str, object]:
     """A model with other predictors may be fitted to the same data, so t counts only where each has just one."""
-    kinds.refuse(noise, {"compare": True})
     sigma = curves.sigma if curves.covariance is None else curves.covariance
     data = {"y": Y, noise.per_point: noise.compared_by(sigma, Y), "sigma_t": None}
     if curves.sigma_t:
@@ -90,7 +89,7 @@ def _of_batch(result: BatchResult) -> _Totals:
     if result._options[2]:
         raise ValueError("huber cannot be combined with compare")
     if source:
-        kinds.refuse(source.problem.noise, {"compare of batches": True})
+        kinds.refuse(source.problem.noise, {"compare of batches": True, "compare": True})
         curves = source.curves.mapped(in_memory) if source.curves.groups() else source.curves
         data = _data(source.problem.noise, curves, result._total) | data
     rss = float(np.nansum(result.rss))
@@ -109,7 +108,8 @@ def _of_linear(result: LinearFit) -> _Totals:
     _, b, sigma = result.data()
     known = result.absolute_sigma
     dof = result.dof
-    data: dict[str, object] = {"y": b, "sigma": sigma, "absolute_sigma": known}
+    weighted = Curves(b, None if (sigma == 1).all() else np.broadcast_to(sigma, b.shape))
+    data = _data(Noise(known), weighted, b)
     return _Totals(result.rss, dof, _aicc(result.rss, b.size, dof, known), known, True, data)
 
 
@@ -129,6 +129,15 @@ def _same(a: Any, b: Any) -> bool:
         return np.allclose(*((a.ravel(), b.ravel()) if a.size == b.size else (a, b)), 1e-12, 0, equal_nan=True)
     except ValueError:
         return False
+
+
+def _differing(a: _Totals, b: _Totals) -> list[str]:
+    return [name for name in a.data if name in b.data and not _same(a.data[name], b.data[name])]
+
+
+def differences(one: Result, other: Result) -> list[str]:
+    """What is not the same in the data and the noise of two fits."""
+    return _differing(_totals(one), _totals(other))
 
 
 def compare(smaller: Result, larger: Result) -> Comparison:
@@ -160,13 +169,15 @@ def compare(smaller: Result, larger: Result) -> Comparison:
     for result in (smaller, larger):
         if not isinstance(result, FitResult | BatchResult | LinearFit):
             raise TypeError(f"compare takes two results of fit or of fit_many or linfit, not a {type(result).__name__}")
+        if isinstance(result, FitResult):
+            kinds.refuse(result._solution.noise, {"compare": True})
     if isinstance(smaller, LinearFit) != isinstance(larger, LinearFit):
         raise TypeError("compare takes a LinearFit only with another one")
     if isinstance(smaller, FitResult) != isinstance(larger, FitResult):
         raise ValueError("compare needs fits of the same data, but one is of a single curve and the other of a batch")
     a = _totals(smaller)
     b = _totals(larger)
-    if differing := [name for name in a.data if name in b.data and not _same(a.data[name], b.data[name])]:
+    if differing := _differing(a, b):
         raise ValueError(f"compare needs fits of the same data, but these differ in {', '.join(differing)}")
     if lost := np.count_nonzero(np.isnan(np.asarray(smaller.rss)) != np.isnan(np.asarray(larger.rss))):
         raise ValueError(f"{lost} of the curves have a fit in only one of the batches; leave them out of both")

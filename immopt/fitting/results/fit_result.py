@@ -11,11 +11,12 @@ import numpy as np
 from immopt.base.quantiles import small_sample_term
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.codes import MESSAGES, SUCCESSES
-from immopt.fitting.inference import adequacy, bands, bootstrap, derived, inverse, profiles, storing, trends
+from immopt.fitting.inference import adequacy, bands, bootstrap, derived, influence, inverse, profiles, storing, trends
 from immopt.fitting.inference.related import with_infinities
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Quantity, Spread, Values
 from immopt.fitting.results import latex, report
+from immopt.fitting.results.ranking_table import Ranking
 from immopt.models.tracing.purity import SLOW_SOLVER
 from immopt.stored import version1, version2, version3
 from immopt.stored.records import Record, stored
@@ -69,7 +70,8 @@ class FitResult(Record):
     dof : int
         The points less the parameters that they determine.
     aic, aicc, bic : float
-        From m·ln(rss/m), or with `absolute_sigma` from rss. They compare models on the same data and noise.
+        From m·ln(rss/m), or with `absolute_sigma` from rss. They compare models on the same data and noise. For a
+        Huber fit they are from the likelihood of Student's t with 4 degrees of freedom, so wild points do not rule.
     log_likelihood : float
         With all its constants, so that kinds of noise and weights can be compared too.
     success, stop, message, iterations, evaluations
@@ -89,6 +91,10 @@ class FitResult(Record):
         The last is NaN unless the noise is known.
     noise, trials, sigma_t, fitted_t
         The last is the best estimate of the true t, for a fit with `sigma_t`.
+    leverage, studentized_residuals, cooks_distance : ndarray
+        For each point, as in R. The residuals are studentized by the noise that the other points show.
+    candidates : Ranking or None
+        After a fit over a range, the table of the sizes that were tried. The chosen one is first.
     dispersion : float
         The factor on the variances that the residuals have given. It is 1 if the noise is known.
     noise_params : dict
@@ -221,8 +227,24 @@ class FitResult(Record):
 
     def _criterion(self, penalty: float) -> float:
         m = self._solution.weighted_residuals.size
-        noise = self._solution.noise
-        return float(noise.criterion(self.rss, m, lambda: noise.log_sigma(self._solution))) + penalty * (m - self.dof)
+        return self._solution.noise.criterion_of(self._solution) + penalty * (m - self.dof)
+
+    @property
+    def candidates(self) -> Ranking | None:
+        rows = self._solution.candidates
+        return Ranking(rows) if rows else None
+
+    @property
+    def leverage(self) -> Array:
+        return influence.of_fit(self._solution).leverage
+
+    @property
+    def studentized_residuals(self) -> Array:
+        return influence.of_fit(self._solution).studentized()
+
+    @property
+    def cooks_distance(self) -> Array:
+        return influence.of_fit(self._solution).cooks_distance()
 
     @property
     def log_likelihood(self) -> float:
@@ -324,14 +346,17 @@ class FitResult(Record):
         """Refit n data sets, each the fitted curve with new noise."""
         return bootstrap.resample(self._solution, n, seed, workers, progress)
 
-    def plot(self, level: float = 0.95, *, log: str = "", ax: Any = None) -> Any:
+    def plot(
+        self, level: float = 0.95, *, log: str = "", ax: Any = None, label: str | None = None, span: Any = None
+    ) -> Any:
         """Draw the data, the fit, its bands and the residuals, with a `log` axis "x", "y" or "xy" if wanted.
 
-        Given `ax`, it draws into those axes, without the residuals.
+        Given `ax`, it draws into those axes, without the residuals. `label` names the curve in the legend, and `span`
+        is the first and last t at which it is drawn.
         """
         from immopt import plot  # The one import against the grain, and only for this shorthand.
 
-        return plot.fit(self, level, log=log, ax=ax)
+        return plot.fit(self, level, log=log, ax=ax, label=label, span=span)
 
     def to_dict(self, method: str = "linear") -> dict[str, Any]:
         """What ``immopt fit --json`` prints, with the intervals by this method. NaN and infinity are None."""
@@ -363,6 +388,8 @@ class FitResult(Record):
         remarks = self._solution.noise.remarks(self._solution) + adequacy.advice(self._solution)
         if criteria:
             remarks.append(report.choice(criteria))
+        elif self.candidates:
+            remarks.append(f"Chose {self.candidates.names[0]} by BIC, among the {len(self.candidates)} `candidates`")
         if self.untraced == SLOW_SOLVER:
             remarks.append(f"The model is slow: {SLOW_SOLVER}")
         return remarks

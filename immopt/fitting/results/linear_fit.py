@@ -127,19 +127,21 @@ class LinearFit(Record):
     def bic(self) -> float:
         return self._criterion(math.log(self.residuals.size))
 
+    def _influence(self) -> influence.Influence:
+        self._of_squares(self.rss)
+        return influence.Influence(self.leverage, self.weighted_residuals, self.weighted_residuals, self.dof)
+
     @property
     def leverage(self) -> Array:
-        return np.sum(self._factors().Q ** 2, axis=1)
+        return self._factors().leverage()
 
     @property
     def studentized_residuals(self) -> Array:
-        self._of_squares(self.rss)
-        return influence.studentized(self.weighted_residuals, self.leverage, self.dof, self.absolute_sigma)
+        return self._influence().studentized()
 
     @property
     def cooks_distance(self) -> Array:
-        self._of_squares(self.rss)
-        return influence.cooks_distance(self.weighted_residuals, self.leverage, self.dof, self.absolute_sigma)
+        return self._influence().cooks_distance()
 
     def runs_test(self) -> trends.TrendTest:
         """Whether the residuals, in the order of the rows, change sign as often as noise would."""

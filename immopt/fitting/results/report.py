@@ -66,7 +66,9 @@ def _summary(result: Any) -> list[str]:
     criteria = f"AIC {result.aic:.2f}, BIC {result.bic:.2f}"
     lines = [f"{counted}, {result.dof} degrees of freedom, {misfit} {result.rss:.6g}, {criteria}", tests]
     lines += result._remarks()
-    if result.searched:
+    if result.searched and solution.criteria and result.reached <= 1:  # Most were fits of other numbers of terms.
+        lines.append(f"Searched for a start by adding terms, in {result.starts} local fits")
+    elif result.searched:
         lines.append(f"Searched for a start: {result.reached} of {result.starts} local fits reached this minimum")
     return [*lines, f"{result.message} ({result.iterations} iterations)"]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _STEADY = 1e-3
 _EFFICIENT = 1.345  # In standard deviations, the γ that has 95% of the efficiency of least squares on normal noise.
 _MEDIAN = 0.6745  # Of the size of a standard normal variable.
 _WILD = 4.0  # In standard deviations, a residual that is not noise.
+_TAILS = 4.0  # The degrees of freedom of the t distribution by which robust fits are compared.
+_NEIGHBOURS = 5
 _BISECTIONS = 40
 _TRIALS = 400.0
 
@@ -224,6 +227,38 @@ class Huber(Noise):
 
     def pvalue(self, rss: PerFit, dof: PerFit, data: FittedData) -> PerFit:
         return rss * math.nan
+
+    def criterion(self, rss: PerFit, points: PerFit, log_sigma: Callable[[], PerFit]) -> PerFit:
+        """The wild points rule rss, so it tells nothing."""
+        return rss * math.nan
+
+    def criterion_of(self, solution: Fitted) -> float:
+        """From the likelihood of Student's t, in which a wild point counts alike in every model, however far out it is.
+
+        Its constant is such that it can be compared with that of least squares.
+        """
+        squares = solution.weighted_residuals**2
+        m = squares.size
+        variance = 1.0
+        if not self.absolute:
+            variance = max(float(np.median(squares)), 1e-300)
+            for _ in range(_BISECTIONS):
+                variance = max(float(np.mean((_TAILS + 1) * squares / (_TAILS + squares / variance))), 1e-300)
+        height = math.lgamma(0.5 * _TAILS + 0.5) - math.lgamma(0.5 * _TAILS) - 0.5 * math.log(0.5 * _TAILS)
+        misfit = (_TAILS + 1) * np.log1p(squares / (_TAILS * variance)).sum() + m * (math.log(variance) - 2 * height)
+        return float(misfit) - m * (not self.absolute)
+
+    def found_sigma(self, weights: Array, residuals: Array) -> Array | None:
+        """Wild points are left out. A missing term leaves a smooth misfit, so they are told from their neighbours."""
+        from scipy.ndimage import median_filter
+
+        used = weights != 0
+        weighted = (weights * residuals)[used]
+        jumps = abs(weighted - median_filter(weighted, _NEIGHBOURS, mode="nearest"))
+        noise = np.median(abs(np.diff(weighted))) / (_MEDIAN * math.sqrt(2))
+        sigma = np.full(weights.size, np.inf)
+        sigma[used] = np.where(jumps > _WILD * noise, np.inf, 1 / weights[used])
+        return sigma
 
     def log_likelihood(self, solution: Fitted) -> float:
         """Of the noise for which this fit is the likeliest: normal within γ, with exponential tails."""

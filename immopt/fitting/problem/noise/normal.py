@@ -287,6 +287,10 @@ class Noise:
                 return rss
             return points * np.log(rss / points)
 
+    def criterion_of(self, solution: Fitted) -> float:
+        """The same for one fit."""
+        return float(self.criterion(solution.rss, solution.weighted_residuals.size, lambda: self.log_sigma(solution)))
+
     def rise(self, solution: Fitted, cost: float, values: Callable[[], Values]) -> float:
         """How much worse another fit is, in the unit of `rss`. It has this `cost` on the data, and these values."""
         return cost**2 - (solution.rss if solution.misfit is None else solution.misfit)
