@@ -64,6 +64,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is in January")
     parser.add_argument("--lines", metavar="FIRST:LAST", help="the lines that hold the data; no other then matters")
     parser.add_argument("--encoding", metavar="NAME", help="such as cp1251; detected by default")
+    parser.add_argument("--comments", metavar="MARK", help="what begins a comment, such as //; '' for nothing")
+    parser.add_argument("--thousands", metavar="MARK", help="what stands between groups of three digits")
     parser.add_argument(
         "--missing",
         action="append",

@@ -13,7 +13,7 @@ def table_of(options: Namespace, wanted: tuple[str, ...] = ()) -> Table:
     """In a file of arrays, the `wanted` columns choose among vectors of different lengths."""
     reading = {
         name: getattr(options, name)
-        for name in "decimal variable section sheet header missing dayfirst encoding".split()
+        for name in "decimal variable section sheet header missing dayfirst encoding comments thousands".split()
     }
     reading["delimiter"] = "\t" if options.delimiter in ("tab", "\\t") else options.delimiter
     if options.lines is not None:

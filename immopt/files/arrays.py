@@ -5,6 +5,7 @@ import io
 import math
 import struct
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ MAX_NUMBERS = 2**28
 
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
 _COMPRESSED = 15  # The type of such an element in a MAT-file.
+_OBJECT = 17  # The class of an array that holds an object.
+_MAT_HEADER = 128  # Bytes.
 
 
 def is_mat(name: str, data: bytes) -> bool:
@@ -46,7 +49,7 @@ def _of_several(arrays: dict[str, Any], prefix: str = "") -> Table:
     shaped = {
         name: np.squeeze(value)
         for name, value in arrays.items()
-        if type(value) is np.ndarray and value.dtype.kind != "O"
+        if type(value) is np.ndarray and value.dtype.kind not in "OV"
     }
     shaped = {name: value for name, value in shaped.items() if value.ndim in (1, 2) and value.size}
     lengths = collections.Counter(len(value) for value in shaped.values()).most_common(2)
@@ -83,16 +86,54 @@ def together(tables: dict[str, Table]) -> Table:
     return _of_several({name.rpartition(".")[2]: table._as_matrix(None) for name, table in tables.items()})
 
 
-def _check_unpacked(data: bytes) -> None:
-    order, at, total = "<" if data[126:128] == b"IM" else ">", 128, 0
-    while data.startswith(b"MATLAB ") and at + 8 <= len(data):
+def _elements(data: bytes, order: str) -> Iterator[tuple[bytes, bytes]]:
+    """Each variable of a MAT-file as it is stored, and its first bytes unpacked."""
+    at, total = _MAT_HEADER, 0
+    while at + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
-        stream, packed = zlib.decompressobj(), data[at + 8 : at + 8 + size]
+        element = data[at : at + 8 + size]
+        stream, packed, first = zlib.decompressobj(), element[8:], b"" if kind == _COMPRESSED else element[:24]
         while kind == _COMPRESSED and (piece := stream.decompress(packed, 2**22)):
-            total, packed = total + len(piece), stream.unconsumed_tail
+            total, packed, first = total + len(piece), stream.unconsumed_tail, first or piece[:24]
             if total > MAX_UNPACKED:
                 raise OverflowError
+        yield element, first
         at += 8 + size
+
+
+def _without_objects(data: bytes) -> bytes:
+    """SciPy cannot list a datetime, a string or a table. The unpacked size is checked on the way."""
+    if not data.startswith(b"MATLAB "):
+        return data
+    order = "<" if data[126:128] == b"IM" else ">"
+    elements = _elements(data, order)
+    kept = [element for element, first in elements if struct.unpack_from(f"{order}I", first, 16)[0] & 0xFF != _OBJECT]
+    return b"".join([data[:_MAT_HEADER], *kept])
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {key: value[key].item() if value.size == 1 else _stacked(value[key]) for key in value.dtype.names}
+
+
+def _is_struct(value: Any) -> bool:
+    return type(value) is np.ndarray and bool(value.dtype.names)
+
+
+def _of_struct(name: str, value: Any, path: list[str]) -> Table:
+    """Of the field that the path leads to. A struct that holds no vectors, and one struct, stands for that one."""
+    if not _is_struct(value):
+        if path or not hasattr(value, "dtype"):
+            raise ValueError(f"{name} is not a struct" if path else f"{name} does not hold numbers")
+        return _of_one(name, value)
+    fields = _fields(value)
+    if path and path[0] not in fields:
+        raise ValueError(f"{name} has the fields {', '.join(fields)}")
+    inner = [key for key, field in fields.items() if _is_struct(field)]
+    has_vectors = any(
+        type(field) is np.ndarray and field.dtype.kind in "fiub" and field.size > 1 for field in fields.values()
+    )
+    path = path or (inner if len(inner) == 1 and not has_vectors else [])
+    return _of_struct(f"{name}.{path[0]}", fields[path[0]], path[1:]) if path else _of_several(fields, name + ".")
 
 
 def of_mat(data: bytes, variable: str | None) -> Table:
@@ -101,9 +142,9 @@ def of_mat(data: bytes, variable: str | None) -> Table:
 
     if data.startswith(b"MATLAB 7.3"):
         raise ValueError("MAT-files of version 7.3 cannot be read; in MATLAB, save it with the option -v7")
-    top, _, field = (variable or "").partition(".")
+    top, *path = (variable or "").split(".")
     try:
-        _check_unpacked(data)
+        data = _without_objects(data)
         listed = {
             name: (shape, kind)
             for name, shape, kind in whosmat(io.BytesIO(data))
@@ -137,13 +178,7 @@ def of_mat(data: bytes, variable: str | None) -> Table:
         wanted = [name for name in wanted if name not in plain]
     if len(wanted) != 1:
         return _of_several({name: loaded[name] for name in wanted})
-    name, value = wanted[0], loaded[wanted[0]]
-    if not value.dtype.names:
-        return _of_one(name, value)
-    fields = {key: value[key].item() if value.size == 1 else _stacked(value[key]) for key in value.dtype.names}
-    if field and field not in fields:
-        raise ValueError(f"{name} has the fields {', '.join(fields)}")
-    return _of_one(field, fields[field]) if field else _of_several(fields, name + ".")
+    return _of_struct(wanted[0], loaded[wanted[0]], path)
 
 
 def _stacked(entries: Any) -> Any:

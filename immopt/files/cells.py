@@ -24,21 +24,36 @@ _MISSING = re.compile(
     r"|#[A-ZÄÖÜÉ/0]{3,9}[!?]|[-–—]{1,4}|[.?]|\*+"
 )
 LIMIT = re.compile(r"[<>≤≥]=? ?[+-]?[.,]?[0-9][0-9.,eE+-]*")  # A value beyond what could be measured.
-_DIGITS = str.maketrans("123456789", "0" * 9)
-# A comment starts the line, follows a space, or starts with a word. 5%, "5 %;" and #N/A are cells.
-_COMMENT = re.compile(
-    r'"[^"]*"|(?P<mark>(?!#(?:N/A|NV\b|[A-ZÄÖÜÉ/0]{3,9}[!?]))'
-    r"(?:^[%#]|(?<=\s)[%#](?![,;\t)\]])|(?<=[0-9.])[%#](?= ?[^\W\d])))"
+_INSTEAD = re.compile(
+    r"(?i)over(?:flow|load|range)?|ovrflw|under(?:flow)?|sat(?:urated)?|err(?:or)?|fail(?:ed)?|invalid|empty|bdl|lod"
 )
+_BLANKS = re.compile(r"[^\x00- ]+")
+# Digits in groups of three, by the decimal mark. In India, the higher groups have two.
+_GROUPED = {
+    ".": re.compile(r"[+-]?[0-9]{1,3}(?:([ '’,])[0-9]{3}(?:\1[0-9]{3})*|(?:,[0-9]{2})+,[0-9]{3})(?:\.[0-9]+)?"),
+    ",": re.compile(r"[+-]?[0-9]{1,3}([ '’.])[0-9]{3}(?:\1[0-9]{3})*(?:,[0-9]+)?"),
+}
+_DIGITS = str.maketrans("123456789", "0" * 9)
+# Whatever does not match this is text. It spares a closer look at each of a million names.
+MAY_BE_A_VALUE = rf"(?i)^\s*(?:[^\pL\s]|$|n|inf|missing|{'|'.join(dates.MONTHS)})"
 
 
 class Dialect(NamedTuple):
     delimiter: str  # A space stands for any run of blanks.
     decimal: str
 
+    @property
+    def other_mark(self) -> str:
+        return "," if self.decimal == "." else "."
+
+    def swapped(self) -> "Dialect":
+        return Dialect(self.delimiter, self.other_mark)
+
     def split(self, line: str) -> list[str]:
+        if '"' not in line and self.delimiter == " ":
+            return _BLANKS.findall(line)
         if '"' not in line:
-            return line.split() if self.delimiter == " " else [cell.strip() for cell in line.split(self.delimiter)]
+            return [cell.strip() for cell in line.split(self.delimiter)]
         if self.delimiter == " ":
             line = line.replace("\t", " ").strip()
         try:
@@ -47,40 +62,61 @@ class Dialect(NamedTuple):
             return [line]
         return [cell.strip() for cell in cells]
 
+    def is_plain(self, cell: str) -> bool:
+        """Whether it is a number that has nothing but a sign, digits, the decimal mark and an exponent."""
+        return _NUMBERS[self.decimal].fullmatch(cell) is not None
+
+    def grouping(self, cell: str) -> str:
+        """The thousands separator of a number that has one."""
+        grouped = _GROUPED[self.decimal].fullmatch(cell)
+        return (grouped[1] or ",") if grouped else ""
+
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN if it is missing, or None if it is not a number that float64 can hold."""
-        if not _NUMBERS[self.decimal].fullmatch(cell):
-            if measured := _MEASURED[self.decimal].fullmatch(cell):
-                return self.number(measured[1])
-            return math.nan if kind_of(cell, self.decimal) in (BLANK, MISSING) else _INFINITIES.get(cell.lower())
-        try:
-            value = float(cell.replace(",", "."))
-        except ValueError:
+        if self.is_plain(cell):
             value = float(cell.replace(",", ".").lower().replace("d", "e"))
-        return None if math.isinf(value) else value
+            return None if math.isinf(value) else value
+        if separator := self.grouping(cell):
+            return self.number(cell.replace(separator, ""))
+        if measured := _MEASURED[self.decimal].fullmatch(cell):
+            return self.number(measured[1])
+        return math.nan if kind_of(cell, self.decimal) in (BLANK, MISSING) else _INFINITIES.get(cell.lower())
 
     def sigma(self, cell: str) -> float | None:
         """The second number of a cell such as 667+-25."""
         return self.number(measured[2]) if (measured := _MEASURED[self.decimal].fullmatch(cell)) else None
 
     def kinds(self, line: str) -> str:
-        """Those of the line's cells. Lines that differ in their digits alone have the same."""
-        return _kinds(self, line.translate(_DIGITS))
+        """Those of the line's cells."""
+        return "".join(kind_of(shape, self.decimal) for shape in self.split(shape_of(line)))
+
+
+def shape_of(text: str) -> str:
+    """With 0 for each digit."""
+    return text.translate(_DIGITS)
 
 
 @functools.lru_cache(maxsize=4096)
-def _kinds(dialect: Dialect, shape: str) -> str:
-    return "".join(kind_of(cell, dialect.decimal) for cell in dialect.split(shape))
-
-
 def kind_of(cell: str, decimal: str) -> str:
+    """Cells that differ in their digits alone are of the same kind."""
     if not cell:
         return BLANK
     if _NUMBERS[decimal].fullmatch(cell) or cell.lower() in _INFINITIES or _MEASURED[decimal].fullmatch(cell):
         return NUMBER
+    if any(grouped.fullmatch(cell) for grouped in _GROUPED.values()):
+        return NUMBER
     if _MISSING.fullmatch(cell.replace("0.#", "1.#")) or LIMIT.fullmatch(cell):
         return MISSING
     return DATE if dates.looks_like(cell) else TEXT
+
+
+def values_in(kinds: str) -> int:
+    return kinds.count(NUMBER) + kinds.count(DATE)
+
+
+def stands_for_a_reading(cell: str) -> bool:
+    """Whether a word is what an instrument writes in place of a number."""
+    return _INSTEAD.fullmatch(cell) is not None
 
 
 def is_damaged(cell: str) -> bool:
@@ -90,12 +126,3 @@ def is_damaged(cell: str) -> bool:
     return (digits > letters and foreign <= 2 and not re.match(r"[^\W\d]{2}|\w_|\w+_", cell)) or (
         digits > 0 and bool(re.fullmatch(r"[+-]?(?:\d.{0,3}|[lIoO]?[.,]?\d*[.,]\d*[lIoO]?)", cell))
     )
-
-
-def split_comment(line: str) -> tuple[str, str]:
-    """A line's content, and the comment that ends it."""
-    if "%" in line or "#" in line:
-        for match in _COMMENT.finditer(line):
-            if match["mark"]:
-                return line[: match.start()].rstrip(), line[match.end() :].lstrip("%# ")
-    return line, ""

@@ -1,66 +1,22 @@
 """From a section's rows to a table's columns."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from immopt.files import dates, dialects, headers
-from immopt.files.cells import BLANK, DATE, LIMIT, MISSING, NUMBER, TEXT, Dialect, is_damaged, kind_of
-from immopt.files.dialects import Row
+from immopt.files import dates, headers, strings, thousands
+from immopt.files.cells import BLANK, DATE, LIMIT, NUMBER, TEXT, Dialect, is_damaged
+from immopt.files.grid import Grid
+from immopt.files.options import Reading
+from immopt.files.rows import Row, indices_of
 from immopt.files.sections import Section
+from immopt.files.strings import Indices
 from immopt.files.table import Column
 
 _CODE = re.compile(r"\d[-_/:]\d")  # As in a part number. No number that is merely mistyped has that in every row.
-
-
-class Reading(NamedTuple):
-    """What the user has said about a file."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    variable: str | None = None
-    section: str | int | None = None
-    sheet: str | int | None = None
-    header: int | None = None
-    missing: tuple[str | float, ...] = ()
-    dayfirst: bool | None = None
-    lines: Any = None  # As a range, once it is checked.
-    encoding: str | None = None
-
-
-def _cells(section: Section, dialect: Dialect, width: int) -> list[list[str]]:
-    """Each row's cells. Text may run on past the last column, and cells after the last number may be left out."""
-    rows, needed, table = section.rows, section.numeric[-1] + 1, []
-    for row in rows:
-        cells = dialect.split(row.text)
-        if len(cells) != width:
-            extra = row.kinds[width:].strip(BLANK)
-            remark = dialect.delimiter == " " and TEXT in row.kinds[needed:width][:1]
-            if len(cells) < needed or (extra and not remark):
-                usual = next(other for other in rows if len(other.kinds) == section.width)
-                wrong = next((k for k in section.numeric if row.kinds[k : k + 1] == TEXT), None)
-                if wrong is not None:
-                    raise ValueError(_not_a_number(row.line, wrong, cells[wrong], dialect))
-                packed = (
-                    "; if each line holds several points, the rows are packed" if row is rows[-1] and width > 3 else ""
-                )
-                raise ValueError(
-                    f"line {row.line} has {len(cells)} columns, but line {usual.line} has {section.width}{packed}"
-                )
-            cells[width - 1 :] = [" ".join(cells[width - 1 :]).strip()] if len(cells) > width else cells[width - 1 :]
-            cells += [""] * (width - len(cells))
-        table.append(cells)
-    return table
-
-
-def _not_a_number(line: int, column: int, cell: str, dialect: Dialect) -> str:
-    advice = "correct it, or if it stands for a missing value, name it with missing="
-    if Dialect(" ", "," if dialect.decimal == "." else ".").number(cell) is not None:
-        advice = f"the other rows have {dialect.decimal!r} as their decimal mark"
-    return f"line {line}, column {column + 1}: {cell[:40]!r} is not a number; {advice}"
 
 
 def without(values: np.ndarray, missing: Sequence[str | float], dialect: Dialect) -> None:
@@ -71,119 +27,191 @@ def without(values: np.ndarray, missing: Sequence[str | float], dialect: Dialect
             values[values == number] = math.nan
 
 
-def _float(cell: str, dialect: Dialect) -> float | None:
-    """`dialect.number`, but quicker, for a cell that is known to be no text."""
-    try:
-        value = float(cell)
-    except ValueError:
-        return dialect.number(cell)
-    return dialect.number(cell) if math.isinf(value) else value
+def _not_a_number(cell: str, dialect: Dialect) -> str:
+    advice = "correct it, or if it stands for a missing value, name it with missing="
+    if dialect.swapped().number(cell) is not None:
+        advice = f"the other rows have {dialect.decimal!r} as their decimal mark"
+    return f"{cell[:40]!r} is not a number; {advice}"
 
 
-def _heading(section: Section, k: int) -> list[str]:
-    """A column's name, and what stands above and below that."""
-    return [cells[k] for cells in (section.names, *section.header.others) if k < len(cells)]
+def _ragged(row: Row, section: Section, dialect: Dialect) -> str:
+    wrong = next((k for k in section.numeric if row.kinds[k : k + 1] == TEXT), None)
+    if wrong is not None:
+        return f"line {row.line}, column {wrong + 1}: {_not_a_number(dialect.split(row.text)[wrong], dialect)}"
+    usual = next((other for other in section.rows if len(other.kinds) == section.width), section.rows[0])
+    cause = f"line {row.line} has {len(row.kinds)} columns, but line {usual.line} has {section.width}"
+    is_packed = row.line == section.rows[-1].line and section.width > 3
+    return cause + "; if each line holds several points, the rows are packed" * is_packed
 
 
-def dated_numbers(parts: Any, first: str, k: int, section: Section, reading: Reading) -> tuple[Any, str, str]:
-    """The values of column k, their unit, and a warning."""
-    values, unit, is_guess = dates.numbers(parts, first, reading.dayfirst, " ".join(_heading(section, k)))
-    note = f"column {k + 1}: {first!r} is read as hours:minutes. "
-    note += "If it is minutes:seconds, divide by 60, or put mm:ss in its name"
-    return values, unit, note * is_guess
+class Body:
+    """The cells of a section. Text may run on past the last column, and cells after the last number may be left out."""
 
+    def __init__(self, section: Section, grid: Grid, reading: Reading) -> None:
+        self.section, self.grid, self.reading, self.dialect = section, grid, reading, grid.dialect
+        self.rows = indices_of(section.rows, grid)
+        self.lines = grid.lines.numbers[self.rows]
+        pattern_at = grid.pattern_at[self.rows]
+        patterns = {k: grid.patterns[k] for k in np.flatnonzero(np.bincount(pattern_at)).tolist()}
+        has_remarks = any(kinds[section.width :][:1] == TEXT for kinds in patterns.values())
+        widest = max(len(kinds.rstrip(BLANK)) for kinds in patterns.values())
+        self.width = max(section.width + has_remarks, min(len(section.names), widest))
+        if wrong := [k for k, kinds in patterns.items() if self._is_ragged(kinds)]:
+            i = int(np.isin(pattern_at, wrong).argmax())
+            row = Row(int(self.lines[i]), grid.lines.text(self.rows[i]), patterns[pattern_at[i]])
+            raise ValueError(_ragged(row, section, self.dialect))
+        longer = [k for k, kinds in patterns.items() if kinds[self.width :].strip(BLANK)]
+        self.running_on = np.flatnonzero(np.isin(pattern_at, longer)) if longer else np.empty(0, int)
+        self.places = grid.places(self.rows, self.width)
+        self.shapes = [np.flatnonzero(np.bincount(shapes)).tolist() for shapes in grid.shape_at[self.places]]
+        self.values = grid.plain_numbers()[self.places]
+        shapes = (grid.shapes.get(k, "") for k in set().union(*self.shapes))
+        is_shown = grid.has_its_own_marks and thousands.shows_the_decimal_mark(shapes, self.dialect)
+        self.shows_mark = reading.decimal is not None or is_shown
 
-def _column(
-    k: int, name: str, cells: Sequence[str], shapes: set[str], section: Section, dialect: Dialect, reading: Reading
-) -> Column:
-    words = {code for code in reading.missing if isinstance(code, str)}
-    plain = (
-        dialect.decimal == "." and not words and {kinds[k : k + 1] for kinds in shapes} <= {NUMBER, MISSING, BLANK, ""}
-    )
-    numbers = [
-        _float(cell, dialect) if plain else math.nan if cell in words else dialect.number(cell) for cell in cells
-    ]
-    odd = [i for i, number in enumerate(numbers) if number is None]
-    dated = [i for i in odd if kind_of(cells[i], dialect.decimal) == DATE]
-    counted = sum(number == number for number in numbers) - len(odd)
-    unit, note, lines = "", "", section.rows
-    if len(dated) > max(counted, len(odd) - len(dated)) and k >= section.first_column:
+    def _is_ragged(self, kinds: str) -> bool:
+        needed = self.section.numeric[-1] + 1
+        is_remark = self.dialect.delimiter == " " and kinds[needed : self.width][:1] == TEXT
+        return len(kinds) < needed or bool(kinds[self.width :].strip(BLANK) and not is_remark)
+
+    def cell(self, k: int, i: int) -> str:
+        return self.grid.text(self.places[k, i])
+
+    def _said(self, k: int, i: int, words: str) -> str:
+        return f"line {self.lines[i]}, column {k + 1}: {words}"
+
+    def _shapes_of(self, k: int, kind: str) -> dict[int, str]:
+        """Those that column k has of one kind, by their numbers."""
+        return {j: self.grid.shapes.get(j, "") for j in self.shapes[k] if self.grid.kinds[j] == ord(kind)}
+
+    def _where(self, k: int, shapes: Sequence[int] | dict[int, str]) -> Indices:
+        """The rows in which column k has one of the shapes."""
+        if not shapes:
+            return np.empty(0, int)
+        is_chosen = np.zeros(self.grid.kinds.size, bool)
+        is_chosen[list(shapes)] = True
+        return np.flatnonzero(is_chosen[self.grid.shape_at[self.places[k]]])
+
+    def heading(self, k: int) -> list[str]:
+        """A column's name, and what stands above and below that."""
+        return [cells[k] for cells in (self.section.names, *self.section.header.others) if k < len(cells)]
+
+    def is_empty(self, k: int) -> bool:
+        return len(self._shapes_of(k, BLANK)) == len(self.shapes[k])
+
+    def _texts(self, k: int) -> np.ndarray:
+        texts = strings.as_objects(self.grid.taken(self.places[k]))
+        for i in self.running_on.tolist() if k == self.width - 1 else ():
+            texts[i] = " ".join(self.dialect.split(self.grid.lines.text(self.rows[i]))[k:])
+        return texts
+
+    def _is_mistyped(self, k: int, words: Indices) -> bool:
+        cells = (self.cell(k, i) for i in words)
+        return all(cell[0].isdigit() and is_damaged(cell) and not _CODE.search(cell) for cell in cells)
+
+    def _with_words(self, k: int, words: Indices, count: int, wanted: str = "a number") -> Column:
+        """A column of text, or one of `count` values and some wrong cells."""
+        is_text = words.size > count and k not in self.section.numeric and not self._is_mistyped(k, words)
+        is_text = is_text or k < self.section.first_column or k in self.section.labels
+        fault = _not_a_number(self.cell(k, words[0]), self.dialect).replace("a number", wanted)
+        return Column("", self._texts(k), self._said(k, words[0], fault), is_text)
+
+    def _dates(self, k: int, dated: Indices) -> Column:
+        """A clock time that stands beside a date is read together with it."""
+        last = dated[-1]
+        cells, first = strings.as_bytes(self.grid.taken(self.places[k]), dates.LONGEST), self.cell(k, dated[0])
+        before = self.cell(k - 1, last) if k else ""
+        if dates.looks_like(before) and ":" not in before and ":" in self.cell(k, last)[:3]:
+            days = strings.as_bytes(self.grid.taken(self.places[k - 1]), dates.LONGEST)
+            joined = np.char.add(np.char.add(np.char.strip(days), b" "), np.char.strip(cells))
+            cells = np.where(self.grid.has_kind(DATE, self.places[k]), joined, b"")
+            first = f"{self.cell(k - 1, dated[0])} {first}"
         try:
-            parts = dates.parsed(np.array([cell[:60].encode("latin-1", "replace") for cell in cells]))
-            numbers, unit, note = dated_numbers(parts, cells[int(parts["found"].argmax())], k, section, reading)
+            parts = dates.parsed(cells)
+            values, unit, is_guess = dates.numbers(parts, first, self.reading.dayfirst, " ".join(self.heading(k)))
         except dates.BadDate as error:
             i, cause = error.args
-            return Column(name, np.array(cells), f"line {lines[i].line}, column {k + 1}: {cells[i]!r} {cause}")
-        odd = [
-            i for i, cell in enumerate(cells) if kind_of(cell, dialect.decimal) in (TEXT, NUMBER) and cell not in words
-        ]
-        counted = len(dated)
-    if odd:
-        mistyped = k in section.numeric or all(
-            cells[i][0].isdigit() and is_damaged(cells[i]) and not _CODE.search(cells[i]) for i in odd
-        )
-        is_text = k < section.first_column or (len(odd) > counted and not mistyped)
-        fault = _not_a_number(lines[odd[0]].line, k, cells[odd[0]], dialect)
-        return Column(name, np.array(cells, object), fault.replace("a number", "a date") if unit else fault, is_text)
-    values = np.array(numbers, float)
-    without(values, () if unit else reading.missing, dialect)
-    gaps = np.flatnonzero(np.isnan(values)).tolist()
-    if limits := [i for i in gaps if LIMIT.fullmatch(cells[i]) and cells[i] not in words]:
-        note = (
-            f"line {lines[limits[0]].line}, column {k + 1}: {cells[limits[0]]!r} is a limit and no value. "
-            f"{len(limits)} such cells are taken as missing, which can bias a fit; missing= accepts that"
-        )
-    return Column(name, values, "", False, unit, note)
+            return Column("", self._texts(k), self._said(k, i, f"{self.cell(k, i)!r} {cause}"))
+        note = f"column {k + 1}: {first!r} is read as hours:minutes. "
+        note += "If it is minutes:seconds, divide by 60, or put mm:ss in its name"
+        return Column("", values, unit=unit, note=note * is_guess)
+
+    def _note_on_limits(self, k: int) -> str:
+        limits = self._where(k, [j for j in self.shapes[k] if LIMIT.fullmatch(self.grid.shapes.get(j, ""))])
+        if not limits.size:
+            return ""
+        words = f"{self.cell(k, limits[0])!r} is a limit and no value. {limits.size} such cells are taken as missing, "
+        return self._said(k, limits[0], words + "which can bias a fit; missing= accepts that")
+
+    def _doubt(self, k: int, shapes: dict[int, str], dialect: Dialect) -> str:
+        doubtful = thousands.doubtful(list(shapes.values()), dialect, self.reading, self.shows_mark)
+        rows = self._where(k, [j for j, shape in shapes.items() if shape in doubtful])
+        if not rows.size:
+            return ""
+        cell = self.cell(k, rows[0])
+        if dialect.decimal in cell and self._shows_a_zero:
+            return ""
+        return f"line {self.lines[rows[0]]}: {thousands.advice(cell)}"
+
+    @functools.cached_property
+    def _shows_a_zero(self) -> bool:
+        """Whether a number such as 0,125 shows that its mark does not stand between thousands."""
+        cells = self.grid.taken(self.places.ravel())
+        return bool(strings.matching(cells, rf"^\s*[+-]?0[0-9]*[{self.dialect.decimal}][0-9]+\s*$").any())
+
+    def _numbers(self, k: int, shapes: dict[int, str]) -> Column:
+        values = self.values[k]
+        dialect = thousands.dialect_of(list(shapes.values()), self.dialect, self.reading)
+        others = [j for j, shape in shapes.items() if dialect != self.dialect or not dialect.is_plain(shape)]
+        rows = np.r_[self._where(k, others), np.flatnonzero(np.isinf(values))]  # Infinity may be too large a number.
+        if rows.size:
+            cells, places = strings.distinct(self.grid.taken(self.places[k, rows]))
+            numbers = [thousands.value(cell.strip(), dialect, self.reading) for cell in cells.to_pylist()]
+            values[rows] = np.array(numbers, float)[places]
+            if None in numbers:
+                return self._with_words(k, np.sort(rows[np.isnan(values[rows])]), values.size)
+        without(values, self.reading.missing, dialect)
+        return Column("", values, self._doubt(k, shapes, dialect), note=self._note_on_limits(k))
+
+    def column(self, k: int) -> Column:
+        """It has no name yet."""
+        numbers, texts, times = (self._shapes_of(k, kind) for kind in (NUMBER, TEXT, DATE))
+        if not (texts or times):
+            return self._numbers(k, numbers)
+        dated, count = self._where(k, times), self._where(k, numbers).size
+        if dated.size <= max(count, self._where(k, texts).size) or k < self.section.first_column:
+            return self._with_words(k, self._where(k, texts | times), count)
+        if texts or numbers:
+            return self._with_words(k, self._where(k, texts | numbers), dated.size, "a date")
+        return self._dates(k, dated)
+
+    def sigma(self, k: int) -> np.ndarray | None:
+        """The errors in a column of cells such as 667+-25."""
+        shapes = self._shapes_of(k, NUMBER)
+        rows = self._where(k, [j for j, shape in shapes.items() if self.dialect.sigma(shape) is not None])
+        if not rows.size:
+            return None
+        sigma = np.full(self.rows.size, np.nan)
+        sigma[rows] = np.array([self.dialect.sigma(self.cell(k, i)) for i in rows.tolist()], float)
+        return sigma
 
 
-def follows_its_date(row: Row, k: int, dialect: Dialect) -> bool:
-    """A clock time that stands beside a date is read together with it."""
-    cells = dialect.split(row.text) if row.kinds[max(k - 1, 0) : k + 1] == DATE * 2 else None
-    return cells is not None and ":" not in cells[k - 1] and ":" in cells[k][:3]
+def _named(body: Body, k: int, name: str) -> Column:
+    others = [text for text in body.heading(k)[1:] if text and text != name]
+    aliases = tuple(alias for text in others for alias in (text, f"{text} {name}", f"{name} {text}"))
+    is_aside = k < body.section.first_column
+    return body.column(k)._replace(name=name, aliases=aliases, stated=headers.unit(name, others), is_aside=is_aside)
 
 
-def _with_its_date(cells: Sequence[Sequence[str]], k: int, last: Row, dialect: Dialect) -> Sequence[str]:
-    if follows_its_date(last, k, dialect):
-        return [f"{date} {time}" if date and time else "" for date, time in zip(cells[k - 1], cells[k], strict=True)]
-    return cells[k]
-
-
-def columns_of(section: Section, dialect: Dialect, reading: Reading) -> list[Column | None]:
-    """One for each cell of a row, or None for those that only pad the table; and then those of values' errors."""
-    rows, names = section.rows, section.names
-    shapes = {kinds.rstrip(BLANK) for kinds in {row.kinds for row in rows}}
-    remarks = any(kinds[section.width :][:1] == TEXT for kinds in shapes)
-    width = max(section.width + remarks, min(len(names), max(map(len, shapes))))
-    cells = list(zip(*_cells(section, dialect, width), strict=True))
-    names = (names + [""] * width)[:width]
-    columns = [
-        _column(k, names[k], _with_its_date(cells, k, rows[-1], dialect), shapes, section, dialect, reading)
-        for k in range(width)
-    ]  # type: ignore[arg-type]
-    if reading.decimal is None and not dialects.shows_its_mark(cells, dialect):
-        for k, column in enumerate(columns):
-            if (
-                not column.fault
-                and not column.unit
-                and (i := dialects.thousands(cells[k], dialect.decimal)) is not None
-            ):
-                columns[k] = column._replace(
-                    fault=f"line {rows[i].line}: {cells[k][i]!r} is ambiguous. If {dialect.decimal!r} is the "
-                    f"decimal mark, say so with decimal={dialect.decimal!r}; "
-                    "if it groups thousands, save the file without it"
-                )
-    used = [k for k in range(width) if names[k] or any(cells[k])]  # Spreadsheets pad a table with empty columns.
-    for k, column in enumerate(columns):
-        others = [text for text in _heading(section, k)[1:] if text and text != column.name]
-        aliases = tuple(alias for text in others for alias in (text, f"{text} {column.name}", f"{column.name} {text}"))
-        columns[k] = column._replace(
-            aliases=aliases, stated=headers.unit(column.name, others), is_aside=k < section.first_column
-        )
-    measured = [
-        k for k in used if not columns[k].fault and any(mark in "".join(cells[k]) for mark in ("+-", "+/-", "±"))
-    ]
-    for k in measured:
-        sigma, name = np.array([dialect.sigma(cell) for cell in cells[k]], float), f"{names[k]}_sigma".lstrip("_")
-        is_alone = len(measured) == 1 and "sigma" not in names
-        columns.append(Column("sigma" if is_alone else name, sigma, aliases=(name,)))
-    return [column if used[0] <= k <= used[-1] or k >= width else None for k, column in enumerate(columns)]
+def columns_of(body: Body) -> list[Column]:
+    """Without the empty ones with which spreadsheets pad a table. The errors of values come last."""
+    names = (body.section.names + [""] * body.width)[: body.width]
+    used = [k for k, name in enumerate(names) if name or not body.is_empty(k)]
+    columns = {k: _named(body, k, names[k]) for k in range(used[0], used[-1] + 1)}
+    sigmas = {k: sigma for k, column in columns.items() if not column.fault and (sigma := body.sigma(k)) is not None}
+    errors = []
+    for k, sigma in sigmas.items():
+        name = f"{names[k]}_sigma".lstrip("_")
+        is_alone = len(sigmas) == 1 and "sigma" not in names
+        errors.append(Column("sigma" if is_alone else name, sigma, aliases=(name,)))
+    return [*columns.values(), *errors]

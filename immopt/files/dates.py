@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 _CLOCK = (
     r"(?P<hour>\d+):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?P<fraction>[.,]\d+)? ?(?P<half>[ap]m)?"
     r" ?(?P<zone>z|utc|[+-]\d\d:?\d\d)?"
@@ -22,6 +22,7 @@ _DATES = (
     rf"(?P<name>{_MONTH}) (?:(?P<day>\d\d?),? )?(?P<year>\d{{4}})",
 )
 _FORMS = [re.compile(form, re.I | re.A) for form in (*(rf"{date}(?:(?:T|,? +){_CLOCK})?" for date in _DATES), _CLOCK)]
+LONGEST = 60  # Letters in a cell.
 _DAY = 86400
 
 _MINUTES = re.compile(r"(?<![hH:])\bm+(?:in)?[:. ]s+(?:ec)?\b|\bmin(?:ute)?s?\b", re.I)  # In a name or a unit.
@@ -39,7 +40,7 @@ class BadDate(ValueError):
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    return next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None) if len(cell) < 60 else None
+    return next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None) if len(cell) < LONGEST else None
 
 
 def looks_like(cell: str) -> bool:
@@ -56,7 +57,7 @@ def _fill(parts: Any, texts: dict[str, str], number: Callable[..., Any]) -> None
         year = number("year")
         parts["year"] = year if len(texts["year"]) == 4 else year + np.where(year < 69, 2000, 1900)
         parts["month"] = (
-            _MONTHS.index(texts["name"][:3].lower()) + 1
+            MONTHS.index(texts["name"][:3].lower()) + 1
             if "name" in texts
             else number("first" if "first" in texts else "month")
         )

@@ -1,11 +1,11 @@
-"""From the bytes of a text file to its lines, whichever program saved it."""
+"""From the bytes of a text file to its lines in UTF-8, whichever program saved it."""
 
 import codecs
 import contextlib
 import re
 from typing import NamedTuple
 
-MAX_LINE = 2**24  # Characters.
+from immopt.files.lines import Lines, lines_of
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,14 +19,22 @@ _FOREIGN = {
     b"\x89HDF": "an HDF5 file; read it with h5py",
     b"%PDF": "a PDF file",
 }
+# A table in the markup itself. Numbers that stand in plain lines between tags can be read.
+_WEB_PAGE = re.compile(rb"(?is)\s*(?:<|MIME-Version).{0,65536}?<(?:td|th|(?:ss:)?cell)[\s>]")
 _CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 # What word processors and spreadsheets put in place of plain characters.
-_PLAIN = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u3000": " ", "\ufeff": "", "\u200b": "", "\x0c": ""}
+_PLAIN = {"\u2212": "-", "\ufeff": "", "\u200b": "", "\u2028": "\n", "\x85": "\n"}
+_PLAIN |= dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
 _PLAIN |= dict(zip("０１２３４５６７８９．－＋", "0123456789.-+", strict=True))
+# A narrow blank between groups of digits. It becomes an apostrophe, which no delimiter splits.
+_GROUPING = re.compile("[\u2009\u202f](?<=[0-9].)(?=[0-9]{3}(?![0-9]))")
 
 
 def plain(text: str) -> str:
-    for odd, usual in _PLAIN.items() if not text.isascii() or "\x0c" in text else ():
+    if text.isascii():
+        return text
+    text = _GROUPING.sub("'", text)
+    for odd, usual in _PLAIN.items():
         text = text.replace(odd, usual)
     return text
 
@@ -69,9 +77,37 @@ def _code_page(data: bytes) -> tuple[str, bool]:
 
 
 class Text(NamedTuple):
-    lines: list[str]
+    lines: Lines
     encoding: str
     is_guess: bool
+
+
+def _in_utf8(data: bytes, given: str | None, is_lenient: bool) -> tuple[bytes, str, bool]:
+    """With the encoding that it had, and whether that is a guess."""
+    encoding, is_guess = given or encoding_of(data), False
+    if encoding == "utf-8" and data.isascii():
+        return data, encoding, is_guess
+    try:
+        text = data.decode(encoding, "replace" if is_lenient and encoding != "utf-8" else "strict")
+    except UnicodeDecodeError as error:
+        if given or encoding != "utf-8":
+            cause = f"it is not {given} text" if given else f"damaged {encoding.upper()} text"
+            raise ValueError(f"{cause} at byte {error.start}; try another encoding=") from None
+        encoding, is_guess = _code_page(data)
+        text = data.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
+    return plain(text).encode(errors="replace"), encoding, is_guess
+
+
+def _without_zero_bytes(lines: Lines, wanted: range | None) -> Lines:
+    """Instruments pad their titles with them. Among numbers or control characters, they show a binary file."""
+    mended = {}
+    for k in lines.counts("\0").nonzero()[0].tolist():
+        line = lines.text(k)
+        is_binary = _CONTROL.search(line) or re.match(r"[\s\0\d.,;+-]*\0[\s\0]*\d", line)
+        if is_binary and (wanted is None or k + 1 in wanted):
+            raise ValueError(f"line {k + 1}: not a text file, since it holds a zero byte")
+        mended[k] = line.rstrip("\0").replace("\0", " ")
+    return lines.replaced(mended)
 
 
 def text_of(data: bytes, given: str | None, wanted: range | None = None) -> Text:
@@ -79,26 +115,10 @@ def text_of(data: bytes, given: str | None, wanted: range | None = None) -> Text
     for start, kind in _FOREIGN.items():
         if data.startswith(start):
             raise ValueError(f"not a text file: it is {kind}")
-    encoding, is_guess = given or encoding_of(data), False
-    try:
-        text = data.decode(encoding, "replace" if wanted and encoding != "utf-8" else "strict")
-    except UnicodeDecodeError as error:
-        if given or encoding != "utf-8":
-            cause = f"it is not {given} text" if given else f"damaged {encoding.upper()} text"
-            raise ValueError(f"{cause} at byte {error.start}; try another encoding=") from None
-        encoding, is_guess = _code_page(data)
-        text = data.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
-    text = text.rstrip("\x1a\0")
-    text = plain(text)
-    for end in ("\r\r\n", "\r\n", "\r", "\u2028", "\x85"):
-        text = text.replace(end, "\n")
-    lines = text.split("\n")
-    for number, line in enumerate(lines if "\0" in text or len(text) > MAX_LINE else (), 1):
-        if "\0" in line:  # Instruments pad their titles with them.
-            lines[number - 1] = line.rstrip("\0").replace("\0", " ")
-            is_binary = _CONTROL.search(line) or re.match(r"[\s\0\d.,;+-]*\0[\s\0]*\d", line)
-            if is_binary and (wanted is None or number in wanted):
-                raise ValueError(f"line {number}: not a text file, since it holds a zero byte")
-        if len(line) > MAX_LINE:
-            raise ValueError(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
-    return Text(lines, encoding, is_guess)
+    data, encoding, is_guess = _in_utf8(data, given, wanted is not None)
+    if _WEB_PAGE.match(data) and wanted is None:
+        raise ValueError("it is an HTML or XML page; open it in a spreadsheet program, and save it as .xlsx or .csv")
+    data = data.rstrip(b"\x1a\0").replace(b"\x0c", b"")
+    for end in (b"\r\r\n", b"\r\n", b"\r"):
+        data = data.replace(end, b"\n") if b"\r" in data else data
+    return Text(_without_zero_bytes(lines_of(data), wanted), encoding, is_guess)

@@ -1,5 +1,6 @@
 """A table in words: what was found in the file, so that a wrong guess can be seen and overruled."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,16 @@ def spans(lines: Any) -> list[tuple[int, int]]:
         if lines.size
         else []
     )
+
+
+def merged(found: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Rising spans, with those that touch as one."""
+    joined: list[tuple[int, int]] = []
+    for first, last in found:
+        if joined and joined[-1][1] + 1 == first:
+            first = joined.pop()[0]
+        joined.append((first, last))
+    return joined
 
 
 def listed(found: list[tuple[int, int]]) -> str:
@@ -45,15 +56,22 @@ def _aligned(rows: list[list[str]], justify: Any) -> list[str]:
     return ["  " + "  ".join(map(justify, row, widths)).rstrip() for row in rows]
 
 
+def _account(table: Any) -> str:
+    """Each line of the file is data, the header, a comment, or skipped."""
+    found = table._found
+    used, header, comments = found.get("data") or spans(table._lines), found.get("header"), found.get("comments", [])
+    taken = sorted([*used, *comments, *[(header, header)] * bool(header), (found.get("last", 0) + 1,) * 2])
+    gaps = [(a + 1, b - 1) for (_, a), (b, _) in zip([(0, 0), *taken], taken, strict=False) if b > a + 1]
+    parts = [f"Lines used: {listed(used)}", f"names from line {header}" if header else "no line of names"]
+    parts += [f"comments: {listed(comments)}"] * bool(comments)
+    return "; ".join([*parts, f"skipped: {listed(gaps) or 'none'}"])
+
+
 def describe(table: Any) -> str:
     columns, found, count = table._columns, table._found, len(table)
     lines = [f"{table._source or 'A table'}: {count:,} rows, {len(columns)} columns"]
     if table._lines is not None:
-        used, header = spans(table._lines), found.get("header")
-        taken = sorted([*used, *[(header, header)] * bool(header), (found.get("last", 0) + 1,) * 2])
-        gaps = [(a + 1, b - 1) for (_, a), (b, _) in zip([(0, 0), *taken], taken, strict=False) if b > a + 1]
-        names = f"names from line {header}" if header else "no line of names"
-        lines.append(f"Lines used: {listed(used)}; {names}; skipped: {listed(gaps) or 'none'}")
+        lines.append(_account(table))
     if "delimiter" in found:
         delimiter = _DELIMITERS.get(found["delimiter"], repr(found["delimiter"]))
         lines.append(

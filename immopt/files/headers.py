@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect
-from immopt.files.dialects import Row
+from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect, stands_for_a_reading
+from immopt.files.rows import Row
 
 _PREFIXED = r"[fpnµμumckMG]?(?:[smglLAJKMNSTVWFCHΩ]|Hz|Pa|eV|mol|bar|[Oo]hms?|rad|sec|[Vv]olts?)"
 _BASE = rf"(?:{_PREFIXED}|h|hr|min|d|yr|dB|deg|°[CF]?|Å)"
@@ -18,9 +18,10 @@ _UNIT = re.compile(
 )
 _BRACKETED = re.compile(r"\S+(?:\s+(?:[\[(][^\])]*[\])]|/\s*\S+))*")
 _RULE = re.compile(r"[\s|+:]*[-=_~*]{3}[-=_~*\s|+:]*")  # A line that is drawn under the names.
-_INSTEAD = re.compile(
-    r"(?i)blank|over(?:flow|load|range)?|ovrflw|under(?:flow)?|sat(?:urated)?|err(?:or)?|fail(?:ed)?|invalid|empty|bdl|lod|low|high"
-)
+_END_OF_HEADER = re.compile(r"(?i)\W*(?:end|begin|start)[ _]*(?:of[ _]*)?(?:comments?|header|data)\W*")
+_ONE_NAME = re.compile(
+    r"(?i)\s*(?:(_[\w.\[\]-]+)(?:\s+#\d+)?|col(?:umn)?[ .]?\d+\s*[:=]\s*(\S.*?))\s*"
+)  # As in CIF files.
 _LOOKED_AT = 4  # Lines above the table.
 
 
@@ -50,6 +51,8 @@ def fitted(names: list[str], rows: list[Row], width: int, dialect: Dialect) -> l
             return [*names[:clock], "", *names[clock:]]
         if used == width and rows[0].text.lstrip().startswith(('"', "1 ", "1\t")) and len(names) > 1:
             return ["", *names]  # R's row names.
+    if dialect.delimiter == "\t" and len(names) == used - 1 and all(row.kinds[0] == BLANK for row in rows):
+        return ["", *names] + [""] * (width - used)  # The rows are indented, and the names are not.
     remarks = len(names) == width + 1 and any(row.kinds[width : width + 1] == TEXT for row in rows)
     if len(names) == width or remarks or (len(names) >= max(used, 2) and dialect.delimiter != " "):
         return names + [""] * (width - len(names))
@@ -60,21 +63,27 @@ def _is_units(names: list[str]) -> bool:
     return sum(bool(_UNIT.fullmatch(name)) for name in names) > 0.6 * len(names)
 
 
+def _may_be_units(cells: list[str], width: int) -> bool:
+    """Some columns may have no unit, and some units are not known."""
+    known = sum(bool(_UNIT.fullmatch(cell)) for cell in cells if cell)
+    return _is_units(cells) or (len(cells) < width and 4 * known >= len(cells))
+
+
 def _are_readings(cells: list[str]) -> bool:
     """Whether these are what an instrument writes in place of numbers."""
-    return any(_INSTEAD.fullmatch(cell) for cell in cells[1:]) and 2 * sum(
-        bool(_INSTEAD.fullmatch(cell)) for cell in cells
-    ) >= len(cells)
+    are_words = [stands_for_a_reading(cell) or cell.lower() in ("blank", "low", "high") for cell in cells]
+    return any(are_words[1:]) and 2 * sum(are_words) >= len(cells)
 
 
 def _best(above: list[Row], rows: list[Row], width: int, dialect: Dialect) -> tuple[list[str], Row | None]:
     """The last line that has a name for each column, unless that holds units or numbers and follows another."""
     filled = [k for k, kind in enumerate(rows[-1].kinds[:width]) if kind != BLANK]
     found: list[tuple[list[str], Row]] = []
-    for row in reversed([row for row in above if not _RULE.fullmatch(row.text)][-_LOOKED_AT:]):
+    worded = [row for row in above if not (_RULE.fullmatch(row.text) or _END_OF_HEADER.fullmatch(row.text))]
+    for row in reversed(worded[-_LOOKED_AT:]):
         names = fitted(split(row, width, dialect), rows, width, dialect)
         if names is None or (not row.kinds and found and found[0][1].kinds and not _is_units(found[0][0][:width])):
-            if found or (row.kinds.count(TEXT) > 1 and not _is_units(dialect.split(row.text))):
+            if found or (row.kinds.count(TEXT) > 1 and not _may_be_units(dialect.split(row.text), width)):
                 break
             continue
         if any(names[:width]) and (not row.kinds or TEXT in row.kinds):
@@ -102,7 +111,8 @@ class Header(NamedTuple):
 
 def _beside(row: Row, above: list[Row], width: int, dialect: Dialect) -> Iterator[tuple[Row, list[str]]]:
     for other in above:
-        if abs(other.line - row.line) == 1 and not other.values and not _RULE.fullmatch(other.text):
+        is_beside = other.line - row.line in (-1, 1) or (other.line == row.line + 2 and other is above[-1])
+        if is_beside and not other.values and not _RULE.fullmatch(other.text):
             cells = split(other, width, dialect)
             if dialect.delimiter == " " and len(cells) < width and other.line > row.line:  # Under which name is each?
                 ends = np.array([match.end() for match in re.finditer(r"\S+", row.text)])
@@ -114,6 +124,9 @@ def _beside(row: Row, above: list[Row], width: int, dialect: Dialect) -> Iterato
 
 def find(above: list[Row], rows: list[Row], width: int, dialect: Dialect) -> Header:
     """A name that its line lacks is taken from the line before."""
+    listed = [_ONE_NAME.fullmatch(row.text) for row in above[-width:]]
+    if len(listed) == width and all(listed):
+        return Header([(match[1] or match[2]).lstrip("_") for match in listed if match], above[-width])
     names, row = _best(above, rows, width, dialect)
     if row is None:
         last = above[-1] if above and above[-1].line == rows[0].line - 1 and dialect.delimiter != " " else None

@@ -1,8 +1,8 @@
 """`read`, and MATLAB's `load`."""
 
-import numbers
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,37 +10,14 @@ from immopt.base.warnings import warn
 from immopt.compiler.jit import Array
 from immopt.files import archives, arrays, suspicions, text
 from immopt.files.cells import Dialect
-from immopt.files.columns import Reading, without
+from immopt.files.columns import without
 from immopt.files.datasets.catalog import locate
+from immopt.files.options import Reading, checked
 from immopt.files.table import Table
 
 MAX_BYTES = 2**29
-LARGE = 2**16  # Bytes, from which a text file is read in bulk.
 
 _ZIP, _OLD_EXCEL, _NUMPY = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY"
-
-
-def _checked(reading: Reading) -> Reading:
-    if reading.decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {reading.decimal!r}")
-    if reading.delimiter is not None and (len(reading.delimiter) != 1 or reading.delimiter in '"\r\n'):
-        raise ValueError(f"delimiter must be one character, not {reading.delimiter!r}")
-    if reading.header is not None and not (isinstance(reading.header, numbers.Integral) and reading.header >= 0):
-        raise ValueError(f"header must be the number of a line, from 1, or 0 for none; not {reading.header!r}")
-    if reading.encoding is not None:
-        try:
-            b"0".decode(reading.encoding, "replace")
-        except (LookupError, TypeError):
-            raise ValueError(f"encoding must be a name such as 'cp1251' or 'utf-8', not {reading.encoding!r}") from None
-    if reading.lines is not None:
-        ends = list(reading.lines) if isinstance(reading.lines, tuple | list) else []
-        ends = [given if given is not None else end for given, end in zip(ends, (1, sys.maxsize - 1, 0), strict=False)]
-        if len(ends) != 2 or not all(isinstance(end, numbers.Integral) for end in ends) or not 1 <= ends[0] <= ends[1]:
-            raise ValueError(f"lines must be (first, last), counted from 1; not {reading.lines!r}")
-        reading = reading._replace(lines=range(ends[0], ends[1] + 1))
-    codes: Any = () if reading.missing is None else reading.missing
-    codes = (codes,) if isinstance(codes, str | numbers.Real) else codes
-    return reading._replace(missing=tuple(code.strip() if isinstance(code, str) else float(code) for code in codes))
 
 
 def _of_arrays(name: str, data: bytes, reading: Reading) -> Table | None:
@@ -80,12 +57,6 @@ def _of_bytes(name: str, data: bytes, reading: Reading) -> text.Found:
 def _found(path: Any, reading: Reading) -> text.Found:
     # A pipe's size is zero, since its length shows only in the reading.
     size = path.stat().st_size if isinstance(path, Path) else 0
-    plain = reading.variable is None and reading.sheet is None and LARGE < size <= MAX_BYTES
-    if plain:
-        from immopt.files import bulk
-
-        if found := bulk.read(path, reading):
-            return found
     if path is None:
         data = (
             sys.stdin.buffer.read(MAX_BYTES + 1)
@@ -113,6 +84,8 @@ def read(
     dayfirst: bool | None = None,
     lines: tuple[int | None, int | None] | None = None,
     encoding: str | None = None,
+    comments: str | Sequence[str] | None = None,
+    thousands: str | None = None,
 ) -> Table:
     """Find the table in a text file, a workbook, a MAT-file, a NumPy file or a named data set.
 
@@ -137,6 +110,12 @@ def read(
         The lines that hold the data, counted from 1, with None for an end of the file. No other line then matters.
     encoding : str, optional
         Such as "cp1251". It is detected.
+    comments : str or a list of them, optional
+        The marks that begin a comment anywhere outside quotes, such as "//", or "" for none. By default #, % and !
+        do so at the start of a line, and after a row's last number.
+    thousands : str, optional
+        The separator between groups of three digits: a comma, a point, a space or an apostrophe. It is detected
+        where the column leaves no doubt.
 
     Returns
     -------
@@ -158,8 +137,21 @@ def read(
     >>> table.names, table["date"], table.units
     (['date', 'ward', 'cases'], array([0., 4.]), {'date': 'days since 2021-05-10'})
     """
-    reading = _checked(
-        Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst, lines, encoding)
+    reading = checked(
+        Reading(
+            delimiter,
+            decimal,
+            variable,
+            section,
+            sheet,
+            header,
+            missing,
+            dayfirst,
+            lines,
+            encoding,
+            comments,
+            thousands,
+        )
     )
     source = "standard input" if name_or_path == "-" else os.fspath(name_or_path)
     try:
@@ -188,6 +180,8 @@ def load(
     dayfirst: bool | None = None,
     lines: tuple[int | None, int | None] | None = None,
     encoding: str | None = None,
+    comments: str | Sequence[str] | None = None,
+    thousands: str | None = None,
 ) -> Array:
     """The numbers of a table as a 2-D float64 array, with NaN where one is missing.
 
@@ -200,5 +194,7 @@ def load(
     >>> load("efit1").shape
     (45, 2)
     """
-    options = Reading(delimiter, decimal, variable, section, sheet, header, missing, dayfirst, lines, encoding)
+    options = Reading(
+        delimiter, decimal, variable, section, sheet, header, missing, dayfirst, lines, encoding, comments, thousands
+    )
     return read(name_or_path, **options._asdict())._as_matrix(columns)

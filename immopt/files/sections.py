@@ -12,13 +12,14 @@ import re
 from collections.abc import Iterator
 
 from immopt.files import headers
-from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect, is_damaged
-from immopt.files.dialects import Row
+from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect, is_damaged, stands_for_a_reading
 from immopt.files.headers import Header
+from immopt.files.rows import MARGIN, Row, size_of
 
 _BESIDE = re.compile(rf"{TEXT}.*{BLANK}(?=[{NUMBER}{DATE}]{{2}})")  # Settings, an empty column, and then the data.
 _LONGEST_ASIDE = 3  # Lines of text that may interrupt a table.
 _FEWEST = 3  # Rows that show a table's width so clearly that other rows at its edges are no part of it.
+_LONG_COLUMN = 10  # A bare column of numbers outweighs rows of several if it is so many times as long.
 ABOVE = 60  # Rows above a table that may tell of it.
 
 
@@ -31,7 +32,8 @@ class Section:
     header: Header = dataclasses.field(default_factory=lambda: Header([]))
     skipped: list[Row] = dataclasses.field(default_factory=list)  # Rows in it or at its edges that are left out.
     first_column: int = 0  # Before this are settings.
-    comments: list[Row] = dataclasses.field(default_factory=list)  # Those between its rows.
+    comments: list[Row] = dataclasses.field(default_factory=list)  # Those between its rows, and titles there.
+    labels: tuple[int, ...] = ()  # Columns that name samples, though most of the names are numbers.
 
     @property
     def names(self) -> list[str]:
@@ -49,13 +51,15 @@ class Section:
         return next((text.strip(' \t,;[]"') for text in titles if text.split() != self.names), "")
 
     @property
+    def size(self) -> int:
+        return size_of(self.rows)
+
+    @property
     def merit(self) -> tuple[bool, float, int]:
-        """Rows that begin with words count less, unless they have names above them."""
-        return (
-            len(self.numeric) > 1,
-            len(self.rows) * (0.5 if self.is_labelled and not self.names else 1),
-            len(self.numeric),
-        )
+        """Rows that begin with words count less, unless they have names above them. So does a single column."""
+        is_bare = self.width == 1 and self.size > _LONG_COLUMN
+        weight = 1 / _LONG_COLUMN if is_bare else 0.5 if self.is_labelled and not self.names else 1
+        return len(self.numeric) > 1 or is_bare, self.size * weight, len(self.numeric)
 
 
 def _usual(run: list[Row]) -> tuple[tuple[int, ...], int, int]:
@@ -63,7 +67,9 @@ def _usual(run: list[Row]) -> tuple[tuple[int, ...], int, int]:
     plain = next((k for k, row in enumerate(run) if row.values and row.kinds[0] != TEXT), 0)
     if run[plain:][1:] and all(row.values == len(row.kinds) > 1 for row in run[plain:]):
         run = run[plain:]  # Rows of nothing but numbers, under settings.
-    counts = collections.Counter(row.kinds for row in run)
+    counts: collections.Counter[str] = collections.Counter()
+    for row in run:
+        counts[row.kinds] += row.size
     shapes: collections.Counter[tuple[tuple[int, ...], int]] = collections.Counter()
     first = max((match.end() for kinds in counts if (match := _BESIDE.match(kinds))), default=0)
     if any(kinds[first : first + 1] == TEXT or kinds[first - 1 : first] not in ("", BLANK) for kinds in counts):
@@ -74,7 +80,10 @@ def _usual(run: list[Row]) -> tuple[tuple[int, ...], int, int]:
         first = min(indents) * all(kinds[min(indents) :][:2] == NUMBER * 2 for kinds in counts)
     for kinds, count in counts.items():
         shapes[tuple(k for k, kind in enumerate(kinds) if kind in (NUMBER, DATE) and k >= first), len(kinds)] += count
-    dense = any(len(numeric) > 1 and 10 * count >= min(len(run), 20) for (numeric, _), count in shapes.items())
+    # Rows of several numbers are the table even if most rows have one, unless they are settings above a long column.
+    bare = counts[NUMBER] > _LONG_COLUMN * sum(count for kinds, count in counts.items() if kinds != NUMBER)
+    several = [(numeric, count) for (numeric, _), count in shapes.items() if len(numeric) > 1]
+    dense = any(10 * count >= min(len(run), 20) and not (bare and numeric[0] > 0) for numeric, count in several)
     numeric, width = max(
         shapes, key=lambda shape: (dense and len(shape[0]) > 1, shapes[shape], len(shape[0]), -shape[1])
     )
@@ -110,7 +119,9 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
     first, last = 0, len(run)
 
     def is_count(row: Row) -> bool:
-        return len(row.kinds.rstrip(BLANK)) == 1 < width and row.text.strip(" \t,;") == str(last - first - 1)
+        return len(row.kinds.rstrip(BLANK)) == 1 < width and row.text.strip(" \t,;") == str(
+            size_of(run[first + 1 : last])
+        )
 
     def is_dashes(row: Row) -> bool:
         return not row.text.strip(' \t,;|"-–—*')
@@ -176,7 +187,7 @@ def _leading(rows: list[Row], column: int, dialect: Dialect) -> list[float]:
 
 def starts_again(before: list[Row], after: list[Row], column: int, dialect: Dialect) -> bool:
     """Whether a column that has run one way jumps back between these rows."""
-    old, new = _leading(before[-20:], column, dialect), _leading(after[:20], column, dialect)
+    old, new = _leading(before[-MARGIN:], column, dialect), _leading(after[:MARGIN], column, dialect)
     for sign in (1, -1):
         runs = all(sign * (b - a) >= 0 for part in (old, new) for a, b in itertools.pairwise(part))
         if len(old) > 1 and len(new) > 1 and runs and sign * (old[-1] - old[0]) > 0 and sign * (new[0] - old[-1]) < 0:
@@ -196,13 +207,16 @@ def _continues(last: Section, section: Section, between: list[Row], dialect: Dia
     renamed = (
         bool(section.names)
         and not repeated
-        and (len(asides) > 1 or not last.names or (between or section.rows)[0].line > last.rows[-1].line + 1)
+        and (len(asides) > 1 or not last.names or not (between or section.rows)[0].follows(last.rows[-1]))
     )
     if (len(asides) > _LONGEST_ASIDE and not repeated) or renamed or not set(section.numeric) <= set(last.numeric):
         return False
+    if last.width == 1 and len(section.rows) < _FEWEST and asides and not stands_for_a_reading(asides[-1].text.strip()):
+        return False  # A setting and its value, under a single column.
     if starts_again(last.rows, section.rows, last.numeric[0], dialect):
         return False
     last.rows += section.rows
+    last.comments += between
     last.skipped += [row for row in asides + section.skipped if row not in last.skipped and row not in section.rows[:2]]
     return True
 
@@ -210,11 +224,7 @@ def _continues(last: Section, section: Section, between: list[Row], dialect: Dia
 def _with_ends(rows: list[Row]) -> Iterator[Row]:
     """With a line of text after the last row, and at each gap where the rows get their words in other columns."""
     for k, row in enumerate(rows):
-        if (
-            2 <= k < len(rows) - 1
-            and row.line > rows[k - 1].line + 1
-            and all(near.values for near in rows[k - 2 : k + 2])
-        ):
+        if 2 <= k < len(rows) - 1 and not row.follows(rows[k - 1]) and all(near.values for near in rows[k - 2 : k + 2]):
             a, b, c, d = ([j for j, kind in enumerate(near.kinds[:2]) if kind == TEXT] for near in rows[k - 2 : k + 2])
             if a == b != c == d and not is_damaged(row.text.split()[0][:12].rstrip(",;")):
                 yield Row(0, "", TEXT)
@@ -264,15 +274,15 @@ def blocks(section: Section, dialect: Dialect) -> list[Section]:
     If that column runs in no order, it takes both a blank line and a comment, or two blank lines.
     """
     rows, cuts, comments = section.rows, [0], {row.line: row for row in section.comments}
-    is_sorted = rows[-1].line - rows[0].line < len(rows) or _is_sorted(_leading(rows, section.numeric[0], dialect))
+    is_sorted = rows[-1].end - rows[0].line < size_of(rows) or _is_sorted(_leading(rows, section.numeric[0], dialect))
     titles = [section.above]
     for k in range(1, len(rows)):
-        if rows[k].line > rows[k - 1].line + 1:
-            following = rows[k : k + 20]
+        if not rows[k].follows(rows[k - 1]):
+            following = rows[k : k + MARGIN]
             unbroken = [row for j, row in enumerate(following) if row.line == rows[k].line + j]
-            gap = [comments.get(line) for line in range(rows[k - 1].line + 1, rows[k].line)]
+            gap = [comments.get(line) for line in range(rows[k - 1].end + 1, rows[k].line)]
             is_divided = not is_sorted and len(gap) > 1 and None in gap and len(unbroken) > 1 and k - cuts[-1] > 1
-            if is_divided or starts_again(rows[max(cuts[-1], k - 20) : k], unbroken, section.numeric[0], dialect):
+            if is_divided or starts_again(rows[max(cuts[-1], k - MARGIN) : k], unbroken, section.numeric[0], dialect):
                 cuts.append(k)
                 titles.append(list(filter(None, gap)) or section.above)
     ends = zip(cuts, [*cuts[1:], len(rows)], titles, strict=True)
@@ -283,7 +293,7 @@ def named(rows: list[Row], wanted: range, dialect: Dialect) -> Section:
     """The lines that the user has named. All are data, but for a first one of names. Those above may give names too."""
     inside = [row for row in rows if row.line in wanted and row.kinds]
     if not any(row.values for row in inside):
-        last = rows[-1].line if rows else 0
+        last = rows[-1].end if rows else 0
         if wanted.start > last:
             raise ValueError(f"the lines that were asked for begin at {wanted.start}, but the file ends at line {last}")
         raise ValueError(f"lines={wanted.start, min(wanted.stop - 1, last)}: those lines hold no numbers")
@@ -291,7 +301,7 @@ def named(rows: list[Row], wanted: range, dialect: Dialect) -> Section:
     numeric, width, first_column = _usual([row for row in inside if row.values])
     above = [row for row in rows if row.line < inside[first].line][-ABOVE:]
     section = Section(inside[first:], numeric, width, above, first_column=first_column)
-    while above and above[-1].kinds == inside[first].kinds:  # Rows of the table that were not asked for.
+    if above and above[-1].kinds == inside[first].kinds:  # Rows of the table that were not asked for.
         above = [row for row in rows if row.line < above[-1].line and row.kinds != inside[first].kinds][-ABOVE:]
     section.header = headers.find(above, section.rows, width, dialect)._replace(is_short=False)
     return section
@@ -300,5 +310,7 @@ def named(rows: list[Row], wanted: range, dialect: Dialect) -> Section:
 def longest_run(rows: list[Row]) -> tuple[int, int] | None:
     """The first and the last line of the most rows in a row that are all alike."""
     runs = [list(run) for _, run in itertools.groupby((row for row in rows if row.kinds), lambda row: row.kinds)]
-    best = max((run for run in runs if run[0].values), key=lambda run: (run[0].values > 1, len(run)), default=None)
-    return best and (best[0].line, best[-1].line)  # type: ignore[return-value]
+    best = max(
+        (run for run in runs if run[0].values), key=lambda run: size_of(run) * min(run[0].values, 2), default=None
+    )
+    return (best[0].line, best[-1].end) if best else None

@@ -8,13 +8,14 @@ import numpy as np
 
 from immopt.compiler.jit import Array
 from immopt.files.cells import TEXT
-from immopt.files.dialects import Row
+from immopt.files.rows import Row
 from immopt.files.sections import ABOVE, Section
 from immopt.files.table import Column, Table
 
 _STEP = re.compile(
     r"delta[ _]?[xt]\b|\bincrement\b|\bx[ _]?incr|sampl\w*[ _]?(?:interval|period|rate|freq)|\bdt\b|time[ _]?step", re.I
 )
+_ANY_STEP = re.compile(r"(?i)step|interval|\bdx\b|spacing|dwell")  # Above a single column, these are enough.
 _TIME = re.compile(r"(?i)(?:t|x|x_value|time\w*|zeit|temps|sec\w*|ms|min\w*|elapsed|date\w*)(?:\b|_)")
 _PACKED = re.compile(r"\(\w\+\+\(\w\.\.\w\)\)")  # JCAMP's notation.
 _NUMBER = re.compile(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?")
@@ -80,42 +81,48 @@ def _announces(text: str, count: int) -> bool:
     return any(step and abs((end - start) / step + 1 - count) < 0.01 for step, end in (others, others[::-1]))
 
 
-@np.errstate(all="ignore")
-def about(table: Table, section: Section, rows: list[Row]) -> Iterator[str]:
-    numeric = [column for column in table._columns if not (column.fault or column.is_aside)]
-    columns = [column.values[:_LOOKED_AT] for column in numeric]
-    if not columns or len(table) < 2:
-        return
+def _is_packed(table: Table, matrix: Array, section: Section, preamble: list[str]) -> bool:
     first_row, width = section.rows[0], section.width
-    preamble = rows[: bisect.bisect_left(rows, first_row)][-ABOVE:]
-    above, matrix, unnamed = (
-        "\n".join(row.text[:1000] for row in preamble),
-        np.column_stack(columns),
-        not any(table.names),
-    )
-    announced = width > 2 and (
-        any(_announces(row.text[:1000], len(table) * width) for row in preamble[-3:])
-        or (TEXT in first_row.kinds and _announces(first_row.text[:1000], (len(table) - 1) * width))
-    )
-    if (
-        _PACKED.search(above)
-        or announced
-        or (unnamed and len(columns) > 3 and (_wraps(matrix) or _wraps(matrix[:, 1:])))
-    ):
-        yield (
+    is_announced = any(_announces(text, len(table) * width) for text in preamble[-3:])
+    is_announced |= TEXT in first_row.kinds and _announces(first_row.text[:1000], (len(table) - 1) * width)
+    if any(map(_PACKED.search, preamble)) or (is_announced and width > 2):
+        return True
+    return not any(table.names) and matrix.shape[1] > 3 and (_wraps(matrix) or _wraps(matrix[:, 1:]))
+
+
+def _hint_of_implied_times(table: Table, numeric: list[Column], above: str) -> str:
+    if numeric[0] is table._columns[0] and len(table) > 2 and np.isnan(numeric[0].values[:_LOOKED_AT]).all():
+        hint = "its first column is empty"
+    elif step := _STEP.search(above) or (len(numeric) == 1 and _ANY_STEP.search(above)):
+        hint = f"its header gives a step ({step[0]})"
+    else:
+        return ""
+    return "" if any(_holds_the_times(column, above) for column in numeric) else hint
+
+
+@np.errstate(all="ignore")
+def about(table: Table, section: Section, rows: list[Row]) -> list[str]:
+    numeric = [column for column in table._columns if not (column.fault or column.is_aside)]
+    if not numeric or len(table) < 2:
+        return []
+    preamble = [row.text[:1000] for row in rows[: bisect.bisect_left(rows, section.rows[0])][-ABOVE:]]
+    matrix = np.column_stack([column.values[:_LOOKED_AT] for column in numeric])
+    is_unnamed, notes = not any(table.names), []
+    if _is_packed(table, matrix, section, preamble):
+        notes.append(
             "the rows seem packed: each line holds several values of one curve, so the columns are not t and y. "
             "Join them with load(...).ravel(), leaving out a leading x, and make t from the header"
         )
-    elif unnamed and any(along_rows(matrix)):
-        yield from along_rows(matrix)
-    elif (
-        empty := len(table) > 2 and np.isnan(columns[0]).all() and not any(_holds_the_times(c, above) for c in numeric)
-    ) or ((step := _STEP.search(above)) and not any(_holds_the_times(column, above) for column in numeric)):
-        hint = "its first column is empty" if empty else f"its header gives a step ({step[0]})"  # type: ignore[index]
-        yield (
+    elif is_unnamed and any(along_rows(matrix)):
+        notes += along_rows(matrix)
+    elif hint := _hint_of_implied_times(table, numeric, "\n".join(preamble)):
+        notes.append(
             f"the time axis seems only implied: {hint}, and no column holds the times. "
             "Make t as start + step·row; a formula on the command line can use `row`, which counts from 0"
         )
-    if unnamed and len(matrix) > 2 and _may_be_labels(matrix[0], matrix[1:]):
-        line = first_row.line
-        yield f"line {line} is taken as data, but may be a header of numbers; say header={line} if it is, or header=0"
+    if is_unnamed and len(matrix) > 2 and _may_be_labels(matrix[0], matrix[1:]):
+        line = section.rows[0].line
+        notes.append(
+            f"line {line} is taken as data, but may be a header of numbers; say header={line} if it is, or header=0"
+        )
+    return notes

@@ -36,6 +36,11 @@ def without_unit(name: str) -> str:
     return re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])$", "", name)
 
 
+def _without_marks(name: str) -> str:
+    """A # or a % in a header may be a part of a name, or begin a comment. The name is found in both ways."""
+    return re.sub(r"^[#%! ]+|\s+[#%].*", "", name)
+
+
 class Table(Record):
     """What `read` returns. ``table["name"]`` or ``table[0]`` is a column: of float64, or of strings.
 
@@ -82,7 +87,9 @@ class Table(Record):
         exact = [k for k, other in enumerate(self.names) if other == name]
         alike = [k for k, other in enumerate(self.names) if other.casefold() == name.casefold()]
         aliased = [k for k, column in enumerate(self._columns) if name in column.aliases]
-        return exact or alike or aliased or [k for k, other in enumerate(self.names) if without_unit(other) == name]
+        unitless = [k for k, other in enumerate(self.names) if without_unit(other) == name]
+        unmarked = [k for k, other in enumerate(self.names) if _without_marks(other) == _without_marks(name) != ""]
+        return exact or alike or aliased or unitless or unmarked
 
     def _position(self, key: str | int) -> int:
         count = len(self._columns)

@@ -12,8 +12,6 @@ from support import ROOT
 
 from immopt import ImmoptWarning, load, read
 from immopt.cli import main
-from immopt.files import bulk, loading
-from immopt.files.columns import Reading
 
 T, Y = [0.25, 0.75, 1.5, 2.25, 4.0], [9.1, 7.3, 5.2, 3.9, 1.4]
 
@@ -142,7 +140,7 @@ LARGE = {
 
 @pytest.mark.parametrize("kind", LARGE)
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
-def test_a_large_file_is_read_in_bulk_as_a_small_one_is(kind, end, monkeypatch):
+def test_a_large_file_is_read_as_its_parts_are(kind, end):
     def line(k):
         x = f"{np.sin(k):.5f}"
         gap = {3000: "", 3001: "NA", 4000: "inf", 4500: "-99"}.get(k, x)
@@ -151,18 +149,36 @@ def test_a_large_file_is_read_in_bulk_as_a_small_one_is(kind, end, monkeypatch):
         )
 
     file = written(end.join(["A title", *map(line, range(6000)), "The end"]))
-    found, _ = bulk.read(Path(file), Reading(missing=(-99.0,)))
-    monkeypatch.setattr(loading, "LARGE", np.inf)
-    expected = read(file, missing=-99)
-    assert found.units == expected.units and list(found._lines) == list(expected._lines)
-    for k in range(len(expected.names)):
-        np.testing.assert_array_equal(found[k], expected[k])
+    found, head = read(file, missing=-99), read(file, missing=-99, lines=(2, 30), dayfirst=True)
+    assert found.units == head.units and list(found._lines) == list(range(2, 6002))
+    for k in range(len(head.names)):
+        np.testing.assert_array_equal(found[k][:29], head[k])
+    np.testing.assert_allclose(
+        found[1 if kind in ("dates", "clock", "commas", "gaps") else 2][:3000], np.sin(np.arange(3000)), atol=1e-5
+    )
 
 
-@pytest.mark.parametrize("odd", ["", "# note", "7,1O.5", "7,<0.1", "7,1,2", "7", "7,1e999", "7,1_0", "7,2+-1", ","])
-def test_whatever_is_odd_in_a_large_file_gets_a_closer_look(odd):
-    lines = [f"{k},{np.sin(k):.9f}" for k in range(6000)]
-    assert bulk.read(Path(written("\n".join([*lines[:3000], odd, *lines[3000:]]))), Reading()) is None
+def outcome(file):
+    """The numbers around the middle row, or the refusal; and the warnings. Numbers of lines are left out."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            values = load(file)
+            found = values[abs(values[:, 0]) < 9].tolist()
+        except ValueError as error:
+            found = re.sub(r"\d+", "#", str(error))
+    return str(found), [re.sub(r"\d+", "#", str(warning.message)) for warning in caught]
+
+
+ODD = ["", "# note", "7,1O.5", "7,<0.1", "7,1,2", "7", "7,1e999", "7,1_0", "7,2+-1", ",", "7,OVER", "note", "7,1 # a"]
+
+
+@pytest.mark.parametrize("odd", [*ODD, '7,"1,250"', "NA,NA", "x,2", "7;2", "t,y"])
+def test_an_odd_line_means_the_same_at_every_size(odd):
+    def outcome_among(count):
+        lines = [f"{k},{np.sin(k):.9f}" for k in range(-count, count)]
+        return outcome(written("\n".join(["t,y", *lines[: count + 7], odd, *lines[count + 7 :]])))
+
+    assert outcome_among(12) == outcome_among(5000)
 
 
 def test_ranges_replicates_and_what_was_used(capsys):

@@ -14,7 +14,7 @@ from support import ROOT
 
 from immopt import ImmoptWarning, load, read
 from immopt.cli import main
-from immopt.files import archives, bulk, loading
+from immopt.files import archives
 
 FOLDER = ROOT / "tests" / "files" / "samples"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
@@ -88,15 +88,11 @@ def test_missing_codes_sections_and_standard_input(monkeypatch):
     assert load("-").tolist() == [[1, 2], [3, 4]]
 
 
-def test_large_files_are_read_as_small_ones_are(monkeypatch):
+def test_a_wrong_cell_deep_in_a_large_file_is_named():
     rows = "".join(f"{k / 7!r},{k * k}\n" for k in range(60_000))
-    file = written(f"Run 7\nt,y\n{rows}")
-    assert loading.LARGE < Path(file).stat().st_size
-    quick = load(file)
+    assert load(written(f"Run 7\nt,y\n{rows}")).tolist() == [[k / 7, k * k] for k in range(60_000)]
     with pytest.raises(ValueError, match="line 60003"):
         load(written(f"Run 7\nt,y\n{rows}1,2.O\n{rows}"))
-    monkeypatch.setattr(bulk, "read", lambda *arguments: None)
-    assert np.array_equal(quick, load(written(f"Run 7\nt,y\n{rows}"))) and len(quick) == 60_000
 
 
 def test_numpy_files_without_pickles_and_within_the_limit(monkeypatch):

@@ -1,0 +1,118 @@
+"""Telling comments from cells that hold a #, a % or a !.
+
+Marks that the user has named begin a comment anywhere outside quotes. Otherwise, between blanks, a comment begins at a
+mark that starts a word. In a delimited table a mark is an ordinary letter, as in "mouse #1" or "10% FBS", unless it
+starts the line or follows the row's last number.
+"""
+
+import collections
+import re
+from typing import NamedTuple
+
+from immopt.files import strings
+from immopt.files.cells import NUMBER, TEXT, Dialect, values_in
+from immopt.files.lines import Lines
+
+MARKS = "#%!"
+
+_NO_ERROR = r"(?!#(?:N/A|NV\b|[A-ZÄÖÜÉ/0]{3,9}[!?]))"  # A spreadsheet's #N/A or #DIV/0! is a cell.
+_QUOTED = r'"[^"]*"'
+_LEADING = re.compile(rf"\s*{_NO_ERROR}[{MARKS}]")
+_AMONG_BLANKS = re.compile(
+    rf"{_QUOTED}|{_NO_ERROR}(?P<mark>^[{MARKS}]|(?<=\s)[{MARKS}](?![,;\t)\]])|(?<=[0-9.])[{MARKS}](?= ?[^\W\d]))"
+)
+_AFTER_A_NUMBER = re.compile(rf"{_QUOTED}|(?<=[0-9.])(?P<mark> +[{MARKS}](?![,;\t)\]])|[,;\t] *[{MARKS}] )")
+_MOST_COUNTED = 200  # Cells. The engine of patterns does not count much further.
+
+
+class Comments(NamedTuple):
+    lines: Lines  # Without them.
+    removed: dict[int, str]  # By the index of the line, each with its mark.
+
+
+def _start(pattern: re.Pattern[str], line: str) -> int:
+    return next((match.start() for match in pattern.finditer(line) if match["mark"]), len(line))
+
+
+def _named(marks: tuple[str, ...]) -> re.Pattern[str]:
+    return re.compile(rf"{_QUOTED}|{_NO_ERROR}(?P<mark>{'|'.join(map(re.escape, marks)) or '(?!)'})")
+
+
+def content(line: str, delimiter: str, marks: tuple[str, ...] | None) -> str:
+    """A line without its comment, as far as that can be told from the line alone."""
+    if marks is not None:
+        return line[: _start(_named(marks), line)]
+    if not any(mark in line for mark in MARKS):
+        return line
+    if _LEADING.match(line):
+        return ""
+    return line[: _start(_AMONG_BLANKS if delimiter == " " else _AFTER_A_NUMBER, line)]
+
+
+def words_of(comment: str, marks: tuple[str, ...] | None) -> str:
+    """Without the marks before them."""
+    return comment.lstrip().lstrip("".join(marks or MARKS) + " ")
+
+
+def _usual_kinds(sample: list[str], dialect: Dialect) -> str:
+    """Those of the commonest row. Lines that have no mark show them best."""
+    unmarked = [dialect.kinds(line) for line in sample if not any(mark in line for mark in MARKS)]
+    contents = [dialect.kinds(content(line, dialect.delimiter, None)) for line in sample]
+    widths = {len(kinds) for kinds in unmarked if len(kinds) > 1}
+    labelled = [kinds for kinds in map(dialect.kinds, sample) if len(kinds) in widths]
+    for rows, fewest in ((unmarked, 2), (contents, 1), (labelled, 1)):
+        if counts := collections.Counter(kinds for kinds in rows if values_in(kinds) >= fewest):
+            return counts.most_common(1)[0][0]
+    return ""
+
+
+def _letter(delimiter: str) -> str:
+    """As Python's patterns and RE2's both take it."""
+    return f"\\x{ord(delimiter):02x}" if delimiter.isascii() else delimiter
+
+
+def _ending_rows(lines: Lines, usual: str, dialect: Dialect) -> dict[int, int]:
+    """Where the comments begin that follow a row's last number."""
+    last, between = usual.rfind(NUMBER), _letter(dialect.delimiter)
+    if last < 0:
+        return {}
+    count = last if last < _MOST_COUNTED else f"{_MOST_COUNTED},"
+    number = "[-+0-9.eEdD]*[0-9.]" if dialect.delimiter == "," else "[-+0-9.,eEdD]*[0-9.]"
+    before = rf'^(?:(?: *{_QUOTED} *|[^"{between}]*){between}){{{count}}} *{number}'
+    comment = rf" +[{MARKS}](?:\s*$|[^,;\t)\]])|[{MARKS}] ?[A-Za-z]"
+    if last == len(usual) - 1:
+        comment += rf"| *{between} *[{MARKS}]"
+    pattern = re.compile(rf"({before})(?:{comment})")
+    found = {k: pattern.match(lines.text(k)) for k in lines.matching(pattern.pattern, MARKS).tolist()}
+    return {k: match.end(1) for k, match in found.items() if match}
+
+
+def _whole_lines(lines: Lines, usual: str, dialect: Dialect) -> list[int]:
+    """A mark may also begin a row's label, as in "#1". If the rest is another row's label, that row is set aside."""
+    found = [k for k in lines.matching(rf"^\s*[{MARKS}]", MARKS).tolist() if _LEADING.match(lines.text(k))]
+    if not usual.startswith(TEXT):
+        return found
+    alike = {k for k in found if _is_alike(dialect.kinds(lines.text(k)), usual)}
+    if not alike:
+        return found
+    first_cells = strings.without(lines.strings, rf"(?s){_letter(dialect.delimiter)}.*")
+    labels = set(strings.as_objects(first_cells))
+    return [k for k in found if k not in alike or words_of(dialect.split(lines.text(k))[0], None) in labels - {""}]
+
+
+def _is_alike(kinds: str, usual: str) -> bool:
+    pairs = zip(kinds, usual, strict=False)
+    return len(kinds) == len(usual) and not any(kind == TEXT and other == NUMBER for kind, other in pairs)
+
+
+def find(lines: Lines, dialect: Dialect, sample: list[str], marks: tuple[str, ...] | None) -> Comments:
+    letters = MARKS if marks is None else [mark[0] for mark in marks]
+    marked = lines.counts(letters).nonzero()[0].tolist()
+    if marks is not None or dialect.delimiter == " " or not marked:
+        starts = {k: len(content(lines.text(k), dialect.delimiter, marks)) for k in marked}
+    else:
+        usual = _usual_kinds(sample, dialect)
+        starts = _ending_rows(lines, usual, dialect) | dict.fromkeys(_whole_lines(lines, usual, dialect), 0)
+    texts = {k: lines.text(k) for k in starts}
+    removed = {k: text[starts[k] :] for k, text in texts.items() if starts[k] < len(text)}
+    return Comments(lines.replaced({k: texts[k][: starts[k]].rstrip() for k in removed}), removed)
