@@ -46,6 +46,11 @@ class Dialect(NamedTuple):
     def other_mark(self) -> str:
         return "," if self.decimal == "." else "."
 
+    @property
+    def plain_number(self) -> str:
+        """The pattern."""
+        return _NUMBERS[self.decimal].pattern
+
     def swapped(self) -> "Dialect":
         return Dialect(self.delimiter, self.other_mark)
 

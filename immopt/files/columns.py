@@ -13,7 +13,7 @@ from immopt.files.grid import Grid
 from immopt.files.options import Reading
 from immopt.files.rows import Row, indices_of
 from immopt.files.sections import Section
-from immopt.files.strings import Indices
+from immopt.files.strings import Indices, Strings
 from immopt.files.table import Column
 
 _CODE = re.compile(r"\d[-_/:]\d")  # As in a part number. No number that is merely mistyped has that in every row.
@@ -62,9 +62,11 @@ class Body:
             raise ValueError(_ragged(row, section, self.dialect))
         longer = [k for k, kinds in patterns.items() if kinds[self.width :].strip(BLANK)]
         self.running_on = np.flatnonzero(np.isin(pattern_at, longer)) if longer else np.empty(0, int)
-        self.places = grid.places(self.rows, self.width)
-        self.shapes = [np.flatnonzero(np.bincount(shapes)).tolist() for shapes in grid.shape_at[self.places]]
-        self.values = grid.plain_numbers()[self.places]
+        self._firsts, self._widths = grid.extents(self.rows)
+        widths = set(map(len, patterns.values()))
+        is_rectangle = len(widths) == 1 and bool((np.diff(self._firsts) == self._widths[0]).all())
+        self._step = widths.pop() if is_rectangle else 0  # From a cell to the one below it.
+        self.shapes = [np.flatnonzero(np.bincount(self._shape_at(k))).tolist() for k in range(self.width)]
         shapes = (grid.shapes.get(k, "") for k in set().union(*self.shapes))
         is_shown = grid.has_its_own_marks and thousands.shows_the_decimal_mark(shapes, self.dialect)
         self.shows_mark = reading.decimal is not None or is_shown
@@ -74,8 +76,20 @@ class Body:
         is_remark = self.dialect.delimiter == " " and kinds[needed : self.width][:1] == TEXT
         return len(kinds) < needed or bool(kinds[self.width :].strip(BLANK) and not is_remark)
 
+    def _places(self, k: int) -> Indices | slice:
+        """Those of column k's cells in the grid."""
+        if k < self._step:
+            return slice(self._firsts[0] + k, self._firsts[-1] + k + 1, self._step)
+        return np.where(k < self._widths, self._firsts + np.intp(k), self.grid.empty)
+
+    def _shape_at(self, k: int) -> Indices:
+        return self.grid.shape_at[self._places(k)]
+
+    def _strings(self, k: int, rows: Indices | slice = slice(None)) -> Strings:
+        return self.grid.taken(np.r_[self._places(k)][rows])
+
     def cell(self, k: int, i: int) -> str:
-        return self.grid.text(self.places[k, i])
+        return self.grid.text(self._firsts[i] + k) if k < self._widths[i] else ""
 
     def _said(self, k: int, i: int, words: str) -> str:
         return f"line {self.lines[i]}, column {k + 1}: {words}"
@@ -90,7 +104,7 @@ class Body:
             return np.empty(0, int)
         is_chosen = np.zeros(self.grid.kinds.size, bool)
         is_chosen[list(shapes)] = True
-        return np.flatnonzero(is_chosen[self.grid.shape_at[self.places[k]]])
+        return np.flatnonzero(is_chosen.take(self._shape_at(k)))
 
     def heading(self, k: int) -> list[str]:
         """A column's name, and what stands above and below that."""
@@ -100,7 +114,7 @@ class Body:
         return len(self._shapes_of(k, BLANK)) == len(self.shapes[k])
 
     def _texts(self, k: int) -> np.ndarray:
-        texts = strings.as_objects(self.grid.taken(self.places[k]))
+        texts = strings.as_objects(self._strings(k))
         for i in self.running_on.tolist() if k == self.width - 1 else ():
             texts[i] = " ".join(self.dialect.split(self.grid.lines.text(self.rows[i]))[k:])
         return texts
@@ -119,12 +133,12 @@ class Body:
     def _dates(self, k: int, dated: Indices) -> Column:
         """A clock time that stands beside a date is read together with it."""
         last = dated[-1]
-        cells, first = strings.as_bytes(self.grid.taken(self.places[k]), dates.LONGEST), self.cell(k, dated[0])
+        cells, first = strings.as_bytes(self._strings(k), dates.LONGEST), self.cell(k, dated[0])
         before = self.cell(k - 1, last) if k else ""
         if dates.looks_like(before) and ":" not in before and ":" in self.cell(k, last)[:3]:
-            days = strings.as_bytes(self.grid.taken(self.places[k - 1]), dates.LONGEST)
+            days = strings.as_bytes(self._strings(k - 1), dates.LONGEST)
             joined = np.char.add(np.char.add(np.char.strip(days), b" "), np.char.strip(cells))
-            cells = np.where(self.grid.has_kind(DATE, self.places[k]), joined, b"")
+            cells = np.where(self.grid.kinds[self._shape_at(k)] == ord(DATE), joined, b"")
             first = f"{self.cell(k - 1, dated[0])} {first}"
         try:
             parts = dates.parsed(cells)
@@ -156,16 +170,16 @@ class Body:
     @functools.cached_property
     def _shows_a_zero(self) -> bool:
         """Whether a number such as 0,125 shows that its mark does not stand between thousands."""
-        cells = self.grid.taken(self.places.ravel())
+        cells = self.grid.taken(np.r_[tuple(map(self._places, range(self.width)))])
         return bool(strings.matching(cells, rf"^\s*[+-]?0[0-9]*[{self.dialect.decimal}][0-9]+\s*$").any())
 
     def _numbers(self, k: int, shapes: dict[int, str]) -> Column:
-        values = self.values[k]
+        values = np.array(self.grid.values[self._places(k)])
         dialect = thousands.dialect_of(list(shapes.values()), self.dialect, self.reading)
         others = [j for j, shape in shapes.items() if dialect != self.dialect or not dialect.is_plain(shape)]
         rows = np.r_[self._where(k, others), np.flatnonzero(np.isinf(values))]  # Infinity may be too large a number.
         if rows.size:
-            cells, places = strings.distinct(self.grid.taken(self.places[k, rows]))
+            cells, places = strings.distinct(self._strings(k, rows))
             numbers = [thousands.value(cell.strip(), dialect, self.reading) for cell in cells.to_pylist()]
             values[rows] = np.array(numbers, float)[places]
             if None in numbers:

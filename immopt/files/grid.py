@@ -1,126 +1,99 @@
-"""All the cells of a text, split at once.
+"""All the cells of a text, with what each of them holds.
 
 A cell's shape is its text with 0 for each digit. A file has few shapes however long it is, so what a cell holds is
 asked once for each shape, and the answer holds for every line.
 """
 
-import re
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
 from immopt.files import strings
 from immopt.files.cells import MAY_BE_A_VALUE, MISSING, TEXT, Dialect, kind_of
 from immopt.files.lines import Lines
-from immopt.files.strings import Flags, Indices, Strings
+from immopt.files.splitting import split
+from immopt.files.strings import Indices, Strings
 
+_PIECE = 2**19  # Bytes that are split at once. So many stay in the processor's cache.
+_THREADS = 4  # More would wait for each other.
 _SHAPES = bytes.maketrans(b"123456789", b"0" * 9)
 _FOR_ARROW = bytes.maketrans(b",dD", b".ee")
-_QUOTE = ord('"')
-_QUOTED = r'"(?:[^"]|"")*"'
-_STAND_IN = "\x1f"  # For a delimiter that has several bytes.
 
 
-def _with_regular_quotes(lines: Lines, dialect: Dialect) -> Lines:
-    """Such that quotes come in pairs around cells. A stray one, as in 5" pipe, is put into a quoted cell."""
-    if b'"' not in lines.data:
-        return lines
-    between = f"\\x{{{ord(dialect.delimiter):x}}}"
-    cell = rf'(?: *{_QUOTED} *|[^"{between}]*)'
-    regular = (
-        rf'^\s*(?:(?:{_QUOTED}|[^"\s]+)\s+)*$' if dialect.delimiter == " " else rf"^{cell}(?:{between}{cell})*\n?$"
-    )
-    mended = {}
-    for k in np.flatnonzero(~strings.matching(lines.strings, regular)).tolist():
-        cells = ['"' + cell.replace('"', '""') + '"' for cell in dialect.split(lines.text(k))]
-        mended[k] = dialect.delimiter.join(cells)
-    return lines.replaced(mended)
+class _Piece(NamedTuple):
+    cells: Strings
+    widths: Indices  # Of the lines.
+    shapes: Strings
+    shape_at: Indices
+    values: np.ndarray
 
 
-def _with_a_short_delimiter(lines: Lines, delimiter: str) -> Lines:
-    outside = re.compile(f"({_QUOTED})|{re.escape(delimiter)}")
-    texts = map(lines.text, range(lines.size))
-    return lines.replaced({k: outside.sub(lambda match: match[1] or _STAND_IN, text) for k, text in enumerate(texts)})
+def _piece(lines: Lines, dialect: Dialect) -> _Piece:
+    cells, widths = split(lines, dialect)
+    shapes, shape_at = strings.distinct(strings.translated(cells, _SHAPES))
+    is_plain = strings.matching(shapes, rf"^\s*{dialect.plain_number}\s*$")
+    numbers = strings.translated(cells, _FOR_ARROW) if strings.matching(shapes, "[,dD]")[is_plain].any() else cells
+    numbers = strings.trimmed(numbers) if strings.matching(shapes, r"\s")[is_plain].any() else numbers
+    return _Piece(cells, widths, shapes, shape_at, strings.as_floats(numbers, is_plain.take(shape_at)))
 
 
-def _split(lines: Lines, delimiter: str) -> tuple[bytes, Indices, Indices]:
-    """The letters of all cells, where each cell begins among them, and the first cell of each line."""
-    letters = np.frombuffer(lines.data, np.uint8)
-    divides = letters <= ord(" ") if delimiter == " " else (letters == ord(delimiter)) | (letters == ord("\n"))
-    quotes = np.flatnonzero(letters == _QUOTE) if b'"' in lines.data else np.empty(0, int)
-    offsets: Indices
-    if quotes.size:
-        divides &= ~np.logical_xor.accumulate(letters == _QUOTE)
-        opening = quotes[::2]
-        quotes = np.delete(quotes, 2 * np.flatnonzero(letters[opening - 1] == _QUOTE))  # Of two in a row, one stays.
-    if delimiter == " ":
-        edges = np.flatnonzero(np.diff(divides, prepend=True))
-        ends = edges[1::2]
-        offsets = np.cumsum(ends - edges[::2], dtype=np.int32)
-        firsts = np.searchsorted(ends, lines.offsets)
-    else:
-        ends = np.flatnonzero(divides)
-        offsets = ends.astype(np.int32) - np.arange(ends.size, dtype=np.int32)
-        firsts = np.r_[0, np.flatnonzero(letters[ends] == ord("\n")) + 1]
-    if quotes.size:
-        offsets -= np.searchsorted(quotes, ends).astype(np.int32)
-        divides[quotes] = True
-    cells = letters[~divides].tobytes()
-    last = np.int32(len(cells))
-    return cells, np.concatenate([[np.int32(0)], offsets, [last]]), firsts
+def _pieces(lines: Lines, dialect: Dialect) -> list[_Piece]:
+    """The last holds one empty cell."""
+    cuts = np.unique(np.r_[np.searchsorted(lines.offsets, np.arange(0, len(lines.data), _PIECE)), lines.size])
+    empty = _piece(Lines(b"\n", np.arange(2), np.arange(2)), Dialect("\t", "."))
+    if cuts.size == 2:
+        return [_piece(lines, dialect), empty]
+    with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
+        return [*pool.map(lambda first, end: _piece(lines.part(first, end), dialect), cuts[:-1], cuts[1:]), empty]
 
 
 class Grid:
-    """The cells of all lines in one row, and after them an empty one, which stands for those that a line lacks."""
+    """The cells of all lines in one row, and after them an empty one, which stands for those that a line lacks.
+
+    A cell's place is its number in that row.
+    """
 
     def __init__(self, lines: Lines, dialect: Dialect, missing: set[str], has_its_own_marks: bool = True) -> None:
-        self.has_its_own_marks = has_its_own_marks  # A sheet's numbers get their decimal marks from us.
         self.lines, self.dialect = lines, dialect
-        lines, delimiter = _with_regular_quotes(lines, dialect), dialect.delimiter
-        if not delimiter.isascii():
-            lines, delimiter = _with_a_short_delimiter(lines, delimiter), _STAND_IN
-        self._letters, self._offsets, self.firsts = _split(lines, delimiter)
-        self.cells = strings.strings(self._letters, self._offsets)
-        shapes, self.shape_at = strings.distinct(strings.strings(self._letters.translate(_SHAPES), self._offsets))
-        self.kinds = np.full(len(shapes) + 1, ord(TEXT), np.uint8)  # By shape. The last is for the user's codes.
-        self.kinds[-1] = ord(MISSING)
+        self.has_its_own_marks = has_its_own_marks  # A sheet's numbers get their decimal marks from us.
+        pieces = _pieces(lines, dialect)
+        self._cells = [piece.cells for piece in pieces]
+        self._starts = np.cumsum([0, *map(len, self._cells)])
+        self._firsts = np.concatenate([np.zeros(1, np.int32), *(piece.widths for piece in pieces[:-1])]).cumsum(
+            dtype=np.int32
+        )
+        self.values = np.concatenate([piece.values for piece in pieces])  # NaN where a cell is no plain number.
+        shapes, self.shape_at = strings.united([(piece.shapes, piece.shape_at) for piece in pieces])
+        del pieces
+
         others = np.flatnonzero(strings.matching(shapes, MAY_BE_A_VALUE))
-        self._padded = dict(zip(others.tolist(), strings.taken(shapes, others).to_pylist(), strict=True))
-        self.shapes = {k: shape.strip() for k, shape in self._padded.items()}  # All but those that are surely text.
+        texts = map(str.strip, strings.taken(shapes, others).to_pylist())
+        self.shapes = dict(zip(others.tolist(), texts, strict=True))  # All but those that are surely text.
+        self.kinds = np.full(len(shapes) + 1, ord(TEXT), np.uint8)  # By shape. The last is for the user's codes.
         self.kinds[others] = [ord(kind_of(shape, dialect.decimal)) for shape in self.shapes.values()]
-        if missing - {""}:
-            words = "|".join(rf"\Q{word}\E" for word in missing - {""})
-            self.shape_at = np.where(strings.matching(self.cells, rf"^\s*(?:{words})\s*$"), len(shapes), self.shape_at)
-        self.empty = len(self.cells) - 1
+        self.kinds[-1] = ord(MISSING)
+        if words := "|".join(rf"\Q{word}\E" for word in missing - {""}):
+            is_code = np.concatenate([strings.matching(cells, rf"^\s*(?:{words})\s*$") for cells in self._cells])
+            self.shape_at[is_code] = len(shapes)
+
         # The different strings of kinds that the lines have, and which of them each line has.
-        patterns, self.pattern_at = strings.distinct(strings.strings(self.kinds[self.shape_at], self.firsts))
+        patterns, self.pattern_at = strings.distinct(strings.strings(self.kinds[self.shape_at], self._firsts))
         self.patterns: list[str] = patterns.to_pylist()
 
-    def places(self, rows: Indices, width: int) -> Indices:
-        """The cells of these lines, with a row for each column."""
-        firsts, ends = self.firsts[rows], self.firsts[rows + 1]
-        places = np.arange(width)[:, None] + firsts
-        if (ends - firsts).min() < width:
-            places[places >= ends] = self.empty
-        return places
+    def extents(self, rows: Indices) -> tuple[Indices, Indices]:
+        """The place of each line's first cell, and its width."""
+        firsts = self._firsts.take(rows)
+        return firsts, self._firsts[1:].take(rows) - firsts
 
-    def has_kind(self, kind: str, places: Indices) -> Flags:
-        return self.kinds[self.shape_at[places]] == ord(kind)
+    @property
+    def empty(self) -> int:
+        return self.values.size - 1
 
     def taken(self, places: Indices) -> Strings:
-        return strings.taken(self.cells, places)
+        return strings.taken_from_all(self._cells, places)
 
     def text(self, place: int) -> str:
-        return self._letters[self._offsets[place] : self._offsets[place + 1]].decode().strip()
-
-    def plain_numbers(self) -> np.ndarray:
-        """The value of each cell that is a plain number, and NaN for the others."""
-        plain = [k for k, shape in self.shapes.items() if self.dialect.is_plain(shape)]
-        is_plain = np.zeros(self.kinds.size, bool)
-        is_plain[plain] = True
-        written = set("".join(self._padded[k] for k in plain))
-        cells = self.cells
-        if written & set(",dD"):
-            cells = strings.strings(self._letters.translate(_FOR_ARROW), self._offsets)
-        if any(letter.isspace() for letter in written):
-            cells = strings.trimmed(cells)
-        return strings.as_floats(cells, is_plain[self.shape_at])
+        piece = int(np.searchsorted(self._starts, place, "right")) - 1
+        return str(self._cells[piece][int(place - self._starts[piece])].as_py()).strip()

@@ -31,6 +31,10 @@ class Lines(NamedTuple):
     def text(self, k: int) -> str:
         return self.data[self.offsets[k] : self.offsets[k + 1] - 1].decode()
 
+    def part(self, first: int, end: int) -> "Lines":
+        offsets = self.offsets[first : end + 1]
+        return Lines(self.data[offsets[0] : offsets[-1]], offsets - offsets[0], self.numbers[first : end + 1])
+
     def counts(self, letters: Iterable[str]) -> Indices:
         """How often the letters stand in each line. Of a letter that is not ASCII, its last byte is counted."""
         counts = np.zeros(self.size, np.int32)
@@ -61,11 +65,11 @@ class Lines(NamedTuple):
 
 def lines_of(data: bytes) -> Lines:
     data = data if data.endswith(b"\n") else data + b"\n"
-    offsets = np.r_[0, np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1]
+    offsets = np.r_[0, np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1].astype(np.int32)
     lengths = np.diff(offsets)
     if lengths.max() > MAX_LINE + 1:
         raise ValueError(f"line {lengths.argmax() + 1} is longer than the limit of {MAX_LINE:,} characters")
-    return Lines(data, offsets, np.arange(1, offsets.size + 1))
+    return Lines(data, offsets, np.arange(1, offsets.size + 1, dtype=np.int32))
 
 
 def with_whole_cells(lines: Lines, delimiter: str | None) -> Lines:

@@ -83,4 +83,6 @@ def indices_of(rows: list[Row], grid: Grid) -> Indices:
     """Of all the lines that the rows stand for."""
     sizes = np.array([row.size for row in rows])
     firsts = np.searchsorted(grid.lines.numbers, [row.line for row in rows])
-    return np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    return np.repeat((firsts - np.cumsum(sizes) + sizes).astype(np.int32), sizes) + np.arange(
+        sizes.sum(), dtype=np.int32
+    )

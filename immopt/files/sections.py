@@ -142,22 +142,21 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
         is_worded = bool(words) and all(word.islower() and word.isalpha() and len(word) > 3 for word in words)
         return is_worded and dialect.delimiter == " " and all(TEXT not in other.kinds for other in run[first + 1 :][:5])
 
+    def is_above(row: Row) -> bool:
+        return _is_labelled(row, numeric[0], dialect) or is_count(row) or is_dashes(row) or is_phrase(row)
+
     fits = [k for k, row in enumerate(run) if _has_the_width(row, numeric, width)]
     is_long = len(fits) >= _FEWEST and len(fits) == fits[-1] - fits[0] + 1
     is_plate = len(run) > 2 and is_plate_header(run[0])
     first = int(is_plate)
-    while first < last - 1 and (
-        _is_labelled(run[first], numeric[0], dialect)
-        or is_count(run[first])
-        or is_dashes(run[first])
-        or is_phrase(run[first])
-    ):
+    while first < last - 1 and is_above(run[first]):
         first += 1
     while last - 1 > first and _is_labelled(run[last - 1], numeric[0], dialect):
         last -= 1
     ragged = []
     if is_long and first < fits[0]:  # Lines of other numbers above the table.
-        ragged, first = run[first : fits[0]], fits[0]
+        end = next((k for k in fits if not _is_labelled(run[k], numeric[0], dialect)), fits[0])
+        ragged, first = run[first:end], end
     if is_long and all(len(row.kinds) < width for row in run[fits[-1] + 1 : last]):  # Short rows below it.
         ragged, last = ragged + run[fits[-1] + 1 : last], min(last, fits[-1] + 1)
     section = Section(run[first:last], numeric, width, (above + run[:first])[-ABOVE:], first_column=first_column)
@@ -172,7 +171,10 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
         strays = [
             row for row in run[:first] if row.values and len(row.kinds) >= width and not _is_units_row(row, width)
         ]
-        section.rows[:0] = strays
+        if len(strays) == 1:  # More likely a mistyped row than a setting.
+            section.rows[:0] = strays
+        else:
+            ragged = strays
     edges = run[first - 1 : first] + run[last : last + 1]
     section.skipped = [row for row in ragged if row is not taken] + [
         row for row in edges if row.values and len(row.kinds) == width and row not in (taken, *section.rows[:2])
@@ -221,13 +223,20 @@ def _continues(last: Section, section: Section, between: list[Row], dialect: Dia
     return True
 
 
+def changes_at_a_gap(rows: list[Row], k: int) -> bool:
+    """Whether an empty line comes before row k, and the rows have their words in other columns from there on."""
+    near = rows[max(k - 2, 0) : k + 2]
+    if len(near) < 4 or rows[k].follows(rows[k - 1]) or not all(row.values for row in near):
+        return False
+    a, b, c, d = ([j for j, kind in enumerate(row.kinds[:2]) if kind == TEXT] for row in near)
+    return a == b != c == d and not is_damaged(rows[k].text.split()[0][:12].rstrip(",;"))
+
+
 def _with_ends(rows: list[Row]) -> Iterator[Row]:
-    """With a line of text after the last row, and at each gap where the rows get their words in other columns."""
+    """With a line of text where one table may end and another begin, and after the last row."""
     for k, row in enumerate(rows):
-        if 2 <= k < len(rows) - 1 and not row.follows(rows[k - 1]) and all(near.values for near in rows[k - 2 : k + 2]):
-            a, b, c, d = ([j for j, kind in enumerate(near.kinds[:2]) if kind == TEXT] for near in rows[k - 2 : k + 2])
-            if a == b != c == d and not is_damaged(row.text.split()[0][:12].rstrip(",;")):
-                yield Row(0, "", TEXT)
+        if changes_at_a_gap(rows, k):
+            yield Row(0, "", TEXT)
         yield row
     yield Row(0, "", TEXT)
 

@@ -31,6 +31,16 @@ def taken(texts: Strings, indices: Indices) -> Strings:
     return texts.take(arrow.Array.from_buffers(arrow.int64(), indices.size, buffers))
 
 
+def taken_from_all(pieces: list[Strings], indices: Indices) -> Strings:
+    """As if the pieces were one array."""
+    return taken(arrow.chunked_array(pieces), indices).combine_chunks()
+
+
+def translated(texts: Strings, table: bytes) -> Strings:
+    letters, offsets = parts(texts)
+    return strings(letters.tobytes().translate(table), offsets)
+
+
 def matching(texts: Strings, pattern: str) -> Flags:
     """The pattern is in the syntax of RE2, which has no looking ahead or behind."""
     bits = compute.match_substring_regex(texts, pattern).buffers()[1] or b""
@@ -49,6 +59,13 @@ def distinct(texts: Strings) -> tuple[Strings, Indices]:
     """The different strings, and which of them stands in each place."""
     coded = texts.dictionary_encode()
     return coded.dictionary, np.frombuffer(coded.indices.buffers()[1] or b"", np.int32, len(texts))
+
+
+def united(pieces: list[tuple[Strings, Indices]]) -> tuple[Strings, Indices]:
+    """What `distinct` gives for a whole, from what it gave for the pieces."""
+    words, renumbered = distinct(arrow.concat_arrays([words for words, _ in pieces]))
+    numbers = np.split(renumbered, np.cumsum([len(words) for words, _ in pieces]))
+    return words, np.concatenate([own.take(places) for own, (_, places) in zip(numbers, pieces, strict=False)])
 
 
 def as_objects(texts: Strings) -> np.ndarray:

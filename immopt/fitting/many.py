@@ -14,7 +14,7 @@ from immopt.fitting.inference.fits import Fits
 from immopt.fitting.planning.request import Request
 from immopt.fitting.planning.solving import solve
 from immopt.fitting.problem import options
-from immopt.fitting.problem.data import batches
+from immopt.fitting.problem.data import alignment, batches
 from immopt.fitting.problem.data.arrays import Predictors, Source, Spread, unit_of
 from immopt.fitting.problem.data.curves import Curves, fits
 from immopt.fitting.problem.data.labels import Labels
@@ -133,9 +133,12 @@ def fit_many(
         function = function.make(points, function.sizes_for(points)[0])
     settings = options.checked(tol, maxeval, search, max_seconds)
     keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, Y, is_batch=True)
+    keywords = keywords.in_the_order_of_y()
     kind = kinds.choose(keywords)
     readings, sigma = kind.arranged(keywords)
-    curves, axes = batches.many(t, readings, sigma, sigma_t, nan_policy, axis)
+    curves, axes = batches.many(t, readings, sigma, keywords.sigma_t, nan_policy, axis)
+    p0 = alignment.like(Y, p0, "p0")
+    fixed = alignment.like(Y, fixed, "fixed")
     if axes:
         p0 = axes.of_curves(p0)
         fixed = axes.of_curves(fixed)

@@ -188,6 +188,7 @@ def fit(
     """
     given = Given(p0, bounds, fixed, priors)
     keywords = Keywords(noise, sigma, sigma_t, huber, trials, bool(absolute_sigma), t, y, False, groups, censored)
+    keywords = keywords.in_the_order_of_y()
     function = as_model(model)
     if isinstance(function, (list, tuple)):
         if jac is not None:

@@ -28,6 +28,7 @@ from numpy.typing import ArrayLike
 from immopt.base.quantiles import quantile
 from immopt.compiler.jit import Array, Indices, Routine
 from immopt.fitting.engine.state import Loss
+from immopt.fitting.problem.data import alignment
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Source, Spread, Values
 from immopt.fitting.problem.data.curves import Curves, Fault
 from immopt.fitting.problem.data.whitening import Whitening
@@ -71,6 +72,14 @@ class Keywords(NamedTuple):
     censored: ArrayLike | None = None
     sets: Indices | None = None  # Of a joint fit: for each point, the number of its set;
     uses: Mask | None = None  # and for each set and each parameter, whether its model has it.
+
+    def in_the_order_of_y(self) -> "Keywords":
+        """If y has labels."""
+        if type(self.y) is np.ndarray:
+            return self
+        alignment.check_predictor(self.y, self.t)
+        names = ("sigma", "sigma_t", "trials", "groups", "censored")
+        return self._replace(**{name: alignment.like(self.y, getattr(self, name), name) for name in names})
 
 
 class Correction(NamedTuple):
