@@ -165,7 +165,7 @@ class Body:
         cell = self.cell(k, rows[0])
         if dialect.decimal in cell and self._shows_a_zero:
             return ""
-        return f"line {self.lines[rows[0]]}: {thousands.advice(cell)}"
+        return f"line {self.lines[rows[0]]}: {thousands.advice(cell, self.shows_mark)}"
 
     @functools.cached_property
     def _shows_a_zero(self) -> bool:

@@ -10,7 +10,7 @@ import re
 from typing import NamedTuple
 
 from immopt.files import strings
-from immopt.files.cells import NUMBER, TEXT, Dialect, values_in
+from immopt.files.cells import DATE, NUMBER, TEXT, Dialect, values_in
 from immopt.files.lines import Lines
 
 MARKS = "#%!"
@@ -55,13 +55,18 @@ def words_of(comment: str, marks: tuple[str, ...] | None) -> str:
 
 
 def _usual_kinds(sample: list[str], dialect: Dialect) -> str:
-    """Those of the commonest row. Lines that have no mark show them best."""
-    unmarked = [dialect.kinds(line) for line in sample if not any(mark in line for mark in MARKS)]
-    contents = [dialect.kinds(content(line, dialect.delimiter, None)) for line in sample]
-    widths = {len(kinds) for kinds in unmarked if len(kinds) > 1}
-    labelled = [kinds for kinds in map(dialect.kinds, sample) if len(kinds) in widths]
-    for rows, fewest in ((unmarked, 2), (contents, 1), (labelled, 1)):
-        if counts := collections.Counter(kinds for kinds in rows if values_in(kinds) >= fewest):
+    """Those of the commonest row. Lines that have no mark show them best, and next those that fit a line of names."""
+    whole = {line: dialect.kinds(line) for line in sample}
+    cut = {line: dialect.kinds(content(line, dialect.delimiter, None)) for line in sample}
+    named = {len(kinds) for line, kinds in whole.items() if not values_in(kinds) and not _LEADING.match(line)} - {1}
+    choices = (
+        [line for line in sample if values_in(whole[line]) > 1 and not any(mark in line for mark in MARKS)],
+        [line for line in sample if len(cut[line]) in named and "%" not in line],  # "10 % FBS" is rather a label.
+        [line for line in sample if len(whole[line]) in named],
+        sample,
+    )
+    for lines, kinds in zip(choices, (whole, cut, whole, cut), strict=True):
+        if counts := collections.Counter(kinds[line] for line in lines if values_in(kinds[line])):
             return counts.most_common(1)[0][0]
     return ""
 
@@ -90,9 +95,7 @@ def _ending_rows(lines: Lines, usual: str, dialect: Dialect) -> dict[int, int]:
 def _whole_lines(lines: Lines, usual: str, dialect: Dialect) -> list[int]:
     """A mark may also begin a row's label, as in "#1". If the rest is another row's label, that row is set aside."""
     found = [k for k in lines.matching(rf"^\s*[{MARKS}]", MARKS).tolist() if _LEADING.match(lines.text(k))]
-    if not usual.startswith(TEXT):
-        return found
-    alike = {k for k in found if _is_alike(dialect.kinds(lines.text(k)), usual)}
+    alike = {k for k in found if TEXT in usual and _is_alike(dialect.kinds(lines.text(k)), usual)}
     if not alike:
         return found
     first_cells = strings.without(lines.strings, rf"(?s){_letter(dialect.delimiter)}.*")
@@ -101,8 +104,9 @@ def _whole_lines(lines: Lines, usual: str, dialect: Dialect) -> list[int]:
 
 
 def _is_alike(kinds: str, usual: str) -> bool:
+    """Whether a row has the usual width, and no word where the usual one has a number."""
     pairs = zip(kinds, usual, strict=False)
-    return len(kinds) == len(usual) and not any(kind == TEXT and other == NUMBER for kind, other in pairs)
+    return len(kinds) == len(usual) and not any(kind == TEXT and other in (NUMBER, DATE) for kind, other in pairs)
 
 
 def find(lines: Lines, dialect: Dialect, sample: list[str], marks: tuple[str, ...] | None) -> Comments:

@@ -60,11 +60,7 @@ def _is_well_formed(texts: list[str], dialect: Dialect) -> bool:
     rows = [dialect.kinds(text) for text in texts]
     if dialect.delimiter == " " or len(rows) < 2 or values_in(rows[0]) or len({len(kinds) for kinds in rows}) > 1:
         return False
-    return len(rows[0]) > 1 and 2 * sum(values_in(kinds) > 0 for kinds in rows) >= len(rows)
-
-
-def _is_all_numbers(texts: list[str], dialect: Dialect) -> bool:
-    return not any(TEXT in dialect.kinds(text) for text in texts[1:])
+    return len(rows[0]) > 1 and any(map(values_in, rows))
 
 
 def choose(sample: list[str], reading: Reading) -> Dialect:
@@ -80,7 +76,7 @@ def choose(sample: list[str], reading: Reading) -> Dialect:
         contents = [comments.content(text, delimiter, reading.comments) for text in shapes]
         texts[delimiter] = list(filter(None, contents))
     best = max(options, key=lambda dialect: _score(texts[dialect.delimiter], dialect))
-    if _is_all_numbers(texts[best.delimiter], best) and len(texts[best.delimiter]) > 1:
+    if not any(TEXT in best.kinds(text) for text in shapes[1:]):
         return best
     plain = [dialect for dialect in options if _is_well_formed(shapes, dialect)]
     return max(plain, key=lambda dialect: _score(shapes, dialect), default=best)

@@ -25,6 +25,11 @@ def _holds_labels(k: int, rows: list[Row], other_columns: int, dialect: Dialect)
     return (k == 0 and other_columns > 1) or (repeats and other_columns > 0)
 
 
+def _has_the_other_mark(k: int, rows: list[Row], dialect: Dialect) -> bool:
+    """Whether a column is text only because its numbers have another decimal mark than the others."""
+    return dialect.swapped().is_plain(dialect.split(rows[0].text)[k])
+
+
 def find(rows: list[Row], dialect: Dialect) -> list[Section]:
     """The table, if the file is one."""
     content = [row for row in rows if row.kinds]
@@ -45,6 +50,7 @@ def find(rows: list[Row], dialect: Dialect) -> list[Section]:
         return []
     if (is_word[:, numeric].any(axis=1) & ~is_value.any(axis=1)).any():  # Units, or a title.
         return []
+    labels += [k for k in np.flatnonzero(~is_value.any(axis=0)).tolist() if not _has_the_other_mark(k, body, dialect)]
     above = [row for row in rows if row.line < body[0].line]
     between = [row for row in rows if not row.kinds and body[0].line < row.line < body[-1].line]
     header = Header(dialect.split(head.text), head)

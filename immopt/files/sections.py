@@ -33,7 +33,7 @@ class Section:
     skipped: list[Row] = dataclasses.field(default_factory=list)  # Rows in it or at its edges that are left out.
     first_column: int = 0  # Before this are settings.
     comments: list[Row] = dataclasses.field(default_factory=list)  # Those between its rows, and titles there.
-    labels: tuple[int, ...] = ()  # Columns that name samples, though most of the names are numbers.
+    labels: tuple[int, ...] = ()  # Columns that are known to be text, however like numbers their cells are.
 
     @property
     def names(self) -> list[str]:

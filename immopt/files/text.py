@@ -148,7 +148,7 @@ def _about_split_numbers(section: Section, dialect: Dialect, reading: Reading) -
     above = [cell for row in section.above[-1:] if row.kinds and not reading.lines for cell in dialect.split(row.text)]
     if reading.decimal is None and reading.delimiter is None and dialect.delimiter == ",":
         thousands.refuse_split_decimals(section.rows, above)
-    return thousands.about_blanks(section.rows, section.names if any(section.names) else above, dialect, reading)
+    return thousands.about_blanks(section.rows, list(filter(None, section.names)) or above, dialect, reading)
 
 
 def _table(grid: Grid, rows: list[Row], reading: Reading) -> Found:

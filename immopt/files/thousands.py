@@ -50,8 +50,10 @@ def value(cell: str, dialect: Dialect, reading: Reading) -> float | None:
     return dialect.number(cell)
 
 
-def advice(cell: str) -> str:
+def advice(cell: str, is_shown: bool) -> str:
     mark = "," if "," in cell else "."
+    if is_shown:
+        return f"{cell!r} is ambiguous. Correct it if {mark!r} is its decimal mark, or else say thousands={mark!r}"
     return f"{cell!r} is ambiguous. Say decimal={mark!r} if that is the decimal mark, or else thousands={mark!r}"
 
 

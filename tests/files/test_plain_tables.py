@@ -133,15 +133,15 @@ def test_advice_works(kind):
     ],
 )
 def test_names(above, names):
-    assert read(written(above + "1\t0.5\t7\n2\t0.25\t9\n3\t0.1\t4\n")).names == names
+    assert read(written(above + "0\t0.5\t7\n2\t0.25\t9\n3\t0.1\t4\n")).names == names
 
 
 def test_a_long_column_outweighs_settings_and_its_step_is_told_of():
     column = "".join(f"{k * k % 97}\n" for k in range(100))
     with pytest.warns(ImmoptWarning, match="time axis"):
         assert load(written("Start:\t0\t0\nStep:\t10.0\t10.0\nScale:\t0.5\t0.5\n" + column)).shape == (100, 1)
-    with pytest.warns(ImmoptWarning, match="skipped line 106"):
-        assert load(written("$TIME:\n296 300\n$DATA:\n0 99\n" + column + "$ROI:\n0\n"), header=None).shape == (100, 1)
+    with pytest.warns(ImmoptWarning, match="skipped line 4 .* and 1 more"):
+        assert load(written("$TIME:\n296 300\n$DATA:\n0 99\n" + column + "$ROI:\n0\n")).shape == (100, 1)
 
 
 def test_rows_that_are_indented_by_a_tab():

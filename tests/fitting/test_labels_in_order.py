@@ -23,7 +23,8 @@ def decay(t, a, k, c):
 @pytest.mark.parametrize("convert", [lambda series: series, xr.DataArray])
 def test_sigma(convert):
     assert fit(line, SORTED.dose, convert(SORTED.y), [1], convert(TABLE.sd))["a"] == pytest.approx(SLOPE)
-    assert fit_many(line, SORTED.dose, convert(SORTED[["y"]].T), [1], convert(TABLE.sd))["a"] == pytest.approx([SLOPE])
+    Y, sigma = convert(SORTED[["y"]].rename_axis("row").T), convert(TABLE.sd.rename_axis("row"))
+    assert fit_many(line, SORTED.dose, Y, [1], sigma)["a"] == pytest.approx([SLOPE])
 
 
 def test_other_labels_go_by_position_and_doubtful_ones_are_told_of():
