@@ -10,7 +10,7 @@ import re
 from typing import NamedTuple
 
 from immopt.files import strings
-from immopt.files.cells import DATE, NUMBER, TEXT, Dialect, values_in
+from immopt.files.cells import BLANK, DATE, MISSING, NUMBER, TEXT, Dialect, values_in
 from immopt.files.lines import Lines
 
 MARKS = "#%!"
@@ -21,7 +21,7 @@ _LEADING = re.compile(rf"\s*{_NO_ERROR}[{MARKS}]")
 _AMONG_BLANKS = re.compile(
     rf"{_QUOTED}|{_NO_ERROR}(?P<mark>^[{MARKS}]|(?<=\s)[{MARKS}](?![,;\t)\]])|(?<=[0-9.])[{MARKS}](?= ?[^\W\d]))"
 )
-_AFTER_A_NUMBER = re.compile(rf"{_QUOTED}|(?<=[0-9.])(?P<mark> +[{MARKS}](?![,;\t)\]])|[,;\t] *[{MARKS}] )")
+_AFTER_A_NUMBER = re.compile(rf"{_QUOTED}|(?<=[0-9.])(?P<mark> +[{MARKS}](?![,;\t)\]])|[,;\t|] *[{MARKS}] )")
 _MOST_COUNTED = 200  # Cells. The engine of patterns does not count much further.
 
 
@@ -77,19 +77,30 @@ def _letter(delimiter: str) -> str:
 
 
 def _ending_rows(lines: Lines, usual: str, dialect: Dialect) -> dict[int, int]:
-    """Where the comments begin that follow a row's last number."""
-    last, between = usual.rfind(NUMBER), _letter(dialect.delimiter)
-    if last < 0:
-        return {}
-    count = last if last < _MOST_COUNTED else f"{_MOST_COUNTED},"
-    number = "[-+0-9.eEdD]*[0-9.]" if dialect.delimiter == "," else "[-+0-9.,eEdD]*[0-9.]"
-    before = rf'^(?:(?: *{_QUOTED} *|[^"{between}]*){between}){{{count}}} *{number}'
-    comment = rf" +[{MARKS}](?:\s*$|[^,;\t)\]])|[{MARKS}] ?[A-Za-z]"
-    if last == len(usual) - 1:
-        comment += rf"| *{between} *[{MARKS}]"
-    pattern = re.compile(rf"({before})(?:{comment})")
-    found = {k: pattern.match(lines.text(k)) for k in lines.matching(pattern.pattern, MARKS).tolist()}
-    return {k: match.end(1) for k, match in found.items() if match}
+    """Where the comments begin that follow a row's cells."""
+    between = _letter(dialect.delimiter)
+    blanks = " " if dialect.delimiter == "\t" else r" \t"
+    cell = rf'(?: *{_QUOTED} *|[^"{between}]*)'
+    value = rf'[{blanks}]*(?:[^\s"{between}]*?[0-9.]|(?i:na|nan|#n/a|-+))'
+    remark = rf"[{blanks}]+[{MARKS}](?:\s*$|[^,;\t)\]])|[{MARKS}] ?[A-Za-z]{{2}}"
+
+    def cells(count: int) -> str:
+        return rf"^(?:{cell}{between}){{{count if count < _MOST_COUNTED else f'{_MOST_COUNTED},'}}}"
+
+    width = len(usual.rstrip(BLANK))
+    last_number = max(usual.rfind(NUMBER), usual.rfind(MISSING), 0)
+    places = [
+        rf"({cells(width)}[{between}{blanks}]*?)[{blanks}]*[{MARKS}]",  # Beyond the last column.
+        rf"({cells(last_number)}{value})(?:{remark})",
+        rf"(^{value})[{blanks}]+[{MARKS}][^{between}]*$",  # In a line of one cell.
+    ]
+    if width == len(usual):  # As a part of the last cell, it would make the row too long.
+        places.append(rf"({cells(width - 1)}{cell}?)[{blanks}]+[{MARKS}] [^\"]*{between}")
+    starts = {}
+    for pattern in reversed(list(map(re.compile, places))):
+        found = {k: pattern.match(lines.text(k)) for k in lines.matching(pattern.pattern, MARKS).tolist()}
+        starts |= {k: match.end(1) for k, match in found.items() if match}
+    return starts
 
 
 def _whole_lines(lines: Lines, usual: str, dialect: Dialect) -> list[int]:
@@ -112,11 +123,11 @@ def _is_alike(kinds: str, usual: str) -> bool:
 def find(lines: Lines, dialect: Dialect, sample: list[str], marks: tuple[str, ...] | None) -> Comments:
     letters = MARKS if marks is None else [mark[0] for mark in marks]
     marked = lines.counts(letters).nonzero()[0].tolist()
-    if marks is not None or dialect.delimiter == " " or not marked:
-        starts = {k: len(content(lines.text(k), dialect.delimiter, marks)) for k in marked}
-    else:
-        usual = _usual_kinds(sample, dialect)
+    usual = _usual_kinds(sample, dialect) if marked and marks is None and dialect.delimiter != " " else ""
+    if len(usual) > 1:
         starts = _ending_rows(lines, usual, dialect) | dict.fromkeys(_whole_lines(lines, usual, dialect), 0)
+    else:
+        starts = {k: len(content(lines.text(k), " ", marks)) for k in marked}
     texts = {k: lines.text(k) for k in starts}
-    removed = {k: text[starts[k] :] for k, text in texts.items() if starts[k] < len(text)}
-    return Comments(lines.replaced({k: texts[k][: starts[k]].rstrip() for k in removed}), removed)
+    kept = {k: text[: starts[k]].rstrip() for k, text in texts.items() if starts[k] < len(text)}
+    return Comments(lines.replaced(kept), {k: texts[k][len(text) :] for k, text in kept.items()})

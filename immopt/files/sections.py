@@ -12,11 +12,12 @@ import re
 from collections.abc import Iterator
 
 from immopt.files import headers
-from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect, is_damaged, stands_for_a_reading
+from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect, is_damaged
 from immopt.files.headers import Header
 from immopt.files.rows import MARGIN, Row, size_of
 
 _BESIDE = re.compile(rf"{TEXT}.*{BLANK}(?=[{NUMBER}{DATE}]{{2}})")  # Settings, an empty column, and then the data.
+_HEADING = re.compile(r"^\s*[$\[<]|[:=]\s*$")
 _LONGEST_ASIDE = 3  # Lines of text that may interrupt a table.
 _FEWEST = 3  # Rows that show a table's width so clearly that other rows at its edges are no part of it.
 _LONG_COLUMN = 10  # A bare column of numbers outweighs rows of several if it is so many times as long.
@@ -213,7 +214,7 @@ def _continues(last: Section, section: Section, between: list[Row], dialect: Dia
     )
     if (len(asides) > _LONGEST_ASIDE and not repeated) or renamed or not set(section.numeric) <= set(last.numeric):
         return False
-    if last.width == 1 and len(section.rows) < _FEWEST and asides and not stands_for_a_reading(asides[-1].text.strip()):
+    if last.width == 1 and len(section.rows) < _FEWEST and any(_HEADING.search(row.text) for row in asides):
         return False  # A setting and its value, under a single column.
     if starts_again(last.rows, section.rows, last.numeric[0], dialect):
         return False
