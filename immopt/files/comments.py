@@ -96,7 +96,7 @@ def _ending_rows(lines: Lines, usual: str, dialect: Dialect) -> dict[int, int]:
     ]
     if width == len(usual):  # As a part of the last cell, it would make the row too long.
         places.append(rf"({cells(width - 1)}{cell}?)[{blanks}]+[{MARKS}] [^\"]*{between}")
-    starts = {}
+    starts: dict[int, int] = {}
     for pattern in reversed(list(map(re.compile, places))):
         found = {k: pattern.match(lines.text(k)) for k in lines.matching(pattern.pattern, MARKS).tolist()}
         starts |= {k: match.end(1) for k, match in found.items() if match}

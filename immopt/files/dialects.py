@@ -58,9 +58,10 @@ def _score(texts: list[str], dialect: Dialect) -> tuple[float, float, int]:
 def _is_well_formed(texts: list[str], dialect: Dialect) -> bool:
     """Whether a line of names is followed by rows of its width, which hold numbers."""
     rows = [dialect.kinds(text) for text in texts]
-    if dialect.delimiter == " " or len(rows) < 2 or values_in(rows[0]) or len({len(kinds) for kinds in rows}) > 1:
+    if dialect.delimiter == " " or len(rows) < 2 or len({len(kinds) for kinds in rows}) > 1:
         return False
-    return len(rows[0]) > 1 and any(map(values_in, rows))
+    are_names = not values_in(rows[0] + dialect.swapped().kinds(texts[0]))
+    return are_names and len(rows[0]) > 1 and any(map(values_in, rows))
 
 
 def choose(sample: list[str], reading: Reading) -> Dialect:

@@ -9,8 +9,8 @@ import numpy as np
 from immopt.files.cells import BLANK, DATE, NUMBER, TEXT, Dialect, stands_for_a_reading
 from immopt.files.rows import Row
 
-_PREFIXED = r"[fpnµμumckMG]?(?:[smglLAJKMNSTVWFCHΩ]|Hz|Pa|eV|mol|bar|[Oo]hms?|rad|sec|[Vv]olts?)"
-_BASE = rf"(?:{_PREFIXED}|h|hr|min|d|yr|dB|deg|°[CF]?|Å)"
+_PREFIXED = r"[fpnµμumckMG]?(?:[smglLAJKMNSTVWFCHΩ]|Hz|Pa|eV|mol|bar|Torr|[Oo]hms?|rad|sec|[Vv]olts?)"
+_BASE = rf"(?:{_PREFIXED}|h|hr|min|d|yr|dB|atm|psi|cc|deg|°[CF]?|Å)"
 _FACTOR = rf"(?:{_BASE}|1)(?:\^?-?[0-9²³⁻¹]+)?"
 _UNIT = re.compile(
     rf"[\[(].*[\])]|{_FACTOR}(?:[/·*. ]{_FACTOR})*|[%‰#-]|--|bits|a\.? ?u\.?|arb\..*|AU|OD|RFU|ppm|ppb|rpm|cps|"

@@ -7,7 +7,7 @@ import numpy as np
 from immopt.files.cells import DATE, NUMBER, TEXT, Dialect, is_damaged, stands_for_a_reading
 from immopt.files.headers import Header
 from immopt.files.rows import Row
-from immopt.files.sections import Section, changes_at_a_gap
+from immopt.files.sections import Section, changes_at_a_gap, is_dashes
 
 _SUMMARY = re.compile(r"(?i)(?:mean|average|avg|median|sum|total|min|max|sd|std|stdev|sem|end)\b")
 
@@ -38,7 +38,7 @@ def find(rows: list[Row], dialect: Dialect) -> list[Section]:
     head, *body = content
     if head.values or set(head.kinds[1:]) != {TEXT} or len(dialect.split(head.text)) != len(head.kinds):
         return []
-    if any(changes_at_a_gap(rows, k) for k in range(len(rows))):
+    if is_dashes(body[0]) or any(changes_at_a_gap(rows, k) for k in range(len(rows))):
         return []
     kinds = np.array([np.frombuffer(row.kinds.encode(), np.uint8) for row in body])
     is_word, is_value = kinds == ord(TEXT), (kinds == ord(NUMBER)) | (kinds == ord(DATE))

@@ -102,6 +102,11 @@ def _is_units_row(row: Row, width: int) -> bool:
     return set(row.kinds[: width - 1]) == {TEXT} and len(row.kinds) > width > 2
 
 
+def is_dashes(row: Row) -> bool:
+    """As a line of units is, where no column has one."""
+    return not row.text.strip(' \t,;|"-–—*')
+
+
 def _has_the_width(row: Row, numeric: tuple[int, ...], width: int) -> bool:
     """Cells after the last number may be left out, and a remark may follow."""
     return (
@@ -123,9 +128,6 @@ def _trimmed(run: list[Row], above: list[Row], dialect: Dialect) -> tuple[Sectio
         return len(row.kinds.rstrip(BLANK)) == 1 < width and row.text.strip(" \t,;") == str(
             size_of(run[first + 1 : last])
         )
-
-    def is_dashes(row: Row) -> bool:
-        return not row.text.strip(' \t,;|"-–—*')
 
     def is_plate_header(row: Row) -> bool:
         """A corner, and the numbers of the columns."""
