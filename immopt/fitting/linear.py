@@ -92,7 +92,9 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
     if norm == 2:
         deviation = np.linalg.norm(r) / math.sqrt(dof) if dof else math.inf
         cov = factors.covariance(1.0 if absolute_sigma else float(deviation))
-        if undetermined := np.flatnonzero(np.isinf(cov.diagonal())).tolist():
+        if undetermined := np.flatnonzero(
+            factors.are_open(np.eye(x.size)) | (deviation == math.inf and not absolute_sigma)
+        ).tolist():
             warn(f"linfit: the residuals do not determine x{undetermined}, whose errors are infinite")
     elif r.any() and factors.rank:
         size = np.median(abs(r)) or abs(r).max()

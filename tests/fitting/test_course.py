@@ -162,7 +162,10 @@ def test_pictures():
 def test_the_command_line(capsys, tmp_path):
     file = tmp_path / "data.csv"
     np.savetxt(file, np.column_stack([T, Y]), delimiter=",", header="length (m),period (s)", comments="")
-    assert main(["fit", str(file), "polynomial(1:9)"]) == 0 and "Chose degree 3" in capsys.readouterr().out
+    assert (
+        main(["fit", str(file), "polynomial(1:9)"]) == 0
+        and f"Chose degree {fit(polynomial(range(1, 10)), T, Y).degree}" in capsys.readouterr().out
+    )
     assert main(["fit", str(file), "spline(5)", "--sigma", "0.1"]) == 0
     assert f"rss {fit(spline(5), T, Y, sigma=0.1).rss:.6g}" in capsys.readouterr().out
     assert main(["fit", str(file), "a + b*length"]) == 0

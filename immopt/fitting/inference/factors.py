@@ -39,15 +39,19 @@ class Factors:
     def leverage(self) -> Array:
         return np.sum(self.Q**2, axis=1)
 
+    def are_open(self, rows: Array) -> Array:
+        """Whether the data leave each row times the solution undetermined."""
+        scaled = rows / self.lengths
+        scaled /= np.maximum(abs(scaled).max(axis=1, keepdims=True), 1e-300)
+        return np.linalg.norm(scaled @ self._null, axis=1) > _UNSEEN * np.linalg.norm(scaled, axis=1)
+
     def errors(self, rows: Array) -> Array:
         """The standard error of each row times the solution, for noise of size 1."""
-        scaled = rows / self.lengths
-        is_open = np.linalg.norm(scaled @ self._null, axis=1) > _UNSEEN * np.linalg.norm(scaled, axis=1)
-        return np.where(is_open, np.inf, np.linalg.norm(rows @ self.basis, axis=1))
+        return np.where(self.are_open(rows), np.inf, np.linalg.norm(rows @ self.basis, axis=1))
 
     def covariance(self, deviation: float) -> Array:
         """The rows and columns of undetermined parameters are infinite."""
-        is_open = np.isinf(self.errors(np.eye(self.lengths.size))) | (deviation == np.inf)
+        is_open = self.are_open(np.eye(self.lengths.size)) | (deviation == np.inf)
         root = self.basis * (deviation if deviation < np.inf else 0.0)
         cov = root @ root.T
         cov[is_open] = cov[:, is_open] = np.inf

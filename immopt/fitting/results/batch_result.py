@@ -272,13 +272,12 @@ class BatchResult(Record):
 
     @property
     def aic(self) -> Array:
-        def log_sigma() -> Array:
-            y, _, fitted = predictions.fitted_data(self._asked())
-            sigma = self._asked().loaded().noise.sigma(fitted)
-            return self._shaped(np.log(sigma, where=~np.isnan(y), out=np.zeros(y.shape)).sum(axis=1))
-
         noise = self._source.problem.noise if self._source else Noise(self._options[0])
-        return noise.criterion(self.rss, self._points, log_sigma) + 2 * (self._points - self.dof)
+        if noise.follows_the_model:
+            noise = self._asked().loaded().noise
+        rss, points = np.ravel(self.rss), np.ravel(self._points)
+        misfit = noise.criteria(rss, points, lambda: predictions.fitted_data(self._asked()))
+        return self._shaped(misfit) + 2 * (self._points - self.dof)
 
     @property
     def dispersion(self) -> Array:

@@ -233,20 +233,32 @@ class Huber(Noise):
         return rss * math.nan
 
     def criterion_of(self, solution: Fitted) -> float:
+        return float(self._of_student(solution.weighted_residuals))
+
+    def criteria(self, rss: Array, points: Array, data: FittedData) -> Array:
+        y, sigma, fitted = data()
+        residuals = (y - fitted) / (1.0 if sigma is None else sigma)
+        is_fitted = ~np.isnan(residuals).all(axis=1)
+        found = np.full(rss.size, np.nan)
+        found[is_fitted] = self._of_student(residuals[is_fitted])
+        return found
+
+    def _of_student(self, residuals: Array) -> Array:
         """From the likelihood of Student's t, in which a wild point counts alike in every model, however far out it is.
 
-        Its constant is such that it can be compared with that of least squares.
+        Its constant is such that it can be compared with that of least squares. Residuals that are NaN do not count.
         """
-        squares = solution.weighted_residuals**2
-        m = squares.size
-        variance = 1.0
+        squares = residuals**2
+        m = np.count_nonzero(~np.isnan(squares), axis=-1)
+        variance = np.ones((*squares.shape[:-1], 1))
         if not self.absolute:
-            variance = max(float(np.median(squares)), 1e-300)
+            variance = np.maximum(np.nanmedian(squares, axis=-1, keepdims=True), 1e-300)
             for _ in range(_BISECTIONS):
-                variance = max(float(np.mean((_TAILS + 1) * squares / (_TAILS + squares / variance))), 1e-300)
+                tamed = (_TAILS + 1) * squares / (_TAILS + squares / variance)
+                variance = np.maximum(np.nansum(tamed, axis=-1) / m, 1e-300)[..., None]
         height = math.lgamma(0.5 * _TAILS + 0.5) - math.lgamma(0.5 * _TAILS) - 0.5 * math.log(0.5 * _TAILS)
-        misfit = (_TAILS + 1) * np.log1p(squares / (_TAILS * variance)).sum() + m * (math.log(variance) - 2 * height)
-        return float(misfit) - m * (not self.absolute)
+        misfit = (_TAILS + 1) * np.nansum(np.log1p(squares / (_TAILS * variance)), axis=-1)
+        return misfit + m * (np.log(variance[..., 0]) - 2 * height - (not self.absolute))
 
     def found_sigma(self, weights: Array, residuals: Array) -> Array | None:
         """Wild points are left out. A missing term leaves a smooth misfit, so they are told from their neighbours."""

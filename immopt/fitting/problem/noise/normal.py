@@ -290,7 +290,7 @@ class Noise:
         return float(total) * (1 + np.iscomplexobj(solution.y))
 
     def criterion(self, rss: PerFit, points: PerFit, log_sigma: Callable[[], PerFit]) -> PerFit:
-        """AIC and BIC without their penalties. It serves a batch too."""
+        """AIC and BIC without their penalties."""
         with np.errstate(all="ignore"):
             if self.absolute:
                 return rss
@@ -299,6 +299,15 @@ class Noise:
     def criterion_of(self, solution: Fitted) -> float:
         """The same for one fit."""
         return float(self.criterion(solution.rss, solution.weighted_residuals.size, lambda: self.log_sigma(solution)))
+
+    def criteria(self, rss: Array, points: Array, data: FittedData) -> Array:
+        """The same for each curve of a batch."""
+
+        def log_sigma() -> Array:
+            y, _, fitted = data()
+            return np.log(self.sigma(fitted), where=~np.isnan(y), out=np.zeros(y.shape)).sum(axis=1)
+
+        return np.asarray(self.criterion(rss, points, log_sigma))
 
     def rise(self, solution: Fitted, cost: float, values: Callable[[], Values]) -> float:
         """How much worse another fit is, in the unit of `rss`. It has this `cost` on the data, and these values."""
