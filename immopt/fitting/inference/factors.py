@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from immopt.compiler.jit import EPS, Array
 
@@ -39,7 +40,7 @@ class Factors:
     def leverage(self) -> Array:
         return np.sum(self.Q**2, axis=1)
 
-    def are_open(self, rows: Array) -> Array:
+    def are_open(self, rows: Array) -> NDArray[np.bool_]:
         """Whether the data leave each row times the solution undetermined."""
         scaled = rows / self.lengths
         scaled /= np.maximum(abs(scaled).max(axis=1, keepdims=True), 1e-300)

@@ -89,7 +89,10 @@ class Judge:
         with_it = richer.residuals[self.points]
         without = poorer.residuals[self.points]
         gain = self.noise.squares(without) - self.noise.squares(with_it)
-        tallest = np.max(abs(without - with_it) / self.noise.sigma)
+        change = abs(without - with_it) / self.noise.sigma
+        tallest = change.max()
         if tallest > _CLEAR and poorer.cost > richer.cost:
             gain = max(gain, tallest**2)
+        elif np.count_nonzero(change >= _ACTS * tallest) < richer.terms.shape[1]:
+            gain = 0.0  # It follows the noise of fewer points than it has parameters.
         return Verdict(gain - self.penalty, self._is_slight(richer, (richer.values - poorer.values)[self.points]))
