@@ -38,7 +38,7 @@ def test_statistics_are_those_of_statsmodels():
 def test_the_influence_of_counts():
     counts = np.random.default_rng(1).poisson(np.exp(1 + 0.5 * T))
     theirs = sm.GLM(counts, np.vander(T, 2), sm.families.Poisson()).fit(tol=1e-13).get_influence()
-    ours = fit("exp(a + b*t)", T, counts, [1, 1], noise="poisson")
+    ours = fit("exp(a + b*t)", T, counts, [1, 1], noise="poisson", tol=0)
     assert_allclose(ours.leverage, theirs.hat_matrix_diag, 1e-7)
     assert_allclose(ours.cooks_distance, theirs.cooks_distance[0], 1e-6)
 
