@@ -1,4 +1,50 @@
-"""immopt: curve fitting and optimization, after Hans Bruun Nielsen's MATLAB toolbox immoptibox 2.2."""
+"""immopt: curve fitting and optimization, after Hans Bruun Nielsen's MATLAB toolbox immoptibox 2.2.
+
+Start with `fit`. Each public name has its own help, with an example. What follows holds for all of the toolbox's
+solvers, such as `marquardt` and `ucminf`.
+
+Your function is called as ``fun(x, *args)`` with a 1-D float64 x, which it may keep or overwrite. It returns ``(r, J)``
+for least squares, and ``(f, g)`` or ``(f, g, H)`` for minimization. Outputs that the solver does not need are ignored.
+If it has a parameter named `nargout`, that receives the number that is wanted. If it is `@njit`, the whole iteration
+runs compiled. Its exceptions reach the caller.
+
+`opts` is a vector, a dict, a namespace, a struct from `loadmat`, or what `immoptset` returns. Names may be in any
+letter case, and those of other solvers are passed over. An entry that is missing, zero, negative or NaN takes its
+default. ``maxeval=inf`` means no limit, and any other infinite entry takes its default. None and [] both mean that
+nothing is given.
+
+The outputs unpack as a tuple, and they have names. `nargout` says how many you want, and 1 gives the first one alone.
+When `perf` is among them, x holds the start and every accepted iterate in columns, and `perf` has a value for each.
+
+`info` is a float64 vector whose entries have names.
+
+| Entry | Meaning |
+|---|---|
+| `f` | the objective: ½‖r‖² for least squares |
+| `ng` | ‖g‖∞, where g is the gradient: Jᵀr for least squares |
+| `dx` | the length of the last step computed |
+| `iterations` | accepted steps |
+| `evaluations` | calls of the function, the one at x0 included |
+| `stop` | the stop code |
+
+These are the stop codes, unless a solver says otherwise.
+
+| Code | Meaning |
+|---|---|
+| 1 | small gradient: ‖g‖∞ ≤ `tolg` |
+| 2 | small step: ‖h‖ ≤ `tolx`·(`tolx` + ‖x‖) |
+| 3 | `maxeval` is used up |
+| −1 | x0 is not a finite real vector |
+| −2 | r or f is complex, NaN or infinite |
+| −3 | so is J, g or H |
+| −4 | the dimensions do not match |
+| −5 | overflow |
+
+`info.message` gives the stop in words. `info.success` is true for a stop that means convergence, unless the solver's
+own numbers show that x is no solution. That happens after a small step beside a large gradient, and a warning then says
+what to try. `tolg` is absolute, so a problem in small units can stop at once. `tmarquardt` and `fit` do not depend on
+units.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

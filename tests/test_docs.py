@@ -7,9 +7,10 @@ import runpy
 import shlex
 from pathlib import Path
 
+import make_reference
 import matplotlib.pyplot as plt
 import pytest
-from support import ROOT, python, signature
+from support import ROOT, python
 
 import immopt
 from immopt.cli import main
@@ -17,6 +18,7 @@ from immopt.models.formula import FUNCTIONS
 from immopt.toolbox.driver.options import DEFAULTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = "fitting choosing noise peaks experiments batches data commands migrating solvers".split()
 EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "published")
 FUNCTION_NAMES = [name for name in immopt.__all__ if inspect.isfunction(getattr(immopt, name))]
 
@@ -69,23 +71,33 @@ def test_links(page):
         target = page.parent / file if file else page
         assert target.is_file(), file
         if anchor:
-            assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"#+ (.*)", read(target))]
+            assert anchor in [
+                title.lower().replace(" ", "-").replace("'", "") for title in re.findall(r"#+ (.*)", read(target))
+            ]
 
 
-def test_the_reference_has_every_name_with_its_signature_and_options():
-    entries = dict(re.findall(r"^### `(\w+)(.*?)(?=^#|\Z)", read("docs/reference.md"), re.M | re.S))
-    assert entries.keys() == set(immopt.__all__)
-    for name in FUNCTION_NAMES:
-        assert entries[name].startswith(signature(getattr(immopt, name)))
-    for name in DEFAULTS.keys() - {"gaussnewton"}:  # Its entry refers to lmarquardt's.
-        listed = re.findall(r"`(\w+)` ([^,]*?)(?:,|\.\s|$)", re.search("- `opts`: (.*)", entries[name])[1])
-        for (option, shown), (expected, default) in zip(listed, DEFAULTS[name].items(), strict=False):
-            assert option == expected and (not default or float(shown) == default), (name, option)
-        assert len(listed) >= len(DEFAULTS[name])
+def test_the_reference_is_made_from_the_docstrings():
+    assert sorted(" ".join(make_reference.CHAPTERS.values()).split()) == sorted(immopt.__all__)
+    assert read("docs/reference.md") == make_reference.page(), "run scripts/make_reference.py"
+
+
+@pytest.mark.parametrize("name", sorted(DEFAULTS.keys() - {"gaussnewton"}))  # Its docstring refers to lmarquardt's.
+def test_a_solvers_docstring_has_its_options_and_defaults(name):
+    text = " ".join(getattr(immopt, name).__doc__.split())
+    options, shown = re.search(r"``\[([\w, ]+)\]``, by default (.*?)\.(?: |$)", text).groups()
+    assert options.split(", ") == list(DEFAULTS[name])
+    for default, words in zip(DEFAULTS[name].values(), re.split(", | and ", shown), strict=True):
+        assert not default or float(words) == default
+
+
+@pytest.mark.parametrize("page", GUIDES)
+def test_a_guide_begins_with_an_example_and_is_short(page):
+    text = read(f"docs/{page}.md")
+    assert len(text[: text.index("```")].split()) < 100 and len(text.split()) < 1500
 
 
 def test_the_functions_of_formulas_are_listed():
-    assert set(re.search("these functions: `(.*?)`", read("docs/data.md"), re.S)[1].split()) == set(FUNCTIONS)
+    assert set(re.search("these functions: `(.*?)`", read("docs/commands.md"), re.S)[1].split()) == set(FUNCTIONS)
 
 
 @pytest.mark.filterwarnings("ignore:fit_many. 50 of:immopt.ImmoptWarning")  # The image's dead pixels.

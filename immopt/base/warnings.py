@@ -9,7 +9,16 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class ImmoptWarning(UserWarning):
-    """A run failed, or its result needs care. The text names the cause."""
+    """A run failed, or its result needs care. The text names the cause.
+
+    Notes
+    -----
+    A solver's negative stop code comes with one. x is then the last accepted point, and `f` and `ng` are NaN.
+    ``warnings.simplefilter("error", ImmoptWarning)`` turns such failures into exceptions.
+
+    A mistake in the call itself raises `TypeError` or `ValueError`. A size that cannot fit into memory raises
+    `MemoryError` at once.
+    """
 
 
 def warn(text: str) -> None:

@@ -63,6 +63,12 @@ def linfit(A: Any, b: Any, sigma: Any = None, *, norm: float = 2, absolute_sigma
         With `params`, `residuals`, `predict` and `plot`; for the norms 1 and 2, intervals and bands; and for the norm
         2, `stderr` and `cov`.
 
+    Notes
+    -----
+    The norm 1 is solved as a linear program by SciPy's HiGHS, and the norm inf on a growing set of the worst points.
+    The intervals of the norm 1 use McKean and Schrader's estimate of the scale. Its prediction band is infinite if
+    there are too few residuals to show the level.
+
     Examples
     --------
     >>> from immopt import linfit

@@ -74,7 +74,7 @@ def fit_many(
     priors: PriorValues = None,
     max_seconds: float | None = None,
 ) -> BatchResult:
-    """Fit one model to many curves, in the way of `fit`. A curve that fails leaves the others unaffected.
+    """Fit one model to many curves. A curve that fails leaves the others unaffected.
 
     Parameters
     ----------
@@ -113,6 +113,13 @@ def fit_many(
     -------
     BatchResult
         If any curve failed, or needs care, one ImmoptWarning gives the counts.
+
+    Notes
+    -----
+    Up to 32 curves each get the same search as in `fit`. A larger batch has a smaller budget for each curve, and
+    `unsettled` marks the curves that `fit` would have searched further.
+
+    Values of pandas or xarray that have the labels of Y in another order are matched by label.
 
     Examples
     --------

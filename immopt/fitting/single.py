@@ -177,6 +177,33 @@ def fit(
     FitResult
         A fit that fails, has infinite errors, has a rival or runs out of time also raises an ImmoptWarning.
 
+    Notes
+    -----
+    The result's `stop` is one of these codes. The codes −1 to −5 and −10 occur in `fit_many` only, since `fit` raises
+    an exception for those causes.
+
+    | Stop | Meaning | `success` |
+    |---|---|---|
+    | 1 | converged | yes |
+    | 2 | converged as far as rounding errors allow | yes |
+    | 5 | a minimum on a kink of the model | yes |
+    | 3 | the limit on evaluations | no |
+    | 4 | the callback | no |
+    | 6 | time ran out | no |
+    | −1 | NaN or infinity in the data, or a `sigma` that is not positive | no |
+    | −2 | fewer points than parameters | no |
+    | −3 | the start is not finite, or outside the bounds | no |
+    | −4 | the model is not finite at the start | no |
+    | −5 | the model raised an exception | no |
+    | −6 | the data do not determine a parameter: it grew without limit, or has no effect here | no |
+    | −7 | no step helps, though this is no minimum; often a wrong `jac` | no |
+    | −8 | the model is not finite just past this point; set bounds | no |
+    | −9 | the model's numerical noise hides the minimum | no |
+    | −10 | the fit has reached a bound of a parameter whose tie is not a straight line | no |
+
+    A `sigma` of pandas or xarray that has the labels of y in another order is matched by label. So are `sigma_t`,
+    `trials`, `groups` and `censored`.
+
     Examples
     --------
     >>> import numpy as np

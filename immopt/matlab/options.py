@@ -193,6 +193,22 @@ def optimset(*arguments: Any, **keywords: Any) -> Struct:
         Earlier options if they are to be amended, and then names and values. A name may be old or new, abbreviated,
         and in any letter case.
 
+    Notes
+    -----
+    | Names | Meaning |
+    |---|---|
+    | TolFun, FunctionTolerance, OptimalityTolerance | the tolerance on the gradient, the equations or the simplex |
+    | TolX, StepTolerance | the tolerance on x, for `fminsearch` and with LevenbergMarquardt |
+    | MaxIter, MaxIterations, MaxFunEvals, MaxFunctionEvaluations | limits |
+    | Jacobian, GradObj, SpecifyObjectiveGradient, Hessian, HessianFcn | the function returns these derivatives too |
+    | DerivativeCheck, CheckGradients | compare them with differences first |
+    | LevenbergMarquardt, InitDamping | on is `lmarquardt` and off is `gaussnewton`; the first λ |
+    | Algorithm | it must be one of the solver's, and changes nothing |
+    | Display, OutputFcn, ObjectiveLimit | as in MATLAB |
+
+    Options that only tune MATLAB's own steps, such as TypicalX or LargeScale, are accepted and have no effect.
+    PlotFcns, JacobMult and HessMult are refused.
+
     Examples
     --------
     >>> from immopt import optimset

@@ -130,6 +130,10 @@ def terms(
     common : names
         The term's parameters that have one value for all terms.
 
+    Notes
+    -----
+    `fit_many` needs a fixed count.
+
     Examples
     --------
     >>> import numpy as np

@@ -152,6 +152,11 @@ def differentiate(fun: Callable[..., Any]) -> Differentiated:
         They are exact if `fun` can be traced, and otherwise central differences. After a call, its `exact` tells
         which, and its `reason` tells why `fun` was not traced.
 
+    Notes
+    -----
+    On a branch or a kink, the slopes on its two sides are used. The second derivatives of `odeint` come from
+    differences of the exact gradient. The new function cannot be called from `@njit` code.
+
     Examples
     --------
     >>> from immopt import differentiate, marquardt

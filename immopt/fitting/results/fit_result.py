@@ -99,6 +99,15 @@ class FitResult(Record):
         The factor on the variances that the residuals have given. It is 1 if the noise is known.
     noise_params : dict
         The unknowns of a function that was given as sigma, by name.
+
+    Notes
+    -----
+    It unpacks as ``popt, pcov``, like the result of `curve_fit`. `absolute_sigma` and `huber` tell what was used. All
+    errors of a failed fit are infinite.
+
+    A pickled result keeps all its numbers, in any program. Its model is stored by name. A lambda or a script's function
+    is also stored by its code, which only the same version of Python can read. Without the model, `predict`, the bands,
+    `bootstrap` and `plot` raise an error that says so.
     """
 
     _fields = tuple(

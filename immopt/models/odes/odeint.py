@@ -229,6 +229,12 @@ def odeint(
         A row for each time and a column for each variable. It is NaN from where the solution fails. A warning then
         gives the reason, unless NumPy is set to ignore invalid values, as it is during a fit.
 
+    Notes
+    -----
+    The rates may branch on t % period for up to 300 periods, and the steps then end at each switch. Rates that cannot
+    be traced go to SciPy's `odeint`, which can step over a short pulse. So do very large systems, of more than about
+    16,000 operations.
+
     Examples
     --------
     >>> from immopt import odeint

@@ -214,6 +214,9 @@ def mexpfit(tyw: Any, z0: Any, opts: Any = None, *, nargout: int = 3) -> Any:
     One exponential without a constant gets a straight-line fit to log y, as in the toolbox. `fit` gives the
     least squares minimum.
 
+    The method is variable projection. `msg` names a small gradient, a small z-step, maxeval, an extreme step or
+    stalling. `fail` is 1 for a bad `z0`, too few points, a rank deficient system or overflow.
+
     Examples
     --------
     >>> from immopt import load, mexpfit

@@ -26,6 +26,10 @@ class Spline(Struct):
         A column for each distinct knot: the knot, and s, s′, s″/2 and s‴/6 to its right.
     sdy : float
         The estimated standard deviation of the weighted data.
+
+    Notes
+    -----
+    `sdy` is 0 when the spline interpolates. ``S.to_bspline()`` converts it to `scipy.interpolate.BSpline`.
     """
 
     def __call__(self, t: Any, d: int = 0) -> Any:
@@ -78,6 +82,10 @@ def splineval(S: Any, t: Any) -> Any:
 
 def splinedif(S: Spline, t: Any, d: Any = 1) -> Any:
     """Derivative number d of a spline, in the shape of t. ValueError is raised for a t outside the knots.
+
+    Notes
+    -----
+    At a knot, the piece on its left applies.
 
     Examples
     --------

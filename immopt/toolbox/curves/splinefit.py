@@ -148,6 +148,10 @@ def splinefit(tyw: Any, x: Any, D: Any = None) -> Spline:
         Its `fail` is 1 for a bad x, 2 for unordered knots, 3 for a t outside them, 4 for missing ordinates,
         5 for too few points, 6 if the Schoenberg-Whitney conditions fail, and 7 for a bad D.
 
+    Notes
+    -----
+    A row of D that starts with three zeros sets nothing. Time and memory grow in proportion to the points.
+
     Examples
     --------
     >>> from immopt import load, splinefit

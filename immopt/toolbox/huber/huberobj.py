@@ -57,6 +57,17 @@ def huberobj(fun: Callable[..., Any], x: Any, gamma: float, Htype: Any = None, *
         their counts.
     r, J, g : ndarray
 
+    Notes
+    -----
+    Huber's function φ(r) is r²/(2γ) for an active residual, and |r| − γ/2 for an inactive one. `S.s` is 0 for the
+    active ones.
+
+    | `Htype` | Active | Inactive | Ignored |
+    |---|---|---|---|
+    | 1 | −γ ≤ r ≤ 0 | r < −γ | r > 0 |
+    | 2 | r ≤ γ | r > γ | |
+    | other | −γ ≤ r ≤ γ | the rest | |
+
     Examples
     --------
     >>> from immopt import huberobj

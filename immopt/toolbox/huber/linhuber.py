@@ -202,6 +202,11 @@ def linhuber(A: Any, b: Any, c: Any, L: Any, par: Any, init: Any = None, *, narg
     perf : Struct
         `f`, `ng` and the number of active equations `nA` at each iterate.
 
+    Notes
+    -----
+    The method is Madsen and Nielsen's finite Newton method. An empty `c` is zero. `success` is true only after a check
+    of optimality.
+
     Examples
     --------
     >>> from immopt import linhuber

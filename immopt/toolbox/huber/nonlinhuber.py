@@ -158,6 +158,11 @@ def nonlinhuber(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, 
     info, perf
         As for `marquardt`.
 
+    Notes
+    -----
+    It is Marquardt's loop, with a linear Huber problem for each step. The default gamma costs an evaluation. `mu` is
+    relative to JᵀJ at x0.
+
     Examples
     --------
     >>> import numpy as np

@@ -152,6 +152,10 @@ def dogleg(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, nargo
     perf : Struct
         `f`, `ng` and `Delta` at each iterate.
 
+    Notes
+    -----
+    Stop 3 is ‖r‖∞ ≤ `tolr`, which is a success. The test for a small step uses ‖x0‖.
+
     Examples
     --------
     >>> from immopt import dogleg

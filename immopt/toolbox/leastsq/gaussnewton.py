@@ -41,6 +41,10 @@ def gaussnewton(
     x, info, perf
         As for `lmarquardt`. `lambda_` is 0 until the switch.
 
+    Notes
+    -----
+    The default threshold is immopt's choice. With the source's 1e-15, the method crawls on test problems 14 and 19.
+
     Examples
     --------
     >>> from immopt import gaussnewton, uctpget, uctpval

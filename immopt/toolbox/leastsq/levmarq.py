@@ -210,6 +210,10 @@ def levmarq(func: Callable[..., Any], x0: Any, t: Any, y: Any, options: Any = No
     -----
     It has no stop code. A bad start raises ValueError, and a run that ends short of the tolerance warns.
 
+    The method and the interface are those of E. Chantzi's course report (Uppsala, 2015). μ is divided by 10 after a
+    success, and multiplied by 10 after a failure. The history repeats a point after a rejected step. Forward
+    differences take the step 0.25e-8, which is relative where x is over 100 in size.
+
     Examples
     --------
     >>> import numpy as np

@@ -37,6 +37,12 @@ def lmarquardt(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, n
     perf : Struct
         `f`, `ng`, `lambda_` and the step length `alpha` at each iterate.
 
+    Notes
+    -----
+    This is the method that MATLAB's old Optimization Toolbox describes. The line search is immopt's choice. From α = 1
+    it goes back by cubic interpolation until f falls, and then it doubles α while the slope is still steep. In
+    `immoptset`, the keyword for the first option is `lambda_`.
+
     Examples
     --------
     >>> from immopt import lmarquardt, uctpget, uctpval

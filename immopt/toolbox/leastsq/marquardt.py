@@ -111,6 +111,18 @@ def marquardt(
     perf : Struct
         `f`, `ng` and `mu` at each iterate.
 
+    Notes
+    -----
+    Each step solves (JᵀJ + μI)h = −Jᵀr. The first μ is `tau`·max(JᵀJ)ᵢᵢ, and `info.mu` is μ/max(JᵀJ)ᵢᵢ. Stop 3 comes
+    after `maxeval` + 1 evaluations. The length of r may vary from call to call.
+
+    `damping` is the rule by which μ follows the gain ratio ρ.
+
+    | Rule | Defaults | μ is multiplied by |
+    |---|---|---|
+    | "smooth" | beta 2, gamma 3, p 3 | max(1/γ, 1 − (β − 1)(2ρ − 1)ᵖ); after failures by β, 2β, 4β, … |
+    | "threshold" | rho1 0.25, rho2 0.75, beta 2, gamma 3 | β if ρ < ρ₁, and 1/γ if ρ > ρ₂ |
+
     Examples
     --------
     >>> from immopt import marquardt

@@ -257,6 +257,13 @@ def nonlinsys(
     perf : ndarray
         Two rows: ‖r‖∞ and Delta.
 
+    Notes
+    -----
+    The method is the dog leg with secant updates. `iterations` counts all rounds. Stop −3 means that the dimensions do
+    not match, and −4 that the Jacobian is zero at x0.
+
+    A poor step has a gain ratio under ¼. ``probes="needed"`` is cheaper on easy systems, and less sure on hard ones.
+
     Examples
     --------
     >>> from immopt import nonlinsys

@@ -183,6 +183,13 @@ def smarquardt(
     B : ndarray
         The last approximation to the Jacobian.
 
+    Notes
+    -----
+    B stands in for the Jacobian, and Broyden's formula updates it. Stop −4 also covers a bad `B0`.
+
+    The original has the default 100 + 10n for `maxeval`, but ignores it. So the default here is only a safety limit,
+    and a run that stops on a `maxeval` that you gave warns.
+
     Examples
     --------
     >>> from immopt import smarquardt

@@ -165,6 +165,11 @@ def tmarquardt(
     perf : Struct
         `f`, `ng` and `Delta` at each iterate.
 
+    Notes
+    -----
+    The steps are found by QR. Moré's paper leaves open the first radius, `factor`·‖Dx0‖, and how λ is carried over.
+    Both follow MINPACK.
+
     Examples
     --------
     >>> from immopt import tmarquardt, uctpget, uctpval

@@ -82,6 +82,11 @@ def scipy_ucminf(
     set `tolg`, `xtol` sets `tolx`, and `maxiter` and `maxfev` set `maxeval`. The `OptimizeResult` has the stop code as
     `status`, and D as `hess_inv`.
 
+    Notes
+    -----
+    Bounds, constraints and callbacks are refused, and other options are ignored with a warning. It steps back from a
+    value that is not finite.
+
     Examples
     --------
     >>> from scipy.optimize import minimize, rosen, rosen_der

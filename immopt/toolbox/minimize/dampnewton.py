@@ -135,6 +135,11 @@ def dampnewton(fun: Callable[..., Any], x0: Any, opts: Any = None, *args: Any, n
     perf : Struct
         `f`, `ng` and `mu` at each iterate.
 
+    Notes
+    -----
+    As in the toolbox, a step that raises f to f′ is accepted if it shortens the gradient and f′ ≤ f + |f|. `info.mu` is
+    μ/‖H‖∞. Stop −5 also means that H is not symmetric.
+
     Examples
     --------
     >>> import numpy as np

@@ -104,6 +104,12 @@ def linesearch(
     perf : Struct
         `alpha`, `phi` and `slope` at each evaluation.
 
+    Notes
+    -----
+    With φ(α) = f(x + αh), the soft search wants φ(α) < φ(0) + `cp1`·α·φ′(0) and φ′(α) ≥ `cp2`·φ′(0). The exact search
+    ends when |φ′(α)| ≤ `cp1`·|φ′(0)|, or when its interval is shorter than `cp2` times its upper end. `immoptset` fills
+    in 0.99 for `cp2` whatever the choice.
+
     Examples
     --------
     >>> from immopt import linesearch

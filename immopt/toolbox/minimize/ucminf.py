@@ -230,6 +230,11 @@ def ucminf(fun: Callable[..., Any], x0: Any, opts: Any = None, D0: Any = None, *
     D : ndarray
         The last approximation to the inverse Hessian.
 
+    Notes
+    -----
+    The line search is soft, and `Delta` bounds the step. A step costs O(n²). Stop −6 means that `D0` is not symmetric,
+    positive definite and n × n.
+
     Examples
     --------
     >>> import numpy as np

@@ -56,6 +56,22 @@ def uctpget(pno: int, m: int | None = None, n: int | None = None, *, nargout: in
     tau0, delta0 : float
         The standard values of the options `tau` and `Delta`.
 
+    Notes
+    -----
+    | No. | Problem | m × n | No. | Problem | m × n |
+    |---|---|---|---|---|---|
+    | 1 | Linear, full rank | any | 12 | Box 3-dimensional | m × 3 |
+    | 2 | Linear, rank 1 | any | 13 | Jennrich and Sampson | m × 2 |
+    | 3 | Linear, rank 1, zero border | n ≥ 3 | 14 | Brown and Dennis | m × 4 |
+    | 4 | Rosenbrock | 2 × 2 | 15 | Chebyquad | any |
+    | 5 | Helical valley | 3 × 3 | 16 | Brown almost linear | n × n |
+    | 6 | Powell singular | 4 × 4 | 17 | Osborne 1 | 33 × 5 |
+    | 7 | Freudenstein and Roth | 2 × 2 | 18 | Exponential fit | 45 × 4 |
+    | 8 | Bard | 15 × 3 | 19 | Exponential fit, separated | 45 × 2 |
+    | 9 | Kowalik and Osborne | 11 × 4 | 20 | Modified Meyer | 16 × 3 |
+    | 10 | Meyer | 16 × 3 | 21 | Separated Meyer | 16 × 2 |
+    | 11 | Watson | 31 × n | 22 | Exp and squares, scalar only | 1 × n |
+
     Examples
     --------
     >>> from immopt import uctpget
