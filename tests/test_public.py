@@ -40,10 +40,12 @@ MEMBERS = {
 FLAGS = {
     "fit": "absolute-sigma bounds decimal delimiter fix help huber json omit-nan plot sigma start t variable x y "
     "csv dayfirst group header missing monthfirst poisson profile section shared sheet sigma-t "
-    "relative trials prior terms plus lines encoding range log max-seconds noise sigma-law groups censored",
-    "read": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable",
+    "relative trials prior terms plus lines encoding range log max-seconds noise sigma-law groups censored "
+    "comments thousands",
+    "read": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable "
+    "comments thousands",
     "peaks": "help dayfirst decimal delimiter encoding header lines missing monthfirst section sheet variable "
-    "shape background count dips t x y range poisson max-seconds omit-nan plot json csv",
+    "comments thousands shape background count dips t x y range poisson max-seconds omit-nan plot json csv",
     "compile": "help",
     "data fetch": "from help",
 }
