@@ -229,7 +229,9 @@ def _continues(last: Section, section: Section, between: list[Row], dialect: Dia
 def changes_at_a_gap(rows: list[Row], k: int) -> bool:
     """Whether an empty line comes before row k, and the rows have their words in other columns from there on."""
     near = rows[max(k - 2, 0) : k + 2]
-    if len(near) < 4 or rows[k].follows(rows[k - 1]) or not all(row.values for row in near):
+    if len(near) < 4 or rows[k].follows(rows[k - 1]) or rows[k].kinds == rows[k - 1].kinds:
+        return False
+    if not all(row.values for row in near):
         return False
     a, b, c, d = ([j for j, kind in enumerate(row.kinds[:2]) if kind == TEXT] for row in near)
     return a == b != c == d and not is_damaged(rows[k].text.split()[0][:12].rstrip(",;"))
@@ -289,11 +291,11 @@ def blocks(section: Section, dialect: Dialect) -> list[Section]:
     is_sorted = rows[-1].end - rows[0].line < size_of(rows) or _is_sorted(_leading(rows, section.numeric[0], dialect))
     titles = [section.above]
     for k in range(1, len(rows)):
-        if not rows[k].follows(rows[k - 1]):
+        if not rows[k].follows(rows[k - 1]) and k + 1 < len(rows) and rows[k + 1].follows(rows[k]):
             following = rows[k : k + MARGIN]
             unbroken = [row for j, row in enumerate(following) if row.line == rows[k].line + j]
             gap = [comments.get(line) for line in range(rows[k - 1].end + 1, rows[k].line)]
-            is_divided = not is_sorted and len(gap) > 1 and None in gap and len(unbroken) > 1 and k - cuts[-1] > 1
+            is_divided = not is_sorted and len(gap) > 1 and None in gap and k - cuts[-1] > 1
             if is_divided or starts_again(rows[max(cuts[-1], k - MARGIN) : k], unbroken, section.numeric[0], dialect):
                 cuts.append(k)
                 titles.append(list(filter(None, gap)) or section.above)

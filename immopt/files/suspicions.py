@@ -15,7 +15,8 @@ from immopt.files.table import Column, Table
 _STEP = re.compile(
     r"delta[ _]?[xt]\b|\bincrement\b|\bx[ _]?incr|sampl\w*[ _]?(?:interval|period|rate|freq)|\bdt\b|time[ _]?step", re.I
 )
-_ANY_STEP = re.compile(r"(?i)step|interval|\bdx\b|spacing|dwell")  # Above a single column, these are enough.
+_ANY_STEP = re.compile(r"(?i)step|interval|\bdx\b|spacing|dwell")  # These do beside a start, or over one column.
+_START = re.compile(r"(?i)start|first|origin|\b[tx]_?0\b")
 _TIME = re.compile(r"(?i)(?:t|x|x_value|time\w*|zeit|temps|sec\w*|ms|min\w*|elapsed|date\w*)(?:\b|_)")
 _PACKED = re.compile(r"\(\w\+\+\(\w\.\.\w\)\)")  # JCAMP's notation.
 _NUMBER = re.compile(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?")
@@ -30,7 +31,8 @@ def _runs_one_way(values: Array) -> bool:
 def _holds_the_times(column: Column, header: str) -> bool:
     """Whether a column could be the times of evenly spaced samples, and is not just their numbers."""
     values = column.values[:_LOOKED_AT]
-    if column.unit or (_TIME.match(column.name) and not np.isnan(values).all()):
+    is_counter = column.name.lower() == "x" and (np.diff(values) == 1).all()
+    if column.unit or (_TIME.match(column.name) and not is_counter and not np.isnan(values).all()):
         return True
     if not _runs_one_way(values):
         return False
@@ -93,7 +95,7 @@ def _is_packed(table: Table, matrix: Array, section: Section, preamble: list[str
 def _hint_of_implied_times(table: Table, numeric: list[Column], above: str) -> str:
     if numeric[0] is table._columns[0] and len(table) > 2 and np.isnan(numeric[0].values[:_LOOKED_AT]).all():
         hint = "its first column is empty"
-    elif step := _STEP.search(above) or (len(numeric) == 1 and _ANY_STEP.search(above)):
+    elif step := _STEP.search(above) or ((len(numeric) == 1 or _START.search(above)) and _ANY_STEP.search(above)):
         hint = f"its header gives a step ({step[0]})"
     else:
         return ""

@@ -144,6 +144,12 @@ def test_a_long_column_outweighs_settings_and_its_step_is_told_of():
         assert load(written("$TIME:\n296 300\n$DATA:\n0 99\n" + column + "$ROI:\n0\n")).shape == (100, 1)
 
 
+@pytest.mark.parametrize("above", ["Start: 0\nStep: 0.5\nA,B\n", "X,CH1,Start,Increment\nSequence,Volt,-6e-3,1e-5\n"])
+def test_a_start_and_a_step_are_told_of(above):
+    with pytest.warns(ImmoptWarning, match="time axis"):
+        read(written(above + "".join(f"{k},{k * 3 % 7}.5\n" for k in range(8))))
+
+
 def test_rows_that_are_indented_by_a_tab():
     table = read(written("t\ta\tb\n\t0\t1.5\t2\t\n\t1\t\t3\t\n\t2\t4.5\t5\t\n"))
     assert table.names == ["t", "a", "b"] and table["b"].tolist() == [2, 3, 5]
