@@ -19,7 +19,7 @@ _ANY_STEP = re.compile(r"(?i)step|interval|\bdx\b|spacing|dwell")  # These do be
 _START = re.compile(r"(?i)start|first|origin|\b[tx]_?0\b")
 _TIME = re.compile(r"(?i)(?:t|x|x_value|time\w*|zeit|temps|sec\w*|ms|min\w*|elapsed|date\w*)(?:\b|_)")
 _PACKED = re.compile(r"\(\w\+\+\(\w\.\.\w\)\)")  # JCAMP's notation.
-_NUMBER = re.compile(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?")
+_NUMBER = re.compile(r"(?<![^\W_])[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?")
 _LOOKED_AT = 2000  # Rows.
 
 
