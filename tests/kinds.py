@@ -82,6 +82,7 @@ def composite_results():
     shared = immopt.fit_many(decay, t, Y, p0, shared="k", priors={"c": (0.2, 0.001)})
     x = np.linspace(0, 10, 60)
     twins = peak(x, 3, 2, 0.4, 0) + 0.05 * np.sin(40 * x)
+    wandering = np.convolve(np.random.default_rng(0).normal(0, 0.05, 63), np.ones(4), "valid")
     with warnings.catch_warnings(action="ignore"):
         return {
             "joint": joint,
@@ -92,7 +93,7 @@ def composite_results():
             "fit, rival": immopt.fit(peak, x, twins + twins[::-1], bounds={"centre": (0, 10), "a": (0, None)}),
             "fit, quasipoisson": immopt.fit(decay, t, np.round(10 * y), noise="quasipoisson"),
             "fit, law": immopt.fit(peak, x, twins + 1, sigma=Formula("f**power", ("f",))),
-            "fit, correlated": immopt.fit(peak, x, twins + 1 + 0.1 * np.sin(3 * x), noise="correlated"),
+            "fit, correlated": immopt.fit(peak, x, twins + 1 + wandering, noise="correlated"),
             "fit, polynomial": immopt.fit(immopt.polynomial(range(4)), x, twins),
             "fit, spline": immopt.fit(immopt.spline(6), x, twins),
             "fit, groups": immopt.fit(peak, x, twins, groups=np.arange(60) % 6),

@@ -1,51 +1,64 @@
 """Calling the C functions that SciPy offers to compiled code, by their addresses.
 
-Cython gives each a last argument, an integer that may be 0. A complex number travels as two floats, which holds
-on x86-64 and ARM except under Windows.
+Cython gives each a last argument, an integer that may be 0. A complex number travels as two floats, except under
+Windows on x86-64. There the function gets the addresses of its result and of its argument.
 """
 
 import ctypes
+import sysconfig
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import lower_builtin
 
 from immopt.compiler.primitives import declare
 
 _DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
+_PAIR = ir.LiteralStructType([_DOUBLE] * 2)
+_BY_ADDRESS = sysconfig.get_platform() == "win-amd64"
 
 
 class _Complex(ctypes.Structure):
     _fields_ = (("real", ctypes.c_double), ("imag", ctypes.c_double))
 
 
-def _call(result: Any, address: float, *values: float) -> Any:
-    return ctypes.CFUNCTYPE(result, *[ctypes.c_double] * len(values), ctypes.c_int)(int(address))(*values, 0)
+def _call(address: float, *values: float) -> Any:
+    return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * len(values), ctypes.c_int)(int(address))(*values, 0)
 
 
 def of_one(address: float, x: float) -> float:
-    return _call(ctypes.c_double, address, x)
+    return _call(address, x)
 
 
 def of_two(address: float, x: float, y: float) -> float:
-    return _call(ctypes.c_double, address, x, y)
+    return _call(address, x, y)
 
 
 def of_complex(address: float, x: float, y: float) -> tuple[float, float]:
-    value = _call(_Complex, address, x, y)
+    value = ctypes.CFUNCTYPE(_Complex, _Complex, ctypes.c_int)(int(address))(_Complex(x, y), 0)
     return value.real, value.imag
 
 
+def _emit_call(builder: Any, result: Any, address: Any, arguments: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [*(argument.type for argument in arguments), _INT32])
+    function = builder.inttoptr(builder.fptoui(address, ir.IntType(64)), kind.as_pointer())
+    return builder.call(function, [*arguments, _INT32(0)])
+
+
 def _lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    pair = sig.return_type != types.float64
-    result = ir.LiteralStructType([_DOUBLE] * 2) if pair else _DOUBLE
-    kind = ir.FunctionType(result, [_DOUBLE] * (len(args) - 1) + [_INT32])
-    function = builder.inttoptr(builder.fptoui(args[0], ir.IntType(64)), kind.as_pointer())
-    value = builder.call(function, [*args[1:], _INT32(0)])
-    if pair:
-        return context.make_tuple(builder, sig.return_type, [builder.extract_value(value, k) for k in range(2)])
-    return value
+    address, *values = args
+    if sig.return_type == types.float64:
+        return _emit_call(builder, _DOUBLE, address, values)
+    if _BY_ADDRESS:
+        result = cgutils.alloca_once(builder, _PAIR)
+        argument = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, values))
+        _emit_call(builder, ir.VoidType(), address, [result, argument])
+        pair = builder.load(result)
+    else:
+        pair = _emit_call(builder, _PAIR, address, values)
+    return context.make_tuple(builder, sig.return_type, [builder.extract_value(pair, k) for k in range(2)])
 
 
 declare(of_one, types.float64, lambda address, x: True)

@@ -2,7 +2,6 @@
 
 import functools
 import re
-import sys
 
 from numba.extending import get_cython_function_address
 
@@ -19,12 +18,11 @@ def address(name: str, of_complex: bool = False) -> float:
     from scipy.special import cython_special
 
     number = r"\w*double_complex" if of_complex else "double"
-    if not (of_complex and sys.platform == "win32"):
-        for exported, capsule in cython_special.__pyx_capi__.items():
-            if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and re.search(
-                rf'"{number} \(({number}, )+int __pyx_skip_dispatch\)"', str(capsule)
-            ):
-                found = float(get_cython_function_address(cython_special.__name__, exported))
-                NAMES[found] = name
-                return found
+    for exported, capsule in cython_special.__pyx_capi__.items():
+        if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and re.search(
+            rf'"{number} \(({number}, )+int __pyx_skip_dispatch\)"', str(capsule)
+        ):
+            found = float(get_cython_function_address(cython_special.__name__, exported))
+            NAMES[found] = name
+            return found
     raise LookupError(f"scipy.special.{name} cannot be called from compiled code here")
