@@ -41,7 +41,8 @@ def files() -> dict[str, tuple[Any, dict[str, Any], dict[str, Any]]]:
 
 def main() -> None:
     print(versions())
-    print("| 10⁶ rows with | Time | Over pandas' time | Peak memory over the numbers' size |\n" + "|---" * 4 + "|")
+    print("| 10⁶ rows with | Time | Times as long as pandas | Peak memory, in sizes of the numbers |")
+    print("|---" * 4 + "|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for label, (frame, writing, reading) in files().items():
