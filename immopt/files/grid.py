@@ -74,7 +74,7 @@ class Grid:
         self.kinds = np.full(len(shapes) + 1, ord(TEXT), np.uint8)  # By shape. The last is for the user's codes.
         self.kinds[others] = [ord(kind_of(shape, dialect.decimal)) for shape in self.shapes.values()]
         self.kinds[-1] = ord(MISSING)
-        if words := "|".join(rf"\Q{word}\E" for word in missing - {""}):
+        if words := "|".join(map(strings.literal, missing - {""})):
             is_code = np.concatenate([strings.matching(cells, rf"^\s*(?:{words})\s*$") for cells in self._cells])
             self.shape_at[is_code] = len(shapes)
 

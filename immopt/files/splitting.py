@@ -18,7 +18,7 @@ def _with_regular_quotes(lines: Lines, dialect: Dialect) -> Lines:
     """Such that quotes come in pairs around cells. A stray one, as in 5" pipe, is put into a quoted cell."""
     if b'"' not in lines.data:
         return lines
-    between = f"\\x{{{ord(dialect.delimiter):x}}}"
+    between = strings.literal(dialect.delimiter)
     cell = rf'(?: *{_QUOTED} *|[^"{between}]*)'
     regular = (
         rf'^\s*(?:(?:{_QUOTED}|[^"\s]+)\s+)*$' if dialect.delimiter == " " else rf"^{cell}(?:{between}{cell})*\n?$"

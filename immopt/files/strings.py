@@ -41,6 +41,11 @@ def translated(texts: Strings, table: bytes) -> Strings:
     return strings(letters.tobytes().translate(table), offsets)
 
 
+def literal(text: str) -> str:
+    """The pattern that matches just this."""
+    return "".join(f"\\x{{{ord(letter):x}}}" for letter in text)
+
+
 def matching(texts: Strings, pattern: str) -> Flags:
     """The pattern is in the syntax of RE2, which has no looking ahead or behind."""
     bits = compute.match_substring_regex(texts, pattern).buffers()[1] or b""

@@ -5,8 +5,9 @@ import re
 from typing import NamedTuple
 
 from immopt.files import comments, dialects, headers, plain, sections, suspicions, thousands
+from immopt.files.body import Body
 from immopt.files.cells import NUMBER, TEXT, Dialect
-from immopt.files.columns import Body, columns_of
+from immopt.files.columns import columns_of
 from immopt.files.decoding import text_of
 from immopt.files.description import merged, spans
 from immopt.files.grid import Grid
