@@ -4,7 +4,7 @@ import numpy as np
 import published
 import pytest
 from published import COLUMNS, MORE_LIMITS, MORE_TABLE, REPORT_RUNS, TABLE_3_3
-from support import rosenbrockv
+from support import needs_jit, rosenbrockv
 
 import immopt
 from immopt import ImmoptWarning, gaussnewton, levmarq, lmarquardt, marquardt, tmarquardt, uctpget, uctpval
@@ -48,6 +48,7 @@ def test_more_table(pno, start):
     assert info.evaluations <= 1.25 * MORE_TABLE[pno]["adaptive"][start]
 
 
+@needs_jit  # The interpreter adds in another order, which changes the count of a run of 229 evaluations.
 def test_23_of_mores_36_cells_reproduce():
     cells = [
         published.more_cell(pno, 10**k, scaling) == count
