@@ -82,7 +82,8 @@ def composite_results():
     shared = immopt.fit_many(decay, t, Y, p0, shared="k", priors={"c": (0.2, 0.001)})
     x = np.linspace(0, 10, 60)
     twins = peak(x, 3, 2, 0.4, 0) + 0.05 * np.sin(40 * x)
-    wandering = np.convolve(np.random.default_rng(0).normal(0, 0.05, 63), np.ones(4), "valid")
+    white = np.random.default_rng(0).normal(0, 0.05, 63)
+    wandering = np.convolve(white, np.ones(4), "valid")
     with warnings.catch_warnings(action="ignore"):
         return {
             "joint": joint,
@@ -98,7 +99,7 @@ def composite_results():
             "fit, spline": immopt.fit(immopt.spline(6), x, twins),
             "fit, groups": immopt.fit(peak, x, twins, groups=np.arange(60) % 6),
             "fit, censored": immopt.fit(peak, x, np.maximum(twins, 0), censored=np.where(twins < 0, -1, 0)),
-            "fit_peaks": immopt.fit_peaks(x, twins, "gaussian", "shirley"),
+            "fit_peaks": immopt.fit_peaks(x, peak(x, 3, 2, 0.4, 0) + white[:60], "gaussian", "shirley"),
             "fit, lost": immopt.fit(decay, t, line(t, 1, 2), p0),
             "fit_many, tied": immopt.fit_many(decay, t, Y, p0, fixed={"c": half}),
             "fit_many, fixed": immopt.fit_many(decay, t, Y, p0, fixed={"c": [0.1, 0.2, 0.3]}),

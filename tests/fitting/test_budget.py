@@ -253,6 +253,7 @@ def test_ctrl_c_ends_one_long_solution_of_rate_equations():
 
     fit(model, T[:9], model(T[:9], 1.0), [1.0], search=False)
     timer = threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores the signal.
     try:
         with pytest.raises(KeyboardInterrupt):
             timer.start()
@@ -260,3 +261,4 @@ def test_ctrl_c_ends_one_long_solution_of_rate_equations():
     finally:
         timer.cancel()
         timer.join()
+        signal.signal(signal.SIGINT, handler)

@@ -11,7 +11,8 @@ import numpy as np
 from immopt.base.quantiles import small_sample_term
 from immopt.compiler.jit import Array
 from immopt.fitting.engine.codes import MESSAGES, SUCCESSES
-from immopt.fitting.inference import adequacy, bands, bootstrap, derived, influence, inverse, profiles, storing, trends
+from immopt.fitting.inference import adequacy, bands, derived, influence, inverse, profiles, storing, trends
+from immopt.fitting.inference.bootstrap import Bootstrap, Seed, resample
 from immopt.fitting.inference.related import with_infinities
 from immopt.fitting.inference.solution import Solution
 from immopt.fitting.problem.data.arrays import Mask, Predictors, Quantity, Spread, Values
@@ -350,10 +351,10 @@ class FitResult(Record):
         return bands.prediction(self._solution, t, level, sigma=sigma, sigma_t=sigma_t, trials=trials)
 
     def bootstrap(
-        self, n: int = 1000, seed: bootstrap.Seed = None, workers: int | None = None, *, progress: bool | None = None
-    ) -> bootstrap.Bootstrap:
+        self, n: int = 1000, seed: Seed = None, workers: int | None = None, *, progress: bool | None = None
+    ) -> Bootstrap:
         """Refit n data sets, each the fitted curve with new noise."""
-        return bootstrap.resample(self._solution, n, seed, workers, progress)
+        return resample(self._solution, n, seed, workers, progress)
 
     def plot(
         self, level: float = 0.95, *, log: str = "", ax: Any = None, label: str | None = None, span: Any = None

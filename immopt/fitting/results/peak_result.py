@@ -14,6 +14,7 @@ from immopt.fitting.problem.data.arrays import Predictors, Values
 from immopt.fitting.results import report
 from immopt.fitting.results.fit_result import FitResult
 from immopt.models import peaks
+from immopt.models.peaks import Shape
 from immopt.stored.records import Record
 
 _QUANTITIES = ("position", "height", "fwhm", "area")
@@ -69,7 +70,7 @@ class PeakTable(Record):
 class PeakResult(FitResult):
     """A `FitResult` that also has `peaks`. Its `components` are the peaks alone, without any part of the background."""
 
-    def _peaks(self) -> tuple[peaks.Shape, list[list[int]]]:
+    def _peaks(self) -> tuple[Shape, list[list[int]]]:
         """Their shape, and the places of each one's parameters."""
         self._solution.problem = self._solution.problem.loaded()
         model: Any = self._solution.problem.model.given
@@ -81,7 +82,7 @@ class PeakResult(FitResult):
         where = bands.placed(self._solution, t)
         return np.array([where.pick(shape.function(where.t, *self.params[own])) for own in places])
 
-    def _row(self, shape: peaks.Shape, own: list[int], cov: Array) -> tuple[Array, Array]:
+    def _row(self, shape: Shape, own: list[int], cov: Array) -> tuple[Array, Array]:
         def measured(x: Array) -> Array:
             return np.array(peaks.measured(shape, *x))
 
