@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -165,3 +166,12 @@ def test_a_fit_that_misses_the_data_has_no_errors():
     with pytest.warns(ImmoptWarning):
         result = immopt.fit(lambda t, a, k, c: a * np.exp(-k * t) + c, T, np.sin(T), [1, 1e4, 0], search=False)
     assert not result.success and np.isinf(result.stderr).all()
+
+
+def test_a_short_spectrum_seldom_gets_a_peak_from_its_noise():
+    t = np.linspace(0, 10, 40)
+    y = immopt.gaussian(t, 3, 2, 0.94) + immopt.gaussian(t, 0.4, 6.5, 0.94)
+    spectra = y + np.random.default_rng(7).normal(0, 0.05, (40, t.size))
+    with warnings.catch_warnings(action="ignore", category=ImmoptWarning):
+        counts = [len(immopt.fit_peaks(t, spectrum, "gaussian").peaks()["area"]) for spectrum in spectra]
+    assert counts.count(2) >= 37

@@ -49,9 +49,12 @@ class Judge:
     def __init__(self, family: Family, richest: State) -> None:
         self.family = family
         self.points = family.counted
-        fitted = richest.others.size + richest.terms.size
-        self.noise = Apparent.of(richest.residuals[self.points], richest.values[self.points], fitted)
         width = richest.terms.shape[1] + family.has_position  # A position is chosen among many, so it counts twice.
+        fitted = richest.others.size + width * len(richest.terms)
+        residuals = richest.residuals[self.points]
+        self.noise = Apparent.of(residuals, richest.values[self.points], fitted)
+        if self.noise.partials[:1].sum() < 0:  # Terms that follow the noise leave neighbours of opposite signs.
+            self.noise = self.noise._replace(partials=np.empty(0)).scaled_to(residuals, fitted)
         if self.noise.partials[:1].sum() > _SMOOTH:
             width *= 2
         self.penalty = width * math.log(self.points.size)

@@ -70,6 +70,8 @@ class _Attributes:
         value = inspect.getattr_static(target, name, self)
         if value is self or isinstance(type(target).__getattribute__, types.FunctionType):
             raise Untraceable(f"it reads {name} of a {type(target).__name__}, which is no plain attribute")
+        if not isinstance(target, type) and name in getattr(target, "__dict__", ()) and value is vars(target)[name]:
+            return stand_in(value, depth)  # Only what the class holds can be a descriptor.
         if isinstance(value, property):
             return traceable(value.fget, depth)(self)
         if isinstance(value, types.FunctionType | staticmethod | classmethod | types.MemberDescriptorType):
