@@ -17,6 +17,7 @@ from support import decay, needs_jit, opaque, python
 from immopt import ImmoptWarning, fit, fit_many, odeint, terms
 from immopt.cli import main
 from immopt.compiler import clock
+from immopt.fitting.execution import evaluators
 
 T = np.linspace(0, 10, 240)
 NOISE = np.random.default_rng(4).normal(0, 0.01, T.size)
@@ -83,6 +84,19 @@ def test_a_slow_computer_gives_the_same_bits(ticking, model):
     ticking(1e-3)
     slow = fit(model, T, y)
     assert np.array_equal(fast.params, slow.params) and fast.evaluations == slow.evaluations
+
+
+@needs_jit
+def test_delayed_calls_do_not_shorten_the_check_but_a_slow_model_does(monkeypatch):
+    def evaluations(first_calls, later_calls):
+        seconds = itertools.chain(first_calls, itertools.repeat(later_calls))
+        readings = itertools.chain.from_iterable((0.0, each) for each in seconds)
+        monkeypatch.setattr(evaluators, "perf_counter", readings.__next__)
+        return fit_many(opaque(decay), T, DECAY + 0.5 * np.sin(2 * T), [3, 0.7, 1]).evaluations
+
+    undisturbed = evaluations([], 1e-5)
+    assert evaluations([0.05, 1e-4, 4e-3, 1e-4], 1e-5) == undisturbed
+    assert evaluations([], 1e-3) < undisturbed / 2
 
 
 @needs_jit

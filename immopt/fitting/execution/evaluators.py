@@ -34,6 +34,10 @@ _LEAST_WORK = 150  # Of a traced model, apart from its points.
 _PRODUCT_WORK = 0.06  # Of each product in JᵀJ.
 _USUAL_STEPS = 30  # Of a differential equation. They are counted in advance, and the real ones too.
 
+# A model that seems slower than its work says is timed again, since other programs may have delayed it.
+_TIMED_CALLS = 30  # At most so many times,
+_TIMING_SECONDS = 0.02  # and after the second only while the calls cost less than this, a tenth of a check's time.
+
 
 class Cost(NamedTuple):
     """Of evaluating a model, in work."""
@@ -106,18 +110,23 @@ class Evaluator:
     def slowness(self, problem: Problem, curves: Curves, varied: Array) -> float:
         """How many times as long a call takes as `work` counts for it, rounded up to a power of 4.
 
-        Only a clock can tell that. The quicker of two calls counts, so a busy machine seldom changes it.
+        Only a clock can tell that. The quickest call counts, so that a busy machine changes it only for a model
+        that is close to the next power.
         """
+        counted = 1e-9 * self.work(curves.points, problem.unknowns.free.size)
         seconds = math.inf
-        for _ in range(2):
+        for calls in range(1, _TIMED_CALLS + 1):
             began = perf_counter()
             try:
                 problem.values(curves.first_t(), varied)
             except Exception as error:
                 absorb(error)
             seconds = min(seconds, perf_counter() - began)
-        ratio = 1e9 * seconds / self.work(curves.points, problem.unknowns.free.size)
-        return 4.0 ** math.ceil(math.log(max(ratio, 1.0), 4))
+            if seconds <= counted:
+                return 1.0
+            if calls >= 2 and calls * seconds > _TIMING_SECONDS:
+                break
+        return 4.0 ** math.ceil(math.log(seconds / counted, 4))
 
     def is_linear(self, n: int) -> bool:
         """Whether the model is known to be so in all free parameters."""
