@@ -1,6 +1,6 @@
 """Rate equations, convolutions, related parameters and kinds of noise, each beside its peer.
 
-usage: python benchmarks/experiments.py [rates] [batches] [SEED]
+usage: python benchmarks/experiments.py [rates] [large] [batches] [SEED]
 """
 
 import functools
@@ -101,6 +101,39 @@ def rates(seed: int) -> None:
     print(f"| with no start | {searched.sum():.0f} of {len(rows)} | {spread} |")
 
 
+def column(y: Any, t: Any, mixing: Any, flow: Any, loss: Any) -> Any:
+    """A substance flows through a row of cells, spreads, and reacts with itself."""
+    before = np.concatenate([[1.0], y[:-1]])
+    after = np.concatenate([y[1:], y[-1:]])
+    cells = len(y)
+    return mixing * cells**2 * (before - 2 * y + after) + flow * cells * (before - y) - loss * y**2
+
+
+def outflow_model(solver: Any, cells: int) -> Any:
+    return lambda t, mixing, flow, loss: solver(column, np.zeros(cells), t, (mixing, flow, loss))[:, -1]
+
+
+def large(seed: int) -> None:
+    """SciPy needs more steps than it allows by default, and differences that are wider than its solver's error."""
+    solver = functools.partial(scipy.integrate.odeint, rtol=1e-8, atol=1e-11, mxstep=100_000)
+    peer_fit = functools.partial(curve_fit, epsfcn=1e-8)
+    random = np.random.default_rng(seed)
+    t = np.linspace(0, 3, 40)
+    truth = np.array([0.03, 1.0, 0.5])
+    p0 = truth * [1.1, 0.9, 1.1]
+    print("| Variables | Speed-up over `curve_fit` | Time |\n|---|---|---|")
+    for cells in (100, 200, 300):
+        ours = outflow_model(immopt.odeint, cells)
+        theirs = outflow_model(solver, cells)
+        y = theirs(t, *truth) + random.normal(0, 0.005, t.size)
+        calls = functools.partial(immopt.fit, ours, t, y, p0), functools.partial(peer_fit, theirs, t, y, p0)
+        found = calls[0]()
+        if not (abs(found.params - calls[1]()[0]) < 0.05 * found.stderr).all():
+            raise SystemExit(f"the fits of {cells} variables differ")
+        seconds, peer = race(*calls, rounds=2)
+        print(f"| {cells} | {peer / seconds:.2g}× | {shown(seconds)} |", flush=True)
+
+
 def _reconvolutions(random: np.random.Generator) -> tuple[float, float]:
     """The seconds for each curve, in `fit_many` and in a `curve_fit` loop."""
     t, p0 = np.linspace(0, 12, 256), [100, 2, 3]
@@ -141,7 +174,7 @@ def batches(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (rates, batches)}
+    PARTS = {part.__name__: part for part in (rates, large, batches)}
     names = [word for word in sys.argv[1:] if not word.isdigit()]
     if set(names) - PARTS.keys():
         raise SystemExit(__doc__)
