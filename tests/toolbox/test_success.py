@@ -1,6 +1,7 @@
 """The stop codes are the toolbox's, but `success` is true only at a solution."""
 
 import itertools
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -39,6 +40,18 @@ def test_a_flat_stretch_is_no_root():
     bell = differentiate(lambda x: 9 * np.exp(-((x - 70) ** 2) / 50) - 3)
     assert "no root" in dogleg(bell, [15]).info.message and dogleg(bell, [60]).info.success
     assert not nonlinsys(lambda x: x**2 + 1, [1]).info.success
+
+
+def test_judging_success_keeps_no_residuals_alive():
+    returned = []
+
+    def fun(x):
+        assert len(returned) < 2 or returned[0]() is None
+        r, J = map(np.array, banana(x))
+        returned.append(weakref.ref(r))
+        return r, J.astype(float)
+
+    assert dogleg(fun, [-1.2, 1]).info.success and len(returned) > 3
 
 
 def test_the_shortcut_of_mexpfit_is_a_success_only_at_the_minimum():

@@ -18,7 +18,7 @@ from immopt.compiler.interrupts import interruption
 from immopt.compiler.jit import Array, Entry
 from immopt.toolbox.driver import options
 from immopt.toolbox.driver.compiled import ANY_MATRIX, ANY_VECTOR, compiled_loop, with_nargout
-from immopt.toolbox.driver.function import NO_MATRIX, NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
+from immopt.toolbox.driver.function import NO_VECTOR, READY, Evaluation, Protocol, bind, normalize
 from immopt.toolbox.driver.results import Info, Struct, check_nargout, outputs
 
 S = TypeVar("S", bound=Run)
@@ -72,6 +72,7 @@ class Session(Generic[S]):
     s: S
     cause = ""  # What went wrong, in words.
     mistake = ""  # The same, for a call that looks wrong and is carried out all the same.
+    at_start: Array = NO_VECTOR  # The first residuals of a square system, by which a root is judged.
 
     def __init__(
         self,
@@ -134,7 +135,9 @@ class Session(Generic[S]):
         if self.s.finished:
             return
         status = self.solver.step.call(self.s, *self.first)
-        self.first = self.first[0], self.first[1], NO_MATRIX
+        if self.s.m == self.s.n:
+            self.at_start = self.first[1].copy()
+        del self.first  # Long vectors that stay alive keep their memory from being used again.
         if status != FINISHED and is_compiled(self.fun):
             status = self._run_compiled()
         while status != FINISHED:

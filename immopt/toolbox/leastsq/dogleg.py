@@ -117,7 +117,7 @@ def step(s: Dogleg, f: float, r: Array, J: Array) -> int:
 def _doubt(session: Session[Dogleg]) -> str:
     s = session.s
     if s.m == s.n and s.stop != _SMALL_RESIDUAL:
-        return doubts.of_root(s.x, s.r, s.J.T, session.first[1])
+        return doubts.of_root(s.x, s.r, s.J.T, session.at_start)
     return doubts.by_curvature(s, s.J @ s.J.T) if doubts.may_have_stalled(s) else ""
 
 

@@ -177,7 +177,7 @@ def step(s: Nonlinsys, f: float, r: Array, unused: Array) -> int:
 
 def _doubt(session: Session[Nonlinsys]) -> str:
     s = session.s
-    return doubts.of_root(s.x, s.r, s.B.T, session.first[1]) if s.stop == SMALL_STEP else ""
+    return doubts.of_root(s.x, s.r, s.B.T, session.at_start) if s.stop == SMALL_STEP else ""
 
 
 _SOLVER = Solver(
