@@ -41,10 +41,10 @@ def by_gradient(s: Run, start: Array) -> str:
     return _stalled(s) if (abs(s.g) * sizes).max() > max(abs(s.f), 1.0) else ""
 
 
-def of_root(x: Array, r: Array, J: Array, first: Array) -> str:
-    """For as many equations as unknowns. `first` has the residuals at the start."""
+def of_root(x: Array, r: Array, J: Array, first_size: float) -> str:
+    """For as many equations as unknowns. `first_size` is that of the largest residual at the start."""
     size = abs(r).max()
-    if size <= _FAR * min(abs(first).max(), 1.0) or not np.isfinite(J).all():
+    if size <= _FAR * min(first_size, 1.0) or not np.isfinite(J).all():
         return ""
     step = np.linalg.lstsq(J, r, rcond=None)[0]
     if np.linalg.norm(step) <= _FAR * np.linalg.norm(x) and abs(r - J @ step).max() <= _FAR * size:

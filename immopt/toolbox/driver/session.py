@@ -72,7 +72,6 @@ class Session(Generic[S]):
     s: S
     cause = ""  # What went wrong, in words.
     mistake = ""  # The same, for a call that looks wrong and is carried out all the same.
-    at_start: Array = NO_VECTOR  # The first residuals of a square system, by which a root is judged.
 
     def __init__(
         self,
@@ -135,8 +134,6 @@ class Session(Generic[S]):
         if self.s.finished:
             return
         status = self.solver.step.call(self.s, *self.first)
-        if self.s.m == self.s.n:
-            self.at_start = self.first[1].copy()
         del self.first  # Long vectors that stay alive keep their memory from being used again.
         if status != FINISHED and is_compiled(self.fun):
             status = self._run_compiled()

@@ -102,6 +102,7 @@ def step(s: Dogleg, f: float, r: Array, J: Array) -> int:
         return status(s)
     f = half_square(r)
     if not s.started:
+        s.first_size = largest(r)
         _begin(s)
     if not s.started or _judge(s, f):
         accept(s, f)
@@ -117,7 +118,7 @@ def step(s: Dogleg, f: float, r: Array, J: Array) -> int:
 def _doubt(session: Session[Dogleg]) -> str:
     s = session.s
     if s.m == s.n and s.stop != _SMALL_RESIDUAL:
-        return doubts.of_root(s.x, s.r, s.J.T, session.at_start)
+        return doubts.of_root(s.x, s.r, s.J.T, s.first_size)
     return doubts.by_curvature(s, s.J @ s.J.T) if doubts.may_have_stalled(s) else ""
 
 

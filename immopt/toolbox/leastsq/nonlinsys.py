@@ -169,6 +169,7 @@ def step(s: Nonlinsys, f: float, r: Array, unused: Array) -> int:
         _try(s)
     else:
         if s.phase == START:
+            s.first_size = largest(r)
             _go(s, r)
         if difference(s, r):
             _begin(s)
@@ -177,7 +178,7 @@ def step(s: Nonlinsys, f: float, r: Array, unused: Array) -> int:
 
 def _doubt(session: Session[Nonlinsys]) -> str:
     s = session.s
-    return doubts.of_root(s.x, s.r, s.B.T, session.at_start) if s.stop == SMALL_STEP else ""
+    return doubts.of_root(s.x, s.r, s.B.T, s.first_size) if s.stop == SMALL_STEP else ""
 
 
 _SOLVER = Solver(

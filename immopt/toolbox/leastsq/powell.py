@@ -12,6 +12,7 @@ from immopt.linalg.vectors import multiply, norm
 class DogLeg(Run):
     lapack_from = 0  # For the SVD.
     Delta: float
+    first_size: float  # ‖r‖∞ at x0, by which a root is judged.
     newton = vector("n")  # The Gauss-Newton step.
     leg = vector("n")
     image = vector("m")
