@@ -14,7 +14,7 @@ import numpy as np
 import scipy.integrate
 from many import decay
 from scipy.optimize import curve_fit
-from timing import race, shown, versions
+from timing import check_agreement, race, shown, versions
 
 import immopt
 
@@ -128,8 +128,7 @@ def large(seed: int) -> None:
         y = theirs(t, *truth) + random.normal(0, 0.005, t.size)
         calls = functools.partial(immopt.fit, ours, t, y, p0), functools.partial(peer_fit, theirs, t, y, p0)
         found = calls[0]()
-        if not (abs(found.params - calls[1]()[0]) < 0.05 * found.stderr).all():
-            raise SystemExit(f"the fits of {cells} variables differ")
+        check_agreement(found.params, calls[1]()[0], found.stderr)
         seconds, peer = race(*calls, rounds=2)
         print(f"| {cells} | {peer / seconds:.2g}× | {shown(seconds)} |", flush=True)
 
@@ -146,8 +145,7 @@ def _reconvolutions(random: np.random.Generator) -> tuple[float, float]:
     Y += random.normal(0, 2, Y.shape)
     calls = lambda: immopt.fit_many(blurred, t, Y, p0), lambda: [curve_fit(blurred, t, y, p0)[0] for y in Y[:200]]
     found = calls[0]()
-    if not (abs(found.params[:200] - calls[1]()) < 0.01 * found.stderr[:200]).all():
-        raise SystemExit("the reconvolutions differ")
+    check_agreement(found.params[:200], calls[1](), found.stderr[:200])
     ours, theirs = race(*calls, rounds=3)
     return ours / len(Y), theirs / 200
 

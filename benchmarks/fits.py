@@ -19,7 +19,7 @@ import scipy.sparse
 from families import EVERYDAY, FURTHER, Case, cases, opaque
 from many import decay, simulate
 from scipy.optimize import curve_fit, least_squares
-from timing import first_answer, race, shown, versions
+from timing import check_agreement, first_answer, race, shown, versions
 
 import immopt
 
@@ -101,11 +101,6 @@ def _row(work: str, peer: str, ours: Callable[[], Any], theirs: Callable[[], Any
     print(f"| {work} | {peer} | {b / a:.2g}× | {shown(a)} | {shown(b)} |", flush=True)
 
 
-def _agree(a: Any, b: Any, errors: Any) -> None:
-    if not (abs(np.subtract(a, b)) <= 0.01 * errors).all():
-        raise SystemExit(f"the answers differ: {a} and {b}")
-
-
 def _sparse(t: Any, Y: Any, p0: Any) -> Any:
     count = len(Y)
     own = scipy.sparse.kron(scipy.sparse.eye(count), np.ones((t.size, 2)))
@@ -141,7 +136,7 @@ def kinds() -> None:
             def ours(model: Any = model, x: Any = x, y: Any = y) -> Any:
                 return immopt.fit(model, x, y, p0, 0.03, sigma_t=0.03)
 
-            _agree(ours().params, peer(), ours().stderr)
+            check_agreement(ours().params, peer(), ours().stderr)
             _row(f"`fit(sigma_t=)`, m = {m:,}, {label}", "`odrpack`", ours, peer)
     own = random.uniform(0.7, 1.3, (2, 50_000, 1))
     Y = decay(t, 2 * own[0], 1.4, 0.5 * own[1]) + random.normal(0, 0.03, (50_000, t.size))
@@ -154,7 +149,7 @@ def kinds() -> None:
         3,
     )
     some = many(decay, t, Y[:2000], p0, shared="k")
-    _agree(some["k"][0], _sparse(t, Y[:2000], p0), some.stderr[0, 1])
+    check_agreement(some["k"][0], _sparse(t, Y[:2000], p0), some.stderr[0, 1])
     peer_name = "`least_squares` with `jac_sparsity`"
     _row(
         f"{label}, 2,000 × 50",
@@ -180,7 +175,7 @@ def long() -> None:
     t, p0 = np.linspace(0, 4, 10**6), [2, 3, 2, 1]
     y = model(t, 3, 4, 1, 0.5) + np.random.default_rng(0).normal(0, 0.01, t.size)
     result = immopt.fit(model, t, y, p0)
-    _agree(result.params, curve_fit(model, t, y, p0)[0], result.stderr)
+    check_agreement(result.params, curve_fit(model, t, y, p0)[0], result.stderr)
     _row(
         "`fit`, traced, m = 10⁶",
         "`curve_fit`",

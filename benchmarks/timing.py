@@ -29,6 +29,12 @@ def race(*contenders: Callable[[], Any], rounds: int = 7) -> list[float]:
     return best
 
 
+def check_agreement(ours: Any, theirs: Any, errors: Any) -> None:
+    """End the benchmark unless the answers are within a hundredth of a standard error of each other."""
+    if not (abs(ours - theirs) < 0.01 * errors).all():
+        raise SystemExit(f"the answers differ: {ours} and {theirs}")
+
+
 def shown(seconds: float) -> str:
     unit, factor = ("µs", 1e6) if seconds < 1e-3 else ("ms", 1e3) if seconds < 1 else ("s", 1)
     return f"{seconds * factor:.3g} {unit}"
