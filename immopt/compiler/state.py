@@ -79,16 +79,19 @@ class _Plan(NamedTuple):
 
 
 def _scalar_property(slot: int, kind: type) -> property:
-    def read(self: "State") -> Any:
-        return kind(self.scalars[slot])
+    def read_int(self: "State") -> int:
+        return math.trunc(self.scalars[slot])
 
-    def read_float(self: "State") -> Any:
+    def read_bool(self: "State") -> bool:
+        return self.scalars[slot] != 0.0
+
+    def read_float(self: "State") -> float:
         return self.block[slot]  # A NumPy float divides by zero as compiled code does.
 
     def write(self: "State", value: float) -> None:
         self.scalars[slot] = value
 
-    return property(read_float if kind is float else read, write)
+    return property({int: read_int, bool: read_bool, float: read_float}[kind], write)
 
 
 class _ArrayView:

@@ -19,7 +19,7 @@ from immopt.fitting.problem.definition import Problem, ShapeError
 
 def at_present(s: Batch, curves: Curves, own: Array, function: Callable[[Predictors, int], Values]) -> Values:
     """`function(t, count)` at the points of a curve's own t that are not missing, and 0 at the others."""
-    if s.points == s.m:
+    if s.points == curves.points * curves.parts:
         return function(curves.t_from(own), curves.points)
     present = ~np.isnan(own).any(axis=0)
     found = function(curves.t_from(own[:, present]), int(present.sum()))
@@ -39,9 +39,12 @@ class Calls:
         self.s = s
         self.problem = problem
         self.curves = curves
+        # Slicing anew would slow each call.
+        self._own_t = s.t[:, : curves.points]
+        self._values_row = s.cells[s.n, : s.m]
         self.evaluate: Callable[[bool], None] = self._evaluate
         if not (curves.own_t or curves.whitening or problem.model.jac):
-            self.evaluate = problem.writer(curves.shared_t, s.parameters, s.cells[s.n, : curves.points], self._as_data)
+            self.evaluate = problem.writer(curves.shared_t, s.parameters, self._values_row, self._as_data)
 
     def close(self) -> None:
         """`evaluate` refers to this object, which would keep the model alive until the next garbage collection."""
@@ -93,7 +96,7 @@ class Calls:
         curves = self.curves
         function = self._slopes if jacobian else self._values
         if curves.own_t:
-            values = at_present(s, curves, s.t[:, : curves.points], function)
+            values = at_present(s, curves, self._own_t, function)
         else:
             values = function(curves.shared_t, curves.points)
         if values.dtype is not FLOAT:
@@ -103,7 +106,7 @@ class Calls:
         if jacobian:
             s.cells[: s.n, : s.m] = values
         else:
-            s.cells[s.n, : s.m] = values
+            self._values_row[...] = values
 
     def _as_data(self, values: Values) -> Values:
         if values.dtype.kind in "fc":

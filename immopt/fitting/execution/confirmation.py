@@ -81,7 +81,7 @@ def _holds(worker: Worker, own_values: OwnValues = _own_values, nearby: bool = T
     """On the curve that the worker has just run with `confirming`."""
     s = worker.s
     curves = worker.curves
-    is_weighted = curves.sigma is not None or s.has_loss or s.points < worker.w.size
+    is_weighted = curves.sigma is not None or worker.has_loss or s.points < worker.w.size
     weights = worker.w if is_weighted else None
     theirs = own_values(worker, s.x, s.fitted_t if curves.sigma_t else s.t)
     if theirs is None or not agrees(worker.values, theirs, weights, s.rounding):
@@ -152,17 +152,19 @@ def of_one(worker: Worker, job: Job) -> None:
     s = worker.s
     traced = job.evaluator
     assert isinstance(traced, Traced)
-    if not s.started:
-        is_of_the_data = s.stop in (codes.BAD_DATA, codes.TOO_FEW, codes.BAD_START)
+    stop = s.stop
+    has_started = s.started
+    if not has_started:
+        is_of_the_data = stop in (codes.BAD_DATA, codes.TOO_FEW, codes.BAD_START)
         holds = is_of_the_data or (not s.given and _holds_at(job, [(0, s.starts[0])]))
     elif isinstance(worker, Long):
         holds = _holds_on_a_sample(worker, job, traced)
     else:
-        is_determined = s.stop == codes.CONVERGED and s.rank == s.n
+        is_determined = stop == codes.CONVERGED and s.rank == s.n
         holds = _holds(worker, nearby=not (traced.confirmed and is_determined))
     if not holds:
         raise Unconfirmed
-    if traced.confirmed == [] and s.started and s.stop > 0:
+    if traced.confirmed == [] and has_started and stop > 0:
         traced.confirmed.append(True)
 
 

@@ -207,12 +207,11 @@ class Family(contextlib.ExitStack):
         return worker
 
     def _in_order(self, counts: Mask) -> Indices:
-        """The two parts of complex data come one after the other."""
         points = self.curves.points
         order = self.job.problem.order(self.curves.first_t(), points)
         if order is None:
             order = np.arange(points)
-        order = np.concatenate([order + k * points for k in range(self.curves.parts)])
+        order = self.curves.for_all_parts(order)
         return order[counts[order]]
 
     def _charge(self, worker: Worker) -> None:

@@ -64,7 +64,7 @@ def _fit_one(worker: Worker, job: Job, plan: Plan) -> Solutions:
     if job.monitor.progress.wanted or worker.reported:
         _count_calls(worker)
 
-    return Solutions(job.problem, worker.rows(1), job.evaluator, worker.points(), worker.error)
+    return Solutions(job.problem, worker.rows(), job.evaluator, worker.points(), worker.error)
 
 
 def _run_one(job: Job, plan: Plan) -> Solutions:

@@ -8,26 +8,24 @@ from typing import Self
 
 import numpy as np
 
-from immopt.base.calls import SLICE
 from immopt.base.threads import one_blas_thread
 from immopt.compiler.interrupts import interruption
 from immopt.compiler.jit import ENABLED, Array, Routine, RoutinePointer, pointer_address
 from immopt.fitting.engine import codes, loop, record
 from immopt.fitting.engine.loading import Batch
-from immopt.fitting.engine.search.state import NEVER
 from immopt.fitting.execution import priors, setup, sigma
 from immopt.fitting.execution.calls import Calls
 from immopt.fitting.execution.evaluators import Evaluator
-from immopt.fitting.execution.monitor import LATE, Monitor, wants_to_stop
+from immopt.fitting.execution.monitor import Monitor, wants_to_stop
 from immopt.fitting.execution.plan import ENGINE_FIELDS, Plan
 from immopt.fitting.execution.solutions import Points, Table
+from immopt.fitting.execution.timekeeping import Timekeeper
 from immopt.fitting.problem.data.curves import Chunk, Curves, rows
 from immopt.fitting.problem.definition import Problem
 from immopt.linalg import lapack
 
 _SETTINGS = Batch.positions((*ENGINE_FIELDS, "absolute", "omit", "watch", "tolx"))
 _REQUEST = Batch.slots["request"]
-_LONGEST_COUNTDOWN = 1e6  # Differential equations call on their own, so that it may never run out.
 _UNLIMITED = contextlib.nullcontext()
 
 
@@ -74,7 +72,12 @@ class Worker:
         self.w = s.w[: s.m]
         self.values = s.values[: s.m]
         self.r = s.r[: s.m]
+        # With an axis over the two parts of complex data, which have the same sigma and t.
+        self._sigma = s.sigma.reshape(len(s.sigma), curves.parts, curves.points)
+        self._own_t = s.T.reshape(len(s.T), len(s.t), curves.parts, curves.points)
         self.table = s.out.view(record.dtype(s.parameters.size, s.n, details))[:, 0]
+        self.has_loss = s.has_loss
+        self._first_countdown = s.countdown
         self._is_large = s.n + 1 >= lapack.LARGE
         self._are_all_free = s.free.tolist() == list(range(s.parameters.size))
         self._least_tolerance = 10 * float(s.least_precision) if s.integrates else 0.0
@@ -110,10 +113,8 @@ class Worker:
         self.evaluator = evaluator
         self.plan = plan
         self.monitor = monitor
-        self._deadline = monitor.deadline
-        self._timed_curve = self._halted_curve = -1
-        self._began = self._attended = perf_counter()
-        self._countdown = s.countdown
+        self._began = perf_counter()
+        self._keeper: Timekeeper | None = None
         self.reported = 0  # The evaluations that a progress bar has been told of.
 
         tolerance = max(problem.options.tol, self._least_tolerance)
@@ -141,7 +142,7 @@ class Worker:
     def forget(self) -> None:
         """Let go of the user's model and data."""
         del self.problem, self.curves, self.evaluator, self.monitor
-        self.report = self.sampler = self.delegate = None
+        self.report = self.sampler = self.delegate = self._keeper = None
         self._end_calls()
 
     def _of_free(self, values: Array) -> Array:
@@ -163,10 +164,9 @@ class Worker:
         Y, spread, T = chunk = curves.chunk(first, last)
         s.Y[:count] = curves.whitening(Y) if curves.whitening else Y
         if spread is not None:
-            target = s.sigma[:count]
-            target.reshape(len(target), -1, curves.points)[:] = spread[: len(target), None]
+            self._sigma[:count] = spread[: len(self._sigma), None]
         if T is not None:
-            s.T[:count] = T.repeat(curves.parts, axis=1).reshape(count, -1)
+            self._own_t[:count] = T[:, :, None]
         if curves.sigma_t:
             s.sigma_t[:count] = curves.side_by_side(curves.sigma_t, first, last).reshape(count, -1)
         if not curves.is_in_order:
@@ -185,10 +185,11 @@ class Worker:
         if unknowns.priors and unknowns.priors.targets.ndim > 1:
             targets = rows(unknowns.priors.targets, (*self.curves.shape, s.priors), first, last)
             s.targets[:count] = targets - priors.constant_part(unknowns)
-        maxeval = self.plan.maxeval
-        most_work = self.plan.most_work
-        s.maxevals[:count] = maxeval if isinstance(maxeval, float) else maxeval[first:last]
-        s.most_works[:count] = most_work if isinstance(most_work, float) else most_work[first:last]
+        for target, limit in (s.maxevals, self.plan.maxeval), (s.most_works, self.plan.most_work):
+            if isinstance(limit, float):
+                target.fill(limit)
+            else:
+                target[:count] = limit[first:last]
         self.first = first
         s.count = count
 
@@ -199,11 +200,10 @@ class Worker:
         if T is None:
             order = self.problem.order(curves.shared_t, curves.points)
         elif not curves.several and np.count_nonzero(T[:, 0, 1:] < T[:, 0, :-1]):
-            order = np.argsort(T[:, 0], kind="stable")
+            order = T[:, 0].argsort(kind="stable")
         self.s.is_shuffled = order is not None
         if order is not None:
-            order = np.hstack([order + part * curves.points for part in range(curves.parts)])
-            self.s.sequence[: len(np.atleast_2d(order))] = order
+            self.s.sequence[: order.size // curves.points] = curves.for_all_parts(order)
 
     def run(self, purpose: int = loop.FIT) -> None:
         """Work through the chunk."""
@@ -225,16 +225,16 @@ class Worker:
     def error(self) -> Exception | None:
         return self.calls.error if self.calls else None
 
-    def rows(self, count: int) -> Table:
-        """A copy of the first rows of the table. NumPy would copy them field by field, which is slow."""
-        return np.frombuffer(self.s.out[:count].copy(), self.table.dtype)
+    def rows(self) -> Table:
+        """A copy of the table. NumPy would copy it field by field, which is slow."""
+        return np.frombuffer(bytearray(self.s.out), self.table.dtype)
 
     def points(self) -> Points:
         """Of the curve that was run last. If it has no fit, the weighted residuals are those of the last trial."""
         s = self.s
         if not s.started:
             return Points(self.y.copy(), s.rnew[: s.m].copy(), self.w.copy())
-        weights = self.w.copy() if s.has_loss or s.points < self.y.size else None
+        weights = self.w.copy() if self.has_loss or s.points < self.y.size else None
         fitted_t = s.fitted_t[:, : s.m].copy() if self.curves.sigma_t else None
         return Points(self.y - self.values, -self.r, weights, fitted_t)
 
@@ -311,35 +311,21 @@ class Worker:
             self.s.halt = codes.CALLBACK
             self.monitor.stop()
 
+    def _timekeeper(self) -> Timekeeper:
+        """A quick fit ends before it needs one."""
+        if self._keeper is None:
+            self._keeper = Timekeeper(self.monitor, self.curves.count > 1, self._began, self._first_countdown)
+        return self._keeper
+
     def attend(self) -> None:
-        """Python has the floor, so Ctrl-C works. The next turn is to come after about a `SLICE` of time."""
-        now = perf_counter()
-        factor = min(4.0, SLICE / (now - self._attended + 1e-9))
-        self._countdown = 1 + int(min(self._countdown * factor, _LONGEST_COUNTDOWN))
-        self._attended = now
-        self.s.countdown = self._countdown
+        """Python has its turn, so Ctrl-C works."""
+        self.s.countdown = self._timekeeper().next_countdown()
         self.mind_the_time()
         if self.report:
             self.report(self)
 
     def mind_the_time(self) -> None:
-        s = self.s
-        curve = self.first + s.curve
-        if curve != self._timed_curve and self.curves.count > 1:
-            self._deadline = self.monitor.deadline.for_next_curve()
-            self._timed_curve = curve
-        searching = s.mode != NEVER and (s.tried > 0 or s.found or not s.given)
-        used = self._deadline.used(searching)
-        if used >= LATE:
-            s.is_late = True
-
-        # The engine needs one Jacobian for any answer: the first, or the one that it takes after the halt.
-        has_answer = s.started or s.evaluations > s.n + 1 or searching
-        if used >= 1 and has_answer and not s.halt and curve != self._halted_curve:
-            s.halt = codes.OUT_OF_TIME
-            self._halted_curve = curve
-        if self.monitor.is_over:
-            s.count = min(s.count, s.curve + 1)
+        self._timekeeper().mind(self.s, self.first + self.s.curve)
 
     def prepare_search(self) -> None:
         """Tell the search what is known of the parameters."""

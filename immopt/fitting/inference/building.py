@@ -157,27 +157,33 @@ def solution_of(found: Solutions, curves: Curves) -> Solution:
         raise _why_no_fit(found, curves, row)
 
     kept, residuals, weighted = residuals_of(points, curves)
+    t = fresh(curves.first_t())
+    y = curves.first(curves.Y)
+    sigma = None if curves.sigma is None else curves.first(curves.sigma)
+    used = kept
     rank = int(row.rank)
+    root = row.root[:, :rank]
+    null = row.root[:, rank:]
     solution = Solution(
-        t=fresh(curves.first_t()),
-        y=curves.first(curves.Y),
-        sigma=None if curves.sigma is None else curves.first(curves.sigma),
-        kept=kept,
-        used=kept,
-        residuals=residuals,
-        weighted_residuals=weighted,
-        rss=row.rss,
-        dof=int(row.dof),
-        problem=problem,
-        params=row.params,
-        stderr=row.stderr,
-        root=row.root[:, :rank],
-        null=row.root[:, rank:],
-        stop=int(row.stop),
-        iterations=int(row.iterations),
-        evaluations=int(row.evaluations),
-        derivatives=evaluator.derivatives(problem),
-        untraced=evaluator.untraced,
+        t,
+        y,
+        sigma,
+        kept,
+        used,
+        residuals,
+        weighted,
+        row.rss,
+        int(row.dof),
+        problem,
+        row.params,
+        row.stderr,
+        root,
+        null,
+        int(row.stop),
+        int(row.iterations),
+        int(row.evaluations),
+        evaluator.derivatives(problem),
+        evaluator.untraced,
     )
     if row.starts or row.ambiguous or row.late or row.unsettled or row.unfinished:
         _add_search(solution, row)

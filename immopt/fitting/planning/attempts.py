@@ -157,7 +157,7 @@ def _compare(found: Solutions, which: Indices, other: Solutions) -> None:
 def _confirm_rivals(job: Job, found: Solutions, budget: Budget) -> None:
     """A rival must be another minimum. On a nearly flat loss, the search's rough descents end short of theirs."""
     table = found.table
-    which = np.flatnonzero(table["ambiguous"])
+    (which,) = table["ambiguous"].nonzero()
     if not which.size or job.monitor.is_over:
         return
     own = table[which]
@@ -206,7 +206,7 @@ def best_fits(job: Job, budget: Budget, batch_size: int) -> Solutions:
     found.problem = problem
     if problem.noise.routine:
         _confirm_rivals(searcher, found, budget)
-    leaves_much = max(found.table["unexplained"].tolist(), default=0) > judging.MUCH
+    leaves_much = max([0.0, *found.table["unexplained"].tolist()]) > judging.MUCH
     if leaves_much or job.evaluator.cost.equations_work or not budget.thorough:
         _check(job, found, budget, batch_size)
     return found

@@ -5,6 +5,7 @@ call it. So what `attempts` decides, it decides for all of them.
 """
 
 import functools
+import math
 
 import numpy as np
 
@@ -74,12 +75,12 @@ def _in_memory(problem: Problem, curves: Curves, request: Request) -> Solutions:
 
 
 def _take_step(job: Job, request: Request) -> Solutions:
-    if request.step is Step.ERRORS:
-        return run(job, Plan(warm=True))
     batch_size = request.batch_size or 1
-    budget = Budget(job.problem.options.maxeval, thorough=batch_size <= FEW_CURVES)
+    budget = Budget(job.problem.options.maxeval, math.inf, batch_size <= FEW_CURVES)
     if request.step is Step.FIT:
         return attempts.best_fits(job, budget, batch_size)
+    if request.step is Step.ERRORS:
+        return run(job, Plan(warm=True))
     plan = budgets.plan(job, budget)
     trials = request.trials or plan.trials
     return run(

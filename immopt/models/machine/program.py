@@ -210,4 +210,6 @@ def fill(cells: Array, first: int, scalars: list[float], rows: Sequence[Array], 
         if row.size > cells.shape[1]:  # The tables, which come last.
             cells[k:].reshape(-1)[: row.size] = row
         else:
-            cells[k, : row.size], cells[k, row.size :] = row, row[-1]  # Padding as harmless as a real point.
+            cell = cells[k]
+            cell[: row.size] = row
+            cell[row.size :].fill(row.item(-1))  # Padding as harmless as a real point.

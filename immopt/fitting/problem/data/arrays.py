@@ -91,6 +91,8 @@ def numbers(value: Quantity, name: str) -> Values:
     """`value` as a float64 or complex128 array, which is a masked one if any entry is masked."""
     if type(value) is ndarray and value.dtype is FLOAT:
         return value
+    if type(value) is float:
+        return np.array(value)
     value = _with_mask(bare(value))
     if np.ma.isMaskedArray(value):
         data = numbers(np.asarray(value.data), name)
@@ -204,7 +206,7 @@ def order_of_points(t: Predictors, shape: tuple[int, ...]) -> Indices | None:
         return None
     if t.size == math.prod(shape):
         flat = t.ravel()
-        return np.argsort(flat, kind="stable") if np.count_nonzero(flat[1:] < flat[:-1]) else None
+        return flat.argsort(kind="stable") if np.count_nonzero(flat[1:] < flat[:-1]) else None
     if (axis := output_axis(t, shape)) is None:
         return None
     places = np.indices(shape).reshape(2, -1)

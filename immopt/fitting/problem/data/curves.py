@@ -221,6 +221,12 @@ class Curves:
             sigma = np.where(self.whitening.kept, 1.0, np.inf)[None]
         return Chunk(Y, sigma, self.side_by_side(self.own_t, first, last) if self.own_t else None)
 
+    def for_all_parts(self, order: Indices) -> Indices:
+        """From an order of the points, that of the real numbers. The imaginary parts come after the real ones."""
+        if self.parts == 1:
+            return order
+        return np.concatenate([order, order + self.points], axis=-1)
+
     def t_from(self, own: Predictors) -> Predictors:
         """t for the model, from a curve's own predictors in rows."""
         return own if self.several else own[0]

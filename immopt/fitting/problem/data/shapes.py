@@ -16,9 +16,10 @@ def _errors_in_t(curves: Curves, sigma_t: Spread) -> tuple[Source, ...]:
     """sigma_t for each predictor: one array for all, or a sequence with an entry for each."""
     count = len(curves.own_t)
     shape = curves.Y.shape
-    has_entries = isinstance(sigma_t, tuple) or (np.ndim(sigma_t) > 0 and len(sigma_t) == count != shape[-1])
-    parts = sigma_t if curves.several and has_entries else [sigma_t] * count
-    errors = tuple(arrays.as_stored(part, "sigma_t") for part in parts)
+    if curves.several and (isinstance(sigma_t, tuple) or (np.ndim(sigma_t) > 0 and len(sigma_t) == count != shape[-1])):
+        errors = tuple(arrays.as_stored(part, "sigma_t") for part in sigma_t)
+    else:
+        errors = (arrays.as_stored(sigma_t, "sigma_t"),) * count
     if len(errors) != count or not all(fits(part.shape, shape) for part in errors):
         raise ValueError(f"sigma_t must be a number, or have the shape of t; it has {[part.shape for part in errors]}")
     return errors
@@ -46,7 +47,7 @@ def _sigma_or_covariance(sigma: Spread, y: ArrayLike, shape: tuple[int, ...]) ->
     if unit is not None and np.shape(sigma) == (m, m) != shape:
         unit = unit**2
     array = arrays.numbers(in_unit(sigma, unit, "sigma", "y"), "sigma")
-    plain = real_array(array, "sigma")
+    plain = real_array(array, "sigma")  # This refuses a complex one.
     if array.size == 1 or array.shape == shape or array.size == m == max(array.shape):
         return array.reshape(-1), None
     if array.shape != (m, m):
