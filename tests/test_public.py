@@ -131,7 +131,7 @@ def band_of_format_3(result):
     """With sigma="each", it does not hold what widens the intervals of small sets, and keeps those that it had."""
     plain = copy.deepcopy(result)
     whole = plain._solution.whole or plain._solution
-    whole.problem = whole.problem._replace(noise=dataclasses.replace(whole.noise, doubts=None))
+    whole.problem = dataclasses.replace(whole.problem, noise=dataclasses.replace(whole.noise, doubts=None))
     return np.array(plain.confidence_band([1.0, 2.0]))
 
 

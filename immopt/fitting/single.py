@@ -1,6 +1,7 @@
 """`fit`: one model, one data set, and an answer with error bars."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,7 +41,7 @@ def _solution(problem: Problem, curves: Curves, monitor: Monitor) -> Solution:
     problem.check_against(curves)
     interruptions = INTERRUPTIONS.count
     if problem.noise.learns:
-        solution = learning.solved(problem._replace(noise=problem.noise.for_points(curves)), curves, monitor)
+        solution = learning.solved(replace(problem, noise=problem.noise.for_points(curves)), curves, monitor)
     else:
         solution = solution_of(solve(problem, curves, Request(monitor, True)), curves)
     if solution.stop == AT_BOUND_OF_TIE:
@@ -225,8 +226,7 @@ def fit(
     settings = options.checked(tol, maxeval, search, max_seconds)
     kind = kinds.choose(keywords)
     if kind.routine:
-        readings, spread = kind.arranged(keywords)
-        keywords = keywords._replace(y=readings, sigma=spread)
+        keywords.y, keywords.sigma = kind.arranged(keywords)
 
     jac = options.checked_jac("fit", jac)
     with np.errstate(all="ignore"), Monitor(settings.max_seconds, Progress(progress), callback) as monitor:

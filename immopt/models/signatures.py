@@ -57,11 +57,14 @@ def _of_code(code: CodeType) -> Signature:
 def _plain_code(function: Function) -> CodeType | None:
     """The code, if that alone tells the signature. `inspect` costs as much as a small fit."""
     plain = function if type(function) is FunctionType else getattr(function, "py_func", None)
-    if type(plain) is FunctionType and plain.__dict__ and plain.__dict__.keys() == {"__wrapped__"}:
-        plain = plain.__dict__["__wrapped__"]
-    if type(plain) is not FunctionType or plain.__dict__ or plain.__defaults__ or plain.__code__.co_kwonlyargcount:
+    if type(plain) is not FunctionType:
         return None
-    return plain.__code__
+    if attributes := plain.__dict__:
+        plain = attributes.get("__wrapped__")
+        if len(attributes) > 1 or type(plain) is not FunctionType or plain.__dict__:
+            return None
+    code = plain.__code__
+    return None if plain.__defaults__ or code.co_kwonlyargcount else code
 
 
 def _arguments(function: Function) -> list[Parameter]:

@@ -1,6 +1,7 @@
 """What `fit` keeps from one call to the next must not show in its results."""
 
 import collections
+import dataclasses
 import functools
 import pickle
 import types
@@ -33,7 +34,7 @@ def outcome(*args, **keywords):
         warnings.simplefilter("always")
         try:
             found = fit(*args, **keywords)._solution
-            found = vars(found) | {"problem": (found.noise, found.problem.unknowns)}
+            found = vars(found) | {"problem": (found.noise, dataclasses.astuple(found.problem.unknowns))}
         except Exception as error:
             return repr(error)
     return found, {name: type(value) for name, value in found.items()}, [str(w.message) for w in caught]

@@ -7,6 +7,7 @@ that has passed both is checked at the solution alone, if the data determine eve
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -126,7 +127,7 @@ def _holds_on_a_sample(worker: Long, job: Job, traced: Traced) -> bool:
     def holds(own_t: Array | None, own_values: OwnValues) -> bool:
         sample = Curves(worker.y[chosen], sigma, own_t, "omit")
         evaluator = traced.with_rows([row[chosen] for row in traced.rows])
-        return _holds_at(job._replace(curves=sample, evaluator=evaluator), [(0, x)], own_values)
+        return _holds_at(replace(job, curves=sample, evaluator=evaluator), [(0, x)], own_values)
 
     def from_all_points(small: Worker, at: Array, own_t: Array) -> Array | None:
         values = _own_values(worker, at, own_t)

@@ -1,6 +1,6 @@
 """A problem with its curves, and how they are to be run."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from immopt.fitting.problem.data.curves import Curves
 from immopt.fitting.problem.definition import Problem
 
 
-class Job(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Job:
     problem: Problem
     curves: Curves  # In memory, and of one length.
     evaluator: Evaluator
@@ -26,23 +27,23 @@ class Job(NamedTuple):
     def with_problem(self, problem: Problem, curves: Curves | None = None) -> "Job":
         """For a problem whose model or free parameters differ, and which so needs its own evaluator."""
         curves = curves or self.curves
-        return self._replace(problem=problem, curves=curves, evaluator=cache.evaluator(problem, curves, self.traces))
+        return replace(self, problem=problem, curves=curves, evaluator=cache.evaluator(problem, curves, self.traces))
 
     def from_starts(self, starts: Array) -> "Job":
         """With a row for each curve."""
-        return self._replace(problem=self.problem.with_unknowns(start=starts.reshape(*self.curves.shape, -1)))
+        return replace(self, problem=self.problem.with_unknowns(start=starts.reshape(*self.curves.shape, -1)))
 
     def take(self, which: Indices) -> "Job":
         if which.size == self.curves.count:
             return self
         unknowns = self.problem.unknowns.take(self.curves.shape, which)
-        return self._replace(problem=self.problem._replace(unknowns=unknowns), curves=self.curves.take(which))
+        return replace(self, problem=replace(self.problem, unknowns=unknowns), curves=self.curves.take(which))
 
     def one(self, k: int) -> "Job":
         """Curve k, as `fit` would have it."""
         if self.is_single:
-            return self._replace(monitor=self.monitor.aside())
+            return replace(self, monitor=self.monitor.aside())
         unknowns = self.problem.unknowns.take(self.curves.shape, k).alone()
-        unknowns = unknowns._replace(start=np.array(unknowns.start))
-        job = self.with_problem(self.problem._replace(unknowns=unknowns), self.curves.one(k))
-        return job._replace(monitor=self.monitor.for_next_curve(), is_single=True, keeps_details=True)
+        unknowns = replace(unknowns, start=np.array(unknowns.start))
+        job = self.with_problem(replace(self.problem, unknowns=unknowns), self.curves.one(k))
+        return replace(job, monitor=self.monitor.for_next_curve(), is_single=True, keeps_details=True)

@@ -33,6 +33,8 @@ class Plan(NamedTuple):
     most_work: Array | float = math.inf
 
     def limited(self, maxeval: Array | float, most_work: Array | float) -> "Plan":
+        if maxeval is self.maxeval and most_work is self.most_work:
+            return self
         return Plan._make((*self[:-2], maxeval, most_work))
 
 

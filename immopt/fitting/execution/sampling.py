@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def _hand_over(source: Batch, target: Batch, names: tuple[str, ...]) -> None:
 def _serve(sample: Curves, evaluator: Evaluator, worker: Worker) -> None:
     whole = worker.s
     curve = worker.first + whole.curve
-    problem = worker.problem._replace(y_shape=())
+    problem = replace(worker.problem, y_shape=())
     plan = worker.plan._replace(search_work=worker.plan.sample_work)
 
     def report(small: Worker) -> None:

@@ -86,6 +86,7 @@ def is_fitted(table: Table) -> Mask:
 
 
 def is_success(stop: NDArray[np.number]) -> Mask:
+    stop = stop.copy()  # A column of a large table is slow to read.
     return (stop == codes.CONVERGED) | (stop == codes.AT_ROUNDING) | (stop == codes.AT_KINK)
 
 

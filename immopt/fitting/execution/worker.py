@@ -35,6 +35,14 @@ def _as_array(numbers: tuple[float, ...]) -> Array:
     return np.array(numbers, float)
 
 
+def _load_limit(target: Array, limit: Array | float, first: int, last: int) -> None:
+    """The limit is one for all curves, or an array with an entry for each."""
+    if isinstance(limit, float):
+        target.fill(limit)
+    else:
+        target[: last - first] = limit[first:last]
+
+
 def blas_limit(n: int) -> contextlib.AbstractContextManager[None]:
     """For a fit of n parameters. BLAS's threads gain nothing on its small blocks, and on a busy machine they wait for
     each other so long that the fit can take over ten times as long."""
@@ -185,11 +193,8 @@ class Worker:
         if unknowns.priors and unknowns.priors.targets.ndim > 1:
             targets = rows(unknowns.priors.targets, (*self.curves.shape, s.priors), first, last)
             s.targets[:count] = targets - priors.constant_part(unknowns)
-        for target, limit in (s.maxevals, self.plan.maxeval), (s.most_works, self.plan.most_work):
-            if isinstance(limit, float):
-                target.fill(limit)
-            else:
-                target[:count] = limit[first:last]
+        _load_limit(s.maxevals, self.plan.maxeval, first, last)
+        _load_limit(s.most_works, self.plan.most_work, first, last)
         self.first = first
         s.count = count
 

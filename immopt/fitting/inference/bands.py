@@ -1,5 +1,6 @@
 """The fitted curve at any t, and the bands around it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def _slopes(solution: Solution, points: Predictors, centre: Array) -> slopes.Slo
     """They are found as in the fit, by its trace only if that holds here too."""
     if centre.ndim > 1 and np.shape(points)[-centre.ndim :] == centre.shape:
         points = points.reshape(*points.shape[: -centre.ndim], -1)
-    problem = solution.problem._replace(y_shape=centre.shape, noise=Noise())
+    problem = replace(solution.problem, y_shape=centre.shape, noise=Noise())
     problem = problem.with_unknowns(start=solution.varied, priors=None)
     values = centre.reshape(-1)
     finite = np.isfinite(values)

@@ -1,7 +1,7 @@
 """The further questions that a batch answers when they are asked: covariances, and one curve's own solution."""
 
-import dataclasses
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -107,13 +107,13 @@ def solution(fits: Fits, k: int) -> Solution:
     problem = fits.loaded()
     curves = fits.curves.one(k)
     unknowns = problem.unknowns.take(fits.curves.shape, k)
-    problem = problem._replace(unknowns=unknowns, y_shape=curves.Y.shape)
+    problem = replace(problem, unknowns=unknowns, y_shape=curves.Y.shape)
     at_solution = problem.local(row["params"].copy())
     if fits.pooled:  # The curve alone may not determine the shared parameters, and has only its share of the priors.
         shared = unknowns.free[-unknowns.shared :].tolist()
-        noise = dataclasses.replace(problem.noise, absolute=True)
-        at_solution = at_solution._replace(
-            unknowns=at_solution.unknowns.holding(*shared)._replace(priors=None), noise=noise
+        noise = replace(problem.noise, absolute=True)
+        at_solution = replace(
+            at_solution, unknowns=replace(at_solution.unknowns.holding(*shared), priors=None), noise=noise
         )
         problem = problem.with_unknowns(priors=None)
 

@@ -8,8 +8,8 @@ A bound cuts off the misses on one side. So where refits end on one, the interva
 side, no shorter than the linear ones, and are then cut at the bounds.
 """
 
-import dataclasses
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,7 @@ def _for_resamples(solution: Solution) -> Problem:
     if solution.problem.unknowns.shared:
         problem = problem.with_unknowns(priors=_others_as_priors(solution))
     if problem.noise.resamples:  # The residuals are the noise, whatever sigma says.
-        problem = problem._replace(noise=dataclasses.replace(problem.noise, absolute=False))
+        problem = replace(problem, noise=replace(problem.noise, absolute=False))
     return problem
 
 

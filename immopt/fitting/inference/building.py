@@ -1,6 +1,7 @@
 """From one row of a table, with the points of its curve, to a `Solution`; or to the reason that there is none."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -119,9 +120,9 @@ def _add_particulars(solution: Solution, curves: Curves, points: Points) -> None
         solution.used = curves.columns.copy()
         solution.used[curves.columns] = solution.kept
     if points.fitted_t is not None:
-        shape = np.shape(solution.t)
+        shape = solution.t.shape
         solution.sigma_t = curves.side_by_side(curves.sigma_t, 0, 1).reshape(shape)
-        solution.fitted_t = points.fitted_t.reshape(shape)[..., solution.kept]
+        solution.fitted_t = points.fitted_t.reshape(shape).compress(solution.kept, -1)
 
 
 def _add_priors(solution: Solution, row: Row) -> None:
@@ -164,7 +165,7 @@ def solution_of(found: Solutions, curves: Curves) -> Solution:
     rank = int(row.rank)
     root = row.root[:, :rank]
     null = row.root[:, rank:]
-    solution = Solution(
+    solution = Solution(  # So many keywords would slow a small fit.
         t,
         y,
         sigma,
@@ -196,7 +197,8 @@ def solution_of(found: Solutions, curves: Curves) -> Solution:
         _add_relations(solution, found)
     if problem.noise.routine and points.weights is not None:
         noise = problem.noise.completed(solution, points.weights, row.estimate)
-        solution.problem = solution.problem._replace(noise=noise)
+        if noise is not problem.noise:
+            solution.problem = replace(solution.problem, noise=noise)
     if found.counting:
         solution.criteria = found.counting.criteria
         solution.candidates = candidates.of_sum(solution, found.counting)

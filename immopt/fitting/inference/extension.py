@@ -1,6 +1,7 @@
 """A solution with one more parameter, which is tied to a function of the others. So that function gets a profile."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,7 +30,8 @@ def _tied(unknowns: Unknowns, tie: Rule) -> Unknowns:
     j = len(unknowns.names)
     steps = unknowns.relations.steps if unknowns.relations else ()
     priors = unknowns.priors
-    return unknowns._replace(
+    return replace(
+        unknowns,
         names=(*unknowns.names, _NAME),
         start=np.append(unknowns.start, 0.0),
         lower=np.append(unknowns.lower, -np.inf),
@@ -60,7 +62,7 @@ def with_derived(solution: Solution, function: Function, entry: tuple[int, ...])
     assert unknowns.relations
     slopes = unknowns.relations.slopes(inner[:, None], errors, unknowns.lower, unknowns.upper)[:, unknowns.free, 0]
     return solution.replaced(
-        problem=problem._replace(model=_ignoring_last(problem.model), unknowns=unknowns),
+        problem=replace(problem, model=_ignoring_last(problem.model), unknowns=unknowns),
         params=np.append(solution.params, value),
         stderr=np.append(solution.stderr, stderr),
         inner=inner,

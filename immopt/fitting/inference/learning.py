@@ -1,5 +1,7 @@
 """A single fit whose noise has unknowns of its own. The noise and the curve are found in turns."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from immopt.compiler.jit import Array
@@ -21,15 +23,15 @@ _OF_THE_SEARCH = ("starts", "reached", "rival", "rival_share", "is_unfinished", 
 
 def _refitted(last: Solution, noise: Noise, curves: Curves, monitor: Monitor) -> Solution:
     """From the last solution. What its search has learnt stays."""
-    problem = last.problem._replace(noise=noise)
+    problem = replace(last.problem, noise=noise)
     local = problem.local(last.varied)
-    local = local._replace(options=local.options._replace(maxeval=max(problem.options.maxeval - last.evaluations, 1)))
+    local = replace(local, options=local.options._replace(maxeval=max(problem.options.maxeval - last.evaluations, 1)))
     applied = noise.applied(curves)
     request = Request(monitor, True, Step.REFIT, warm=last.stop in SUCCESSES)
     solution = solution_of(solve(local, applied, request), applied)
 
-    unknowns = problem.unknowns._replace(priors=solution.problem.unknowns.priors)
-    solution.problem = solution.problem._replace(unknowns=unknowns, options=problem.options)
+    unknowns = replace(problem.unknowns, priors=solution.problem.unknowns.priors)
+    solution.problem = replace(solution.problem, unknowns=unknowns, options=problem.options)
     if applied is not curves:
         solution.sigma = last.sigma
     for name in _OF_THE_SEARCH:
@@ -39,7 +41,7 @@ def _refitted(last: Solution, noise: Noise, curves: Curves, monitor: Monitor) ->
 
 def _correct(solution: Solution, moves: Array) -> None:
     noise, factor = solution.noise.corrected(solution, moves)
-    solution.problem = solution.problem._replace(noise=noise)
+    solution.problem = replace(solution.problem, noise=noise)
     if factor is not None:
         solution.root = solution.root @ factor
         errors = np.linalg.norm(solution.public_root(), axis=1)
@@ -48,7 +50,7 @@ def _correct(solution: Solution, moves: Array) -> None:
 
 def solved(problem: Problem, curves: Curves, monitor: Monitor) -> Solution:
     def whole_fit(noise: Noise) -> Solution:
-        return solution_of(solve(problem._replace(noise=noise), curves, Request(monitor, True)), curves)
+        return solution_of(solve(replace(problem, noise=noise), curves, Request(monitor, True)), curves)
 
     noise = problem.noise
     solution = whole_fit(noise.first())

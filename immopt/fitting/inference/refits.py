@@ -1,7 +1,7 @@
 """Fitting again with some parameters held at other values, and how much worse that is. Profiles are made of this."""
 
-import dataclasses
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,11 +45,11 @@ class Refits:
         self.curves = solution.curves()
         self._hold(~np.isin(self.places, self.problem.unknowns.related), solution.noise.engine_scale(solution))
         evaluator = cache.evaluator(self.problem, self.curves, solution.derivatives == "formula")
-        self.request = self.request._replace(evaluator=evaluator)
+        self.request = replace(self.request, evaluator=evaluator)
 
     def _hold(self, is_direct: np.ndarray, scale: float) -> None:
         self.is_direct = is_direct
-        self.problem = self.problem._replace(unknowns=self.problem.unknowns.holding(*self.places[is_direct].tolist()))
+        self.problem = replace(self.problem, unknowns=self.problem.unknowns.holding(*self.places[is_direct].tolist()))
         self.errors = self.solution.stderr[self.places]  # Whoever moves far from the solution keeps them up to date.
         self.priors = self.problem.unknowns.priors or Priors.none(self.solution.params.size, scale)
 
@@ -95,11 +95,9 @@ class SharedRefits(Refits):
         self.before = fits.rows
         self.starts = fits.rows["params"].copy()
         self.is_shared = np.isin(np.arange(len(unknowns.names)), shared)
-        self.request = self.request._replace(is_single=False)
+        self.request = replace(self.request, is_single=False)
 
-        self.problem = problem.with_unknowns(priors=priors)._replace(
-            noise=dataclasses.replace(problem.noise, absolute=True)
-        )
+        self.problem = replace(problem.with_unknowns(priors=priors), noise=replace(problem.noise, absolute=True))
         is_direct = self.is_shared[self.places] & ~np.isin(self.places, unknowns.related)
         if priors and is_direct.sum() == shared.size:  # With nothing left to share, the curves are fitted apart.
             own = [*unknowns.free[: -unknowns.shared], *unknowns.related]

@@ -8,9 +8,9 @@
    fit from the user's start stands, since they may have meant that peak, and a much better one becomes its rival.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def _without_jac(job: Job) -> Job:
     """A search goes better with a trace than with jac, if the model can be traced."""
     if job.problem.model.jac is None:
         return job
-    plain = job.with_problem(job.problem._replace(model=job.problem.model.without_jac()))
+    plain = job.with_problem(replace(job.problem, model=job.problem.model.without_jac()))
     return plain if plain.evaluator.program else job
 
 
@@ -66,7 +66,7 @@ def _finish_with_jac(job: Job, found: Solutions, budget: Budget) -> Solutions:
     unknowns = job.problem.unknowns
     aside = np.fmin(_ASIDE * abs(searched["params"]), searched["stderr"])
     start = np.clip(searched["params"] + aside, unknowns.lower, unknowns.upper)
-    local = job._replace(problem=job.problem.local(start.reshape(*job.curves.shape, -1)))
+    local = replace(job, problem=job.problem.local(start.reshape(*job.curves.shape, -1)))
     final = by_engine(local, budget.after(searched))
     for name in ("starts", "reached", "rival", "ambiguous", "unfinished"):
         final.table[name] = searched[name]
@@ -103,6 +103,15 @@ def _may_be_aliased(job: Job, fits: Table) -> Mask:
     return judging.explains_little(fits) & (job.evaluator.cost.equations_work > 0)
 
 
+def _may_need_a_check(job: Job, fits: Table, budget: Budget) -> bool:
+    """A first look, since `_to_check` takes as long as a small fit."""
+    if job.evaluator.cost.equations_work:
+        return True
+    if not budget.thorough:
+        return bool(judging.has_strong_trend(fits).any())
+    return max([0.0, *fits["unexplained"].tolist()]) > judging.MUCH
+
+
 def _to_check(job: Job, fits: Table, budget: Budget) -> Indices:
     """In a large batch, also the curves that the quicker search has left in doubt."""
     wanted = judging.leaves_much(fits) | _may_be_aliased(job, fits)
@@ -122,7 +131,7 @@ def _check(job: Job, found: Solutions, budget: Budget, batch_size: int) -> None:
         return
 
     unstarted = tuple(j for j in unknowns.free.tolist() if j not in unknowns.held)
-    job = job._replace(problem=job.problem.with_unknowns(unstarted=unstarted), monitor=job.monitor.aside())
+    job = replace(job, problem=job.problem.with_unknowns(unstarted=unstarted), monitor=job.monitor.aside())
     first = job.take(which[:1])
     means, is_reduced = budgets.for_check(first, table[which], budget.after(table).take(which), batch_size)
     table["unsettled"][which] = is_reduced
@@ -161,8 +170,8 @@ def _confirm_rivals(job: Job, found: Solutions, budget: Budget) -> None:
     if not which.size or job.monitor.is_over:
         return
     own = table[which]
-    part = job.take(which)._replace(monitor=job.monitor.aside())
-    local = part._replace(problem=part.problem.local(own["rival"].reshape(*part.curves.shape, -1)))
+    part = replace(job.take(which), monitor=job.monitor.aside())
+    local = replace(part, problem=part.problem.local(own["rival"].reshape(*part.curves.shape, -1)))
     is_same = judging.is_same_minimum(by_engine(local, budget.after(table).take(which)).table, own)
     table["ambiguous"][which[is_same]] = False
     table["rival"][which[is_same]] = np.nan
@@ -177,7 +186,7 @@ def _with_best_count(job: Job, budget: Budget) -> Solutions:
     sigma = job.problem.noise.found_sigma(points.weights, points.residuals)
     if sigma is None:
         return found
-    weighted = job._replace(curves=dataclasses.replace(job.curves, sigma=sigma))
+    weighted = replace(job, curves=replace(job.curves, sigma=sigma))
     return _count_and_fit(job, weighted, budget.after(found.table).take(0))
 
 
@@ -206,7 +215,6 @@ def best_fits(job: Job, budget: Budget, batch_size: int) -> Solutions:
     found.problem = problem
     if problem.noise.routine:
         _confirm_rivals(searcher, found, budget)
-    leaves_much = max([0.0, *found.table["unexplained"].tolist()]) > judging.MUCH
-    if leaves_much or job.evaluator.cost.equations_work or not budget.thorough:
+    if _may_need_a_check(job, found.table, budget):
         _check(job, found, budget, batch_size)
     return found

@@ -11,6 +11,7 @@ the typical shape; then with care, by longer searches and new ones for old terms
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -336,7 +337,7 @@ def _chosen(growth: Growth, counts: range) -> Choice:
 
 def grown(job: Job, counts: range, maxeval: float, most_work: float) -> tuple[Growth, Choice]:
     """For one curve: the best fit of each size, and the one that is chosen. The job's own size does not matter."""
-    job = job._replace(monitor=job.monitor.aside())
+    job = replace(job, monitor=job.monitor.aside())
     with Family(job, maxeval, most_work) as family, blas_limit(family.places.shape[1] * counts[-1]):
         growth = Growth(family)
         growth.run(counts, is_brief=True)

@@ -5,7 +5,7 @@ others are variations of the best end points so far. A round is a batch, so it u
 depend on their number.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
@@ -92,8 +92,8 @@ class _Race:
         """The fits from these points, the best first."""
         job = self.job
         copies = np.broadcast_to(job.curves.Y, (len(points), job.curves.points))
-        batch = job._replace(curves=dataclasses.replace(job.curves, Y=copies), is_single=False, keeps_details=False)
-        table = run(batch._replace(confirms=False).from_starts(points), Plan(is_heat=True, trials=trials)).table
+        batch = replace(job, curves=replace(job.curves, Y=copies), is_single=False, keeps_details=False)
+        table = run(replace(batch, confirms=False).from_starts(points), Plan(is_heat=True, trials=trials)).table
         self.evaluations += int(table["evaluations"].sum())
         self.work += float(table["work"].sum())
         fitted = table[is_fitted(table)]
@@ -128,7 +128,7 @@ class _Race:
 
 def best_start(job: Job, budget: Budget) -> Start:
     """For one curve."""
-    race = _Race(job._replace(monitor=job.monitor.aside()))
+    race = _Race(replace(job, monitor=job.monitor.aside()))
     most_work = budgets.for_race(job, budget)
     patience = _PATIENCE * len(race.box.places) ** 2
     is_late = False

@@ -1,7 +1,7 @@
 """What a caller wants of `solve`."""
 
+import dataclasses
 import enum
-from typing import NamedTuple
 
 from immopt.fitting.execution.evaluators import Evaluator
 from immopt.fitting.execution.monitor import Monitor
@@ -13,7 +13,8 @@ class Step(enum.Enum):
     ERRORS = enum.auto()  # No step at all: the errors and residuals at the start.
 
 
-class Request(NamedTuple):
+@dataclasses.dataclass(slots=True, eq=False)
+class Request:
     monitor: Monitor
     is_single: bool = False  # One curve, with all that a `Solution` needs.
     step: Step = Step.FIT

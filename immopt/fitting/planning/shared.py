@@ -5,10 +5,10 @@ columns are eliminated, tells how its misfit depends on the shared ones. The eng
 an iteration is one pass over the curves, and on a Dask array one reduction over its blocks.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -89,14 +89,21 @@ class _Descent:
         problem = self.problem
         unknowns = problem.unknowns.holding(*self.rows.shared.tolist())
         unstarted = () if warm else tuple(j for j in unknowns.unstarted if j in self.rows.own)
-        problem = problem._replace(
-            unknowns=unknowns._replace(start=starts, unstarted=unstarted, priors=self.priors),
-            noise=dataclasses.replace(problem.noise, absolute=True),
+        problem = replace(
+            problem,
+            unknowns=replace(unknowns, start=starts, unstarted=unstarted, priors=self.priors),
+            noise=replace(problem.noise, absolute=True),
             options=problem.options._replace(search=search),
         )
         trials = _WARM_TRIALS if warm and search is False else None
-        request = self.request._replace(
-            step=Step.REFIT, keeps_details=True, evaluator=None, warm=warm, trials=trials, intermediate=not final
+        request = replace(
+            self.request,
+            step=Step.REFIT,
+            keeps_details=True,
+            evaluator=None,
+            warm=warm,
+            trials=trials,
+            intermediate=not final,
         )
         request.monitor.progress.restart()
         table = self.solve(problem, self.curves, request).table
@@ -235,7 +242,7 @@ def _apart(problem: Problem) -> Problem:
 def _with_grown_starts(solve: Solve, problem: Problem, curves: Curves, request: Request) -> Problem:
     """A sum of many terms is too hard for the engine's search, so each curve is first fitted apart."""
     unknowns = problem.unknowns.take(curves.shape, 0).alone()
-    first = problem._replace(unknowns=unknowns)
+    first = replace(problem, unknowns=unknowns)
     one = curves.one(0)
     if not sums.grows_first(Job(first, one, cache.evaluator(first, one), request.monitor)):
         return problem
@@ -246,13 +253,13 @@ def _with_grown_starts(solve: Solve, problem: Problem, curves: Curves, request: 
 def _guess(solve: Solve, problem: Problem, curves: Curves, request: Request) -> Array:
     """A start for the shared values: the best of what some curves, fitted apart, suggest."""
     chosen = np.unique(np.linspace(0, curves.count - 1, _SAMPLE).astype(int))
-    problem = problem._replace(unknowns=problem.unknowns.take(curves.shape, chosen))
+    problem = replace(problem, unknowns=problem.unknowns.take(curves.shape, chosen))
     sample = curves.take(chosen)
-    request = request._replace(monitor=request.monitor.for_next_curve())
+    request = replace(request, monitor=request.monitor.for_next_curve())
     shared = Elimination(problem.unknowns).shared
 
-    apart = _apart(problem)._replace(options=problem.options._replace(search=True))
-    table = solve(apart, sample, request._replace(step=Step.REFIT)).table
+    apart = replace(_apart(problem), options=problem.options._replace(search=True))
+    table = solve(apart, sample, replace(request, step=Step.REFIT)).table
     is_sound = is_success(table["stop"])
     found = table["params"][is_sound if is_sound.any() else is_fitted(table)][:, shared]
     guesses = [problem.unknowns.constants[shared]]

@@ -6,6 +6,7 @@ call it. So what `attempts` decides, it decides for all of them.
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def solve(problem: Problem, curves: Curves, request: Request) -> Solutions:
     if problem.unknowns.shared and curves.count:
         return shared.fit(solve, problem, curves, request)
 
-    request = request._replace(batch_size=request.batch_size or curves.count)
+    request = replace(request, batch_size=request.batch_size or curves.count)
     if curves.is_lazy:
         found = _lazily(problem, curves, request)
     elif curves.groups():
@@ -68,7 +69,7 @@ def _in_memory(problem: Problem, curves: Curves, request: Request) -> Solutions:
     try:
         found = _take_step(job, request)
     except Unconfirmed:
-        return _in_memory(problem, curves, request._replace(traces=False))
+        return _in_memory(problem, curves, replace(request, traces=False))
     if found.problem.unknowns.tied:
         _mark_blocked(found)
     return found
@@ -104,7 +105,7 @@ def _by_length(problem: Problem, curves: Curves, request: Request) -> Solutions:
     """Curves of like length are fitted together, so that none is padded to more than twice its own."""
     found = Solutions(problem, np.zeros(curves.count, dtype_of(problem.unknowns, _keeps_details(problem, request))))
     for group in curves.groups():
-        own = problem._replace(unknowns=problem.unknowns.take(curves.shape, group))
+        own = replace(problem, unknowns=problem.unknowns.take(curves.shape, group))
         part = _in_memory(own, curves.take(group), request)
         found.table[group] = part.table
         found.error = found.error or part.error
@@ -118,13 +119,13 @@ def _solve_block(request: Request, problem: Problem, curves: Curves) -> Table:
         np.errstate(all="ignore"),
         Monitor(problem.options.max_seconds) as monitor,
     ):
-        table = _in_memory(problem, curves, request._replace(monitor=monitor)).table
+        table = _in_memory(problem, curves, replace(request, monitor=monitor)).table
         curves.refuse_nan(np.flatnonzero(table["stop"] == codes.BAD_DATA).tolist())
     return table
 
 
 def _lazily(problem: Problem, curves: Curves, request: Request) -> Solutions:
     """Dask runs its tasks side by side, so each uses one thread unless told otherwise."""
-    for_blocks = request._replace(monitor=None, workers=request.workers or 1)  # type: ignore[arg-type]
+    for_blocks = replace(request, monitor=None, workers=request.workers or 1)  # type: ignore[arg-type]
     dtype = dtype_of(problem.unknowns, _keeps_details(problem, request))
     return Solutions(problem, lazy.table(functools.partial(_solve_block, for_blocks), problem, curves, dtype))

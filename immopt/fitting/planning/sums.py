@@ -1,5 +1,7 @@
 """Fitting a sum of like terms from the start that growing it gives, and choosing its number of terms."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from immopt.compiler.jit import Array, Indices
@@ -23,7 +25,7 @@ def loosened(job: Job) -> Job:
     if problem.unknowns.bounds is None and problem.model.jac is None:
         return job
     return job.with_problem(
-        problem._replace(model=problem.model.without_jac(), unknowns=problem.unknowns.without_relations())
+        replace(problem, model=problem.model.without_jac(), unknowns=problem.unknowns.without_relations())
     )
 
 
@@ -94,7 +96,7 @@ def _from_neighbour(job: Job, last: Array, budget: Budget) -> tuple[Start, Solut
     unknowns = job.problem.unknowns
     start = unknowns.constants.copy()
     start[unknowns.free] = last[unknowns.free]
-    local = job._replace(problem=job.problem.local(start))
+    local = replace(job, problem=job.problem.local(start))
     found = run(local, budgets.plan(local, budget._replace(maxeval=budget.maxeval / 4)))
     row = found.table[0]
     varied = row["params"] if row["stop"] > 0 else None

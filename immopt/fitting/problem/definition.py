@@ -1,10 +1,9 @@
 """A fit apart from its data: the model, its parameters and its noise; and how the model is called."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from types import FunctionType
-from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -33,7 +32,8 @@ class ShapeError(ValueError):
     """The model or jac returned the wrong shape."""
 
 
-class Problem(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Problem:
     model: Model
     unknowns: Unknowns
     noise: Noise
@@ -63,12 +63,12 @@ class Problem(NamedTuple):
         return Problem.of(self.model.with_count(count), self.given, self.noise, self.options, self.y_unit, self.y_shape)
 
     def with_unknowns(self, **fields: object) -> "Problem":
-        return self._replace(unknowns=self.unknowns._replace(**fields))  # type: ignore[arg-type]
+        return replace(self, unknowns=replace(self.unknowns, **fields))  # type: ignore[arg-type]
 
     def local(self, start: Array) -> "Problem":
         """For fits from this start, with no search."""
         options = self.options._replace(search=False)
-        return self._replace(unknowns=self.unknowns._replace(start=start, unstarted=()), options=options)
+        return replace(self, unknowns=replace(self.unknowns, start=start, unstarted=()), options=options)
 
     def check_against(self, curves: Curves) -> None:
         """Refuse what cannot work, before anything large is made for it."""
@@ -97,10 +97,11 @@ class Problem(NamedTuple):
         sigma: Function | None = None,
         steps: tuple[Step, ...] | None = None,
     ) -> "Problem":
-        return self._replace(
+        return replace(
+            self,
             model=model_of(model, jac).taking(self.unknowns.names),
-            unknowns=self.unknowns._replace(relations=Relations(steps) if steps else None),
-            noise=dataclasses.replace(self.noise, function=sigma),
+            unknowns=replace(self.unknowns, relations=Relations(steps) if steps else None),
+            noise=replace(self.noise, function=sigma),
             pickled=None,
         )
 

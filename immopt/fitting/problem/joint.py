@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -178,7 +179,8 @@ def combined(
     names = list(dict.fromkeys(name for _, signature in bound for name in signature.names))
     parts = tuple(Part(function, tuple(map(names.index, signature.names))) for function, signature in bound)
     joint = Joint(names, parts, tuple(own.t for own in sets), tuple(own.y.shape for own in sets))
-    return joint, keywords._replace(
+    return joint, replace(
+        keywords,
         sigma=_per_point(keywords.sigma, "sigma", sets),
         trials=_per_point(keywords.trials, "trials", sets),
         t=_scales(sets),

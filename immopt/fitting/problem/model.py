@@ -4,6 +4,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -161,12 +162,13 @@ class SumModel(Model):
     def expanded(self, given: Given) -> Given:
         """What is said under a plain name holds for every term. A list of values has one for each."""
         fields: dict[str, object] = {}
-        for field, said in given._asdict().items():
+        for field in Given.__slots__:
+            said = getattr(given, field)
             if isinstance(said, Mapping):
                 fields[field] = self._for_each_term(field, said)
             elif field in ("fixed", "shared") and said is not None:
                 fields[field] = list(self._for_each_term(field, dict.fromkeys(names_in(said))))
-        return given._replace(**fields)  # type: ignore[arg-type]
+        return replace(given, **fields)  # type: ignore[arg-type]
 
     def _for_each_term(self, field: str, said: Mapping[str, object]) -> dict[str, object]:
         count = len(self.sum.places)
@@ -227,12 +229,12 @@ class BasisModel(Model):
     def expanded(self, given: Given) -> Given:
         if given.p0 is not None and not (isinstance(given.p0, Mapping) and not given.p0):
             return given
-        given = given._replace(p0=None)
+        given = replace(given, p0=None)
         start = self.given.constant(0.5)
         if given.bounds is given.fixed is None:
-            return given._replace(p0=start)
+            return replace(given, p0=start)
         unknowns = resolve(self.signature, given, True, True, False)
-        return given._replace(p0=np.clip(start, unknowns.lower, unknowns.upper))
+        return replace(given, p0=np.clip(start, unknowns.lower, unknowns.upper))
 
 
 _CLASSES: dict[type, type[Model]] = {Terms: SumModel, Joint: JointModel, Orthogonal: BasisModel, BSplines: BasisModel}

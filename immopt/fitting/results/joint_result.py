@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def _part(whole: Solution, k: int, first: int, end: int) -> Solution:
     fitted = slice(whole.kept[:first].sum(), whole.kept[:end].sum())
     weighted = whole.weighted_residuals.reshape(-1, whole.residuals.size)[:, fitted].ravel()
     return whole.replaced(
-        problem=whole.problem._replace(noise=whole.noise.of_one_set(), y_shape=shapes[k], y_unit=None),
+        problem=replace(whole.problem, noise=whole.noise.of_one_set(), y_shape=shapes[k], y_unit=None),
         t=ts[k],
         y=whole.y[own],
         sigma=None if whole.sigma is None else whole.sigma[own],
@@ -74,7 +75,7 @@ class JointResult(FitResult):
         parts = self._parts()
         for part, (model, places) in zip(parts, sets, strict=True):
             own = [j for j in places if users[j] == 1 and j in whole.free]
-            part.problem = part.problem._replace(model=model)
+            part.problem = replace(part.problem, model=model)
             part.dof = max(part.weighted_residuals.size - len(own), 0)
         return list(map(FitResult, parts))
 

@@ -211,5 +211,5 @@ def fill(cells: Array, first: int, scalars: list[float], rows: Sequence[Array], 
             cells[k:].reshape(-1)[: row.size] = row
         else:
             cell = cells[k]
+            cell.fill(row.item(-1))  # Padding as harmless as a real point.
             cell[: row.size] = row
-            cell[row.size :].fill(row.item(-1))  # Padding as harmless as a real point.

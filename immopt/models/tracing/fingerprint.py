@@ -40,7 +40,8 @@ def _is_packaged(module: Any) -> bool:
 
 def _referred(function: Any) -> list[Any]:
     """Nothing for a library's function, nor for one with an effect, which is not traced whatever it refers to."""
-    closure, scope = function.__closure__ or (), function.__globals__
+    closure = function.__closure__ or ()
+    scope = function.__globals__
     if (not closure and _is_packaged(function.__module__)) or library.has_counterpart(function):
         return []
     reading = bytecode.read(function.__code__)

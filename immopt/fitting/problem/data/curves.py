@@ -50,6 +50,8 @@ class Chunk(NamedTuple):
 
 def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
     """Whether an array of this shape broadcasts to the full one."""
+    if shape in ((), full):
+        return True
     return len(shape) <= len(full) and all(a in (1, b) for a, b in zip(shape[::-1], full[::-1], strict=False))
 
 

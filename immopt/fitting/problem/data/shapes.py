@@ -48,7 +48,9 @@ def _sigma_or_covariance(sigma: Spread, y: ArrayLike, shape: tuple[int, ...]) ->
         unit = unit**2
     array = arrays.numbers(in_unit(sigma, unit, "sigma", "y"), "sigma")
     plain = real_array(array, "sigma")  # This refuses a complex one.
-    if array.size == 1 or array.shape == shape or array.size == m == max(array.shape):
+    if array.size == 1:
+        return array.repeat(m), None
+    if array.shape == shape or array.size == m == max(array.shape):
         return array.reshape(-1), None
     if array.shape != (m, m):
         raise ValueError(f"sigma has shape {array.shape}; for {m} points it must be a number, ({m},) or ({m}, {m})")
@@ -83,7 +85,7 @@ def one(
         sigma_t = _flattened(sigma_t, shape)
     if sigma_t is not None and isinstance(t, np.ndarray) and t.size == values.size:
         t = t.reshape(-1)
-        if np.ndim(sigma_t) > 1:
+        if type(sigma_t) is not float and np.ndim(sigma_t) > 1:
             sigma_t = np.ravel(sigma_t)
 
     covariance = None

@@ -36,7 +36,7 @@ class Distances(Noise):
         """An implicit curve has one y for all points."""
         t = keywords.t
         y = keywords.y
-        if np.isscalar(y):
+        if type(y) is not np.ndarray and np.isscalar(y):
             y = np.broadcast_to(y, np.broadcast(*t).shape if isinstance(t, tuple) else np.shape(t)[-1:])
         return y, keywords.sigma
 

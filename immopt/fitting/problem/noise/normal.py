@@ -17,9 +17,9 @@ compiled `routine`, which gets the engine's state with the task in `s.task`:
 A kind that has unknowns of its own finds them in turns with the curve. `inference.learning` leads those turns.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -56,7 +56,8 @@ FittedData = Callable[[], tuple[Values, Array, Values]]
 PerFit = Any  # A number, or for a batch an array with an entry for each curve.
 
 
-class Keywords(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Keywords:
     """The arguments of a fit that concern its noise."""
 
     noise: str | None
@@ -79,7 +80,7 @@ class Keywords(NamedTuple):
             return self
         alignment.check_predictor(self.y, self.t)
         names = ("sigma", "sigma_t", "trials", "groups", "censored")
-        return self._replace(**{name: alignment.like(self.y, getattr(self, name), name) for name in names})
+        return replace(self, **{name: alignment.like(self.y, getattr(self, name), name) for name in names})
 
 
 class Correction(NamedTuple):
@@ -98,12 +99,12 @@ class Reading(NamedTuple):
     curve: Callable[[Predictors], Array]  # The fitted curve at any other t.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Noise:
     """A kind's fields are stored with a result. They are plain data, but for `function`."""
 
     absolute: bool = False  # Its size is known. Otherwise the residuals give it.
-    function: Function | None = dataclasses.field(default=None, kw_only=True)  # sigma, if it follows the model.
+    function: Function | None = field(default=None, kw_only=True)  # sigma, if it follows the model.
 
     name: ClassVar[str] = "normal"  # As in `result.noise`.
     keyword: ClassVar[str] = ""  # What the user wrote to get it, and what that cannot be combined with.

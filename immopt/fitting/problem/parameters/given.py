@@ -1,7 +1,7 @@
 """What the user has said about the parameters, before it is checked."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +32,8 @@ def by_name(p0: Start) -> Mapping[str, ArrayLike | None] | None:
     return labelled if all(isinstance(label, str) for label in labelled) else None
 
 
-class Given(NamedTuple):
+@dataclasses.dataclass(slots=True, eq=False)
+class Given:
     p0: Start = None
     bounds: Bounds = None
     fixed: Fixed = None

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,7 +93,8 @@ def _related(unknowns: Unknowns, ties: Ties, limits: dict[str, Limits]) -> Unkno
             start[..., j] = 0.5
         elif start.ndim == 1 and not lower[j] <= start[j] <= upper[j]:
             raise ValueError(f"the start {names[j]} = {public[j]} breaks a limit that depends on other parameters")
-    return unknowns._replace(
+    return replace(
+        unknowns,
         start=start,
         lower=lower,
         upper=upper,
@@ -176,7 +178,7 @@ def resolve(
 
     unknowns = _arranged(names, start, box, fixed, unstarted, set(names_in(given.shared)))
     if known:
-        unknowns = unknowns._replace(priors=priors.as_rows(known, names, absolute))
+        unknowns = replace(unknowns, priors=priors.as_rows(known, names, absolute))
     if ties or limits:
         return _related(unknowns, ties, limits)
     return unknowns

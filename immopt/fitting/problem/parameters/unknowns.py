@@ -1,6 +1,6 @@
 """A model's parameters: their names, starting values and bounds, and which are held fixed."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from immopt.fitting.problem.parameters.priors import Priors
 from immopt.fitting.problem.parameters.relations import Relations
 
 
-class Unknowns(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Unknowns:
     names: tuple[str, ...]
     start: Array  # The last axis runs over all parameters. Any axes before it run over curves.
     free: Indices
@@ -51,24 +52,25 @@ class Unknowns(NamedTuple):
         priors = self.priors
         if priors:
             priors = priors._replace(targets=picked(priors.targets, shape, chosen))
-        return self._replace(start=picked(self.start, shape, chosen), priors=priors)
+        return replace(self, start=picked(self.start, shape, chosen), priors=priors)
 
     def alone(self) -> "Unknowns":
         """For a single curve, as `fit` would have them: what is held is fixed, and nothing is shared."""
-        return self._replace(free=np.setdiff1d(self.free, self.held).astype(int), held=(), shared=0)
+        return replace(self, free=np.setdiff1d(self.free, self.held).astype(int), held=(), shared=0)
 
     def holding(self, *places: int) -> "Unknowns":
         """With these free parameters held too. One that was shared is so no longer."""
         first_shared = self.free.size - self.shared
         still_shared = [j for j in self.free[first_shared:] if j not in places]
         free = [j for j in self.free if j not in still_shared] + still_shared
-        return self._replace(free=np.array(free), shared=len(still_shared), held=(*self.held, *places))
+        return replace(self, free=np.array(free), shared=len(still_shared), held=(*self.held, *places))
 
     def without_relations(self) -> "Unknowns":
         """With tied and limited parameters as ordinary ones."""
         if self.bounds is None:
             return self
-        return self._replace(
+        return replace(
+            self,
             start=np.clip(np.nan_to_num(self.public(self.start)), *self.bounds),
             free=np.union1d(self.free, self.tied).astype(int),
             lower=self.bounds[0],
