@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from immopt.files.strings import with_zeros
+
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 _CLOCK = (
@@ -77,11 +79,22 @@ def _fill(parts: Any, texts: dict[str, str], number: Callable[..., Any]) -> None
             parts["seconds"] -= int(zone[0] + "1") * (3600 * number("zone", 1, 3) + 60 * number("zone", -2))
 
 
+def _value_of(digits: np.ndarray) -> np.ndarray:
+    """Of each row of digits."""
+    values = np.zeros(len(digits))
+    for column in digits.T:
+        values *= 10
+        values += column - ord("0")
+    return values
+
+
 def parsed(cells: Any) -> Any:
     """What is found in each of an array of byte strings."""
     letters = np.ascontiguousarray(cells).view(np.uint8).reshape(cells.size, -1)
-    shapes = np.frombuffer(letters.tobytes().translate(bytes.maketrans(b"123456789", b"0" * 9)), cells.dtype)
-    found, alike = np.zeros(cells.size, _PARTS), (shapes == shapes[0]).all()
+    zeroed = with_zeros(letters)
+    shapes = zeroed.view(cells.dtype)[:, 0]
+    found = np.zeros(cells.size, _PARTS)
+    alike = np.array_equal(zeroed[1:], zeroed[:-1])
     kinds, places = (shapes[:1], None) if alike else np.unique(shapes, return_inverse=True)
     for k, shape in enumerate(kind.decode("latin-1") for kind in kinds):
         if match := _match(shape.strip()):
@@ -91,8 +104,7 @@ def parsed(cells: Any) -> Any:
             def number(
                 name: str, first: int = 0, end: int | None = None, match: Any = match, digits: Any = digits
             ) -> Any:
-                own = digits[:, slice(*match.span(name))][:, first:end]
-                return (own - 48.0) @ 10.0 ** np.arange(own.shape[1] - 1, -1, -1)
+                return _value_of(digits[:, slice(*match.span(name))][:, first:end])
 
             _fill(parts, {name: text for name, text in match.groupdict().items() if text}, number)
             found[rows] = parts

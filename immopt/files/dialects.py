@@ -57,11 +57,13 @@ def _score(texts: list[str], dialect: Dialect) -> tuple[float, float, int]:
 
 def _is_well_formed(texts: list[str], dialect: Dialect) -> bool:
     """Whether a line of names is followed by rows of its width, which hold numbers."""
-    rows = [dialect.kinds(text) for text in texts]
-    if dialect.delimiter == " " or len(rows) < 2 or len({len(kinds) for kinds in rows}) > 1:
+    if dialect.delimiter == " " or len(texts) < 2:
         return False
-    are_names = not values_in(rows[0] + dialect.swapped().kinds(texts[0]))
-    return are_names and len(rows[0]) > 1 and any(map(values_in, rows))
+    head = dialect.kinds(texts[0])
+    if len(head) < 2 or values_in(head + dialect.swapped().kinds(texts[0])):
+        return False
+    rows = [dialect.kinds(text) for text in set(texts)]
+    return all(len(kinds) == len(head) for kinds in rows) and any(map(values_in, rows))
 
 
 def choose(sample: list[str], reading: Reading) -> Dialect:
@@ -74,10 +76,10 @@ def choose(sample: list[str], reading: Reading) -> Dialect:
     shapes = [shape_of(text[:_LOOKED_AT]) for text in sample]
     texts = {}
     for delimiter in {dialect.delimiter for dialect in options}:
-        contents = [comments.content(text, delimiter, reading.comments) for text in shapes]
-        texts[delimiter] = list(filter(None, contents))
+        contents = {text: comments.content(text, delimiter, reading.comments) for text in set(shapes)}
+        texts[delimiter] = [contents[text] for text in shapes if contents[text]]
     best = max(options, key=lambda dialect: _score(texts[dialect.delimiter], dialect))
-    if not any(TEXT in best.kinds(text) for text in shapes[1:]):
+    if not any(TEXT in best.kinds(text) for text in set(shapes[1:])):
         return best
     plain = [dialect for dialect in options if _is_well_formed(shapes, dialect)]
     return max(plain, key=lambda dialect: _score(shapes, dialect), default=best)

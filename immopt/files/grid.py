@@ -5,48 +5,76 @@ asked once for each shape, and the answer holds for every line.
 """
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from immopt.files import strings
 from immopt.files.cells import MAY_BE_A_VALUE, MISSING, TEXT, Dialect, kind_of
-from immopt.files.lines import Lines
+from immopt.files.lines import PIECE, Lines
 from immopt.files.splitting import split
 from immopt.files.strings import Indices, Strings
 
-_PIECE = 2**19  # Bytes that are split at once. So many stay in the processor's cache.
 _THREADS = 4  # More would wait for each other.
-_SHAPES = bytes.maketrans(b"123456789", b"0" * 9)
 _FOR_ARROW = bytes.maketrans(b",dD", b".ee")
 
 
+T = TypeVar("T")
+
+
 class _Piece(NamedTuple):
+    """Some lines, split. Its shapes have numbers of their own."""
+
     cells: Strings
     widths: Indices  # Of the lines.
     shapes: Strings
     shape_at: Indices
-    values: np.ndarray
+
+
+def _on_threads(task: Callable[[int], T], count: int) -> list[T]:
+    """For each of so many pieces. A short file has two, and needs no threads."""
+    if count <= 2:
+        return list(map(task, range(count)))
+    with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
+        return list(pool.map(task, range(count)))
 
 
 def _piece(lines: Lines, dialect: Dialect) -> _Piece:
     cells, widths = split(lines, dialect)
-    shapes, shape_at = strings.distinct(strings.translated(cells, _SHAPES))
-    is_plain = strings.matching(shapes, rf"^\s*{dialect.plain_number}\s*$")
-    numbers = strings.translated(cells, _FOR_ARROW) if strings.matching(shapes, "[,dD]")[is_plain].any() else cells
-    numbers = strings.trimmed(numbers) if strings.matching(shapes, r"\s")[is_plain].any() else numbers
-    return _Piece(cells, widths, shapes, shape_at, strings.as_floats(numbers, is_plain.take(shape_at)))
+    shapes, shape_at = strings.distinct(strings.shapes_of(cells))
+    return _Piece(cells, widths, shapes, shape_at.astype(np.min_scalar_type(len(shapes))))
 
 
 def _pieces(lines: Lines, dialect: Dialect) -> list[_Piece]:
     """The last holds one empty cell."""
-    cuts = np.unique(np.r_[np.searchsorted(lines.offsets, np.arange(0, len(lines.data), _PIECE)), lines.size])
-    empty = _piece(Lines(b"\n", np.arange(2), np.arange(2)), Dialect("\t", "."))
-    if cuts.size == 2:
-        return [_piece(lines, dialect), empty]
-    with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
-        return [*pool.map(lambda first, end: _piece(lines.part(first, end), dialect), cuts[:-1], cuts[1:]), empty]
+    cuts = np.unique(np.r_[np.searchsorted(lines.offsets, np.arange(0, len(lines.data), PIECE)), lines.size])
+    pieces = _on_threads(lambda k: _piece(lines.part(cuts[k], cuts[k + 1]), dialect), cuts.size - 1)
+    return [*pieces, _piece(Lines(b"\n", np.arange(2), np.arange(2)), Dialect("\t", "."))]
+
+
+def _joined(pieces: list[_Piece], starts: Indices, dialect: Dialect) -> tuple[Strings, Indices, np.ndarray]:
+    """The shapes of all pieces; and for each cell, the number of its shape and its value as a plain number, or NaN."""
+    shapes, renumbered = strings.united([piece.shapes for piece in pieces])
+    is_plain = strings.matching(shapes, rf"^\s*{dialect.plain_number}\s*$")
+    has_odd_marks = strings.matching(shapes, "[,dD]")[is_plain].any()
+    has_blanks = strings.matching(shapes, r"\s")[is_plain].any()
+    shape_at = np.empty(starts[-1], np.min_scalar_type(len(shapes)))
+    values = np.empty(starts[-1])
+
+    def fill(k: int) -> None:
+        cells = pieces[k].cells
+        if has_odd_marks:
+            cells = strings.translated(cells, _FOR_ARROW)
+        if has_blanks:
+            cells = strings.trimmed(cells)
+        own = slice(starts[k], starts[k + 1])
+        shape_at[own] = renumbered[k].take(pieces[k].shape_at)
+        values[own] = strings.as_floats(cells, is_plain.take(shape_at[own]))
+
+    _on_threads(fill, len(pieces))
+    return shapes, shape_at, values
 
 
 class Grid:
@@ -56,16 +84,15 @@ class Grid:
     """
 
     def __init__(self, lines: Lines, dialect: Dialect, missing: set[str], has_its_own_marks: bool = True) -> None:
-        self.lines, self.dialect = lines, dialect
+        self.lines = lines
+        self.dialect = dialect
         self.has_its_own_marks = has_its_own_marks  # A sheet's numbers get their decimal marks from us.
         pieces = _pieces(lines, dialect)
         self._cells = [piece.cells for piece in pieces]
         self._starts = np.cumsum([0, *map(len, self._cells)])
-        self._firsts = np.concatenate([np.zeros(1, np.int32), *(piece.widths for piece in pieces[:-1])]).cumsum(
-            dtype=np.int32
-        )
-        self.values = np.concatenate([piece.values for piece in pieces])  # NaN where a cell is no plain number.
-        shapes, self.shape_at = strings.united([(piece.shapes, piece.shape_at) for piece in pieces])
+        widths = np.concatenate([np.zeros(1, np.int32), *(piece.widths for piece in pieces[:-1])])
+        self._firsts = np.cumsum(widths, out=widths)
+        shapes, self.shape_at, self.values = _joined(pieces, self._starts, dialect)
         del pieces
 
         others = np.flatnonzero(strings.matching(shapes, MAY_BE_A_VALUE))

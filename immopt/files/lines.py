@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from immopt.files import strings
 from immopt.files.strings import Indices, Strings
 
 MAX_LINE = 2**24  # Bytes.
+PIECE = 2**19  # Bytes that are worked on at once. So many stay in the processor's cache.
 
 _LONGEST_CELL = 100  # Lines.
 
@@ -63,9 +64,17 @@ class Lines(NamedTuple):
         return Lines(b"".join([*pieces, data[done:]]), np.r_[0, np.cumsum(lengths)], self.numbers)
 
 
+def _ends(data: bytes) -> Iterator[Indices]:
+    """Of the lines, for one piece of the text after another."""
+    letters = np.frombuffer(data, np.uint8)
+    for first in range(0, letters.size, PIECE):
+        breaks = np.flatnonzero(letters[first : first + PIECE] == ord("\n"))
+        yield (breaks + (first + 1)).astype(np.int32)
+
+
 def lines_of(data: bytes) -> Lines:
     data = data if data.endswith(b"\n") else data + b"\n"
-    offsets = np.r_[0, np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1].astype(np.int32)
+    offsets = np.concatenate([np.zeros(1, np.int32), *_ends(data)])
     lengths = np.diff(offsets)
     if lengths.max() > MAX_LINE + 1:
         raise ValueError(f"line {lengths.argmax() + 1} is longer than the limit of {MAX_LINE:,} characters")

@@ -52,11 +52,11 @@ def _cells(lines: Lines, delimiter: str) -> tuple[Strings, Indices]:
     else:
         ends = np.flatnonzero(divides)
         offsets = ends - np.arange(ends.size)
-        widths = np.diff(np.flatnonzero(letters[ends] == ord("\n")), prepend=-1)
+        widths = np.diff(np.flatnonzero(letters.take(ends) == ord("\n")), prepend=-1)
     if quotes.size:
         offsets -= np.searchsorted(quotes, ends)
         divides[quotes] = True
-    return strings.strings(letters[~divides], np.r_[0, offsets]), widths.astype(np.int32)
+    return strings.strings(strings.kept(letters, ~divides), np.r_[0, offsets]), widths.astype(np.int32)
 
 
 def split(lines: Lines, dialect: Dialect) -> tuple[Strings, Indices]:

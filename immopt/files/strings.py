@@ -26,6 +26,17 @@ def parts(texts: Strings) -> tuple[np.ndarray, Indices]:
     return np.frombuffer(letters or b"", np.uint8), np.frombuffer(offsets, np.int32, len(texts) + 1)
 
 
+def _bits(flags: Flags) -> Any:
+    return arrow.py_buffer(np.packbits(flags, bitorder="little"))
+
+
+def kept(letters: np.ndarray, chosen: Flags) -> np.ndarray:
+    """letters[chosen], in a third of NumPy's time."""
+    mask = arrow.Array.from_buffers(arrow.bool_(), chosen.size, [None, _bits(chosen)])
+    found = arrow.Array.from_buffers(arrow.uint8(), letters.size, [None, arrow.py_buffer(letters)]).filter(mask)
+    return np.frombuffer(found.buffers()[1] or b"", np.uint8, len(found))
+
+
 def taken(texts: Strings, indices: Indices) -> Strings:
     buffers = [None, arrow.py_buffer(np.ascontiguousarray(indices, np.int64))]
     return texts.take(arrow.Array.from_buffers(arrow.int64(), indices.size, buffers))
@@ -39,6 +50,18 @@ def taken_from_all(pieces: list[Strings], indices: Indices) -> Strings:
 def translated(texts: Strings, table: bytes) -> Strings:
     letters, offsets = parts(texts)
     return strings(letters.tobytes().translate(table), offsets)
+
+
+def with_zeros(letters: np.ndarray) -> np.ndarray:
+    """With 0 for each digit. Unlike `bytes.translate`, this lets other threads run."""
+    digits = letters - ord("0")  # Letters that come before 0 wrap around.
+    digits *= digits < 10
+    return letters - digits
+
+
+def shapes_of(texts: Strings) -> Strings:
+    letters, offsets = parts(texts)
+    return strings(with_zeros(letters), offsets)
 
 
 def literal(text: str) -> str:
@@ -66,11 +89,10 @@ def distinct(texts: Strings) -> tuple[Strings, Indices]:
     return coded.dictionary, np.frombuffer(coded.indices.buffers()[1] or b"", np.int32, len(texts))
 
 
-def united(pieces: list[tuple[Strings, Indices]]) -> tuple[Strings, Indices]:
-    """What `distinct` gives for a whole, from what it gave for the pieces."""
-    words, renumbered = distinct(arrow.concat_arrays([words for words, _ in pieces]))
-    numbers = np.split(renumbered, np.cumsum([len(words) for words, _ in pieces]))
-    return words, np.concatenate([own.take(places) for own, (_, places) in zip(numbers, pieces, strict=False)])
+def united(pieces: list[Strings]) -> tuple[Strings, list[Indices]]:
+    """The different strings of all pieces, and for each piece, which of them stands in each place."""
+    words, places = distinct(arrow.concat_arrays(pieces))
+    return words, np.split(places, np.cumsum([len(piece) for piece in pieces[:-1]]))
 
 
 def as_objects(texts: Strings) -> np.ndarray:
@@ -81,7 +103,7 @@ def as_objects(texts: Strings) -> np.ndarray:
 
 def as_floats(texts: Strings, chosen: Flags) -> np.ndarray:
     """NaN where they are not chosen. The chosen ones must be plain numbers."""
-    buffers = [arrow.py_buffer(np.packbits(chosen, bitorder="little")), *texts.buffers()[1:]]
+    buffers = [_bits(chosen), *texts.buffers()[1:]]
     cast = arrow.Array.from_buffers(arrow.string(), len(texts), buffers).cast(arrow.float64())
     return np.where(chosen, np.frombuffer(cast.buffers()[1] or b"", float, len(texts)), np.nan)
 

@@ -63,6 +63,17 @@ def test_samples_may_have_numbers_or_names(count):
     assert table["sample"].tolist() == samples
 
 
+@pytest.mark.parametrize("words", [3, *range(245, 257), 70_000])
+def test_the_end_of_a_long_file_may_have_cells_unlike_all_before(words):
+    """Shapes are numbered in 8, 16 or 32 bits, and the user's code for a missing value comes after them."""
+    labels = ["w"] * 80_000 + [f"w{k}".translate(str.maketrans("0123456789", "abcdefghij")) for k in range(words)]
+    cells = ["0.5"] * (len(labels) - 3) + ["1.5D2", " 2.5 ", "lost"]
+    rows = "".join(f"{label},7,{cell}\n" for label, cell in zip(labels, cells, strict=True))
+    table = read(written("g,t,y\n" + rows), missing="lost")
+    assert table["g"].tolist() == labels
+    np.testing.assert_array_equal(table["y"], [0.5] * (len(labels) - 3) + [150, 2.5, np.nan])
+
+
 def test_comments_are_no_data_and_are_listed():
     table = read(written("! Bench 2\n!f\tre\n1\t0.5\n! Load\t75\n2\t0.25 ! odd\n3\t0.125\nEnd\n"))
     assert table["re"].tolist() == [0.5, 0.25, 0.125]
