@@ -59,7 +59,7 @@ def _compiled(case: Case) -> Any:
     return both
 
 
-def _pairs(case: Case) -> dict[str, tuple[Any, ...]]:
+def pairs(case: Case) -> dict[str, tuple[Any, ...]]:
     """For each row: our call, the peer's, and for a Python function, one call of it and a count of ours."""
     model, hidden, t, y, p0 = case.model, opaque(case.model), case.t, case.y, case.best * 1.02
     x0, opts = np.full(p0.size, 1.02), [1e-6, 1e-7]
@@ -86,7 +86,7 @@ def _pairs(case: Case) -> dict[str, tuple[Any, ...]]:
 def typical() -> None:
     rows: dict[str, list[tuple[float, float]]] = {}
     for case in cases({name: (EVERYDAY | FURTHER)[name] for name in UNLIKE}, 0, 1):
-        for label, calls in _pairs(case).items():
+        for label, calls in pairs(case).items():
             ours, theirs, *call = race(*calls, rounds=15)
             rows.setdefault(label, []).append((theirs / ours, 1 - call[0] * calls[0]() / ours if call else np.nan))
     print("| Work | Peer | Speed-up | Range | Share of the time that is immopt's |\n" + "|---" * 5 + "|")
