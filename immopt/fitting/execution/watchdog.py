@@ -80,6 +80,9 @@ class Watchdog:
     def __init__(self, usual: float) -> None:
         self._served = threading.get_ident()
         self._clock = _clock_of_this_thread()
+        # That clock takes as long to read as a quick model takes to run. So the wall clock times the calls until one
+        # of them is not trivial.
+        self._timer: Callable[[], float] = time.perf_counter
         self._lock = threading.Lock()
         self._closed = threading.Event()
         # The last two are numbers of calls, or 0.
@@ -106,7 +109,7 @@ class Watchdog:
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Raises Overrun if it takes too long."""
-        began = self._clock()
+        began = self._timer()
         try:
             try:
                 self._running = self._calls = self._calls + 1
@@ -125,8 +128,9 @@ class Watchdog:
             raise Overrun("the model took far longer than usual at a point that was tried; set bounds") from None
         finally:
             INTERRUPTIONS.count += self._interrupted == self._calls
-        if (took := self._clock() - began) > _TRIVIAL:
+        if (took := self._timer() - began) > _TRIVIAL:
             self._durations.append(took)
+            self._timer = self._clock
         return found
 
     def _limit(self) -> float:
