@@ -100,9 +100,11 @@ def _column(body: Body, k: int) -> Column:
     numbers, texts, times = (body.shapes(k, kind) for kind in (NUMBER, TEXT, DATE))
     if not (texts or times):
         return _numbers(body, k, numbers)
-    dated, count = body.where(k, times), body.where(k, numbers).size
-    if dated.size <= max(count, body.where(k, texts).size) or k < body.section.first_column:
-        return _with_words(body, k, body.where(k, texts | times), count)
+    dated = body.where(k, times)
+    count = body.where(k, numbers).size
+    words = body.where(k, texts | times)
+    if dated.size <= max(count, words.size - dated.size) or k < body.section.first_column:
+        return _with_words(body, k, words, count)
     if texts or numbers:
         return _with_words(body, k, body.where(k, texts | numbers), dated.size, "a date")
     return _dates(body, k, dated)

@@ -119,7 +119,16 @@ class Grid:
         return self.values.size - 1
 
     def taken(self, places: Indices) -> Strings:
-        return strings.taken_from_all(self._cells, places)
+        """Piece by piece, since Arrow would first copy all cells into one array."""
+        if (places[1:] < places[:-1]).any():
+            ascending, order = np.unique(places, return_inverse=True)
+            return strings.taken(self.taken(ascending), order)
+        cuts = np.searchsorted(places, self._starts)
+
+        def of_piece(k: int) -> Strings:
+            return strings.taken(self._cells[k], places[cuts[k] : cuts[k + 1]] - self._starts[k])
+
+        return strings.joined(_on_threads(of_piece, len(self._cells)))
 
     def text(self, place: int) -> str:
         piece = int(np.searchsorted(self._starts, place, "right")) - 1

@@ -42,9 +42,8 @@ def taken(texts: Strings, indices: Indices) -> Strings:
     return texts.take(arrow.Array.from_buffers(arrow.int64(), indices.size, buffers))
 
 
-def taken_from_all(pieces: list[Strings], indices: Indices) -> Strings:
-    """As if the pieces were one array."""
-    return taken(arrow.chunked_array(pieces), indices).combine_chunks()
+def joined(pieces: list[Strings]) -> Strings:
+    return arrow.concat_arrays(pieces)
 
 
 def translated(texts: Strings, table: bytes) -> Strings:
@@ -91,7 +90,7 @@ def distinct(texts: Strings) -> tuple[Strings, Indices]:
 
 def united(pieces: list[Strings]) -> tuple[Strings, list[Indices]]:
     """The different strings of all pieces, and for each piece, which of them stands in each place."""
-    words, places = distinct(arrow.concat_arrays(pieces))
+    words, places = distinct(joined(pieces))
     return words, np.split(places, np.cumsum([len(piece) for piece in pieces[:-1]]))
 
 
