@@ -3,7 +3,7 @@
 usage: python benchmarks/earlier.py FOLDER [WORD ...]
 
 FOLDER holds the earlier checkout, as `git worktree add FOLDER COMMIT` makes it. With words, only the rows whose names
-hold one of them are timed. All rows take about twenty minutes. It needs the extra `benchmark`.
+hold one of them are timed. All rows take about half an hour. It needs the extra `benchmark`.
 
 Each checkout runs in a process of its own, and the two take turns. So a machine whose speed changes slows both alike,
 and the ratios are far steadier than those between two runs of a benchmark.
@@ -24,7 +24,8 @@ import immopt
 
 LAUNCHES = 3  # One process may be a few percent quicker than the next, for as long as it lives.
 TURNS = 20  # In each launch. A slow row gets fewer,
-SECONDS = 2.0  # so that it takes about so long.
+SECONDS = 2.0  # so that it takes about so long,
+LEAST_TURNS = 3  # but at least so many.
 TURN_SECONDS = 0.01  # A quick call is repeated until it has taken so long.
 PAUSE = 0.15  # After a long call. BLAS's threads go on spinning, and would slow the other process.
 
@@ -69,7 +70,7 @@ def _seconds(server: subprocess.Popen[str], name: str) -> float:
 def _turns(earlier: subprocess.Popen[str], present: subprocess.Popen[str], name: str) -> list[tuple[float, float]]:
     """The first turn is left out, since it prepares the work."""
     longest = max(_seconds(earlier, name), _seconds(present, name))
-    count = min(TURNS, 1 + int(SECONDS / (2 * longest)))
+    count = min(TURNS, max(LEAST_TURNS, int(SECONDS / (2 * longest))))
     return [(_seconds(earlier, name), _seconds(present, name)) for _ in range(count)]
 
 
