@@ -85,7 +85,7 @@ class Body:
     def strings(self, k: int, rows: Indices | slice = slice(None)) -> Strings:
         places = self._places(k)
         if isinstance(places, slice):
-            places = np.arange(places.start, places.stop, places.step, np.int32)
+            places = np.arange(places.start, places.stop, places.step, dtype=np.int32)
         return self._grid.taken(places[rows])
 
     def cell(self, k: int, i: int) -> str:
