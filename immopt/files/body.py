@@ -83,10 +83,7 @@ class Body:
         return self._grid.shape_at[self._places(k)]
 
     def strings(self, k: int, rows: Indices | slice = slice(None)) -> Strings:
-        places = self._places(k)
-        if isinstance(places, slice):
-            places = np.arange(places.start, places.stop, places.step, dtype=np.int32)
-        return self._grid.taken(places[rows])
+        return self._grid.taken(np.r_[self._places(k)][rows])
 
     def cell(self, k: int, i: int) -> str:
         return self._grid.text(self._firsts[i] + k) if k < self._widths[i] else ""

@@ -4,13 +4,13 @@ A cell's shape is its text with 0 for each digit. A file has few shapes however 
 asked once for each shape, and the answer holds for every line.
 """
 
-import os
+import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from immopt.base.threads import Team, cores
 from immopt.files import strings
 from immopt.files.cells import MAY_BE_A_VALUE, MISSING, TEXT, Dialect, kind_of
 from immopt.files.lines import PIECE, Lines
@@ -37,8 +37,14 @@ def _on_threads(task: Callable[[int], T], count: int) -> list[T]:
     """For each of so many pieces. A short file has two, and needs no threads."""
     if count <= 2:
         return list(map(task, range(count)))
-    with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
-        return list(pool.map(task, range(count)))
+    results: dict[int, T] = {}
+
+    def keep(k: int) -> None:
+        results[k] = task(k)
+
+    with Team(min(_THREADS, cores())) as team:
+        team.run([functools.partial(keep, k) for k in range(count)])
+    return [results[k] for k in range(count)]
 
 
 def _piece(lines: Lines, dialect: Dialect) -> _Piece:
