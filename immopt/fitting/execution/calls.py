@@ -19,7 +19,7 @@ from immopt.fitting.problem.definition import Problem, ShapeError
 
 def at_present(s: Batch, curves: Curves, own: Array, function: Callable[[Predictors, int], Values]) -> Values:
     """`function(t, count)` at the points of a curve's own t that are not missing, and 0 at the others."""
-    if s.points == curves.points * curves.parts:
+    if s.points == s.m:
         return function(curves.t_from(own), curves.points)
     present = ~np.isnan(own).any(axis=0)
     found = function(curves.t_from(own[:, present]), int(present.sum()))

@@ -82,7 +82,7 @@ def _holds(worker: Worker, own_values: OwnValues = _own_values, nearby: bool = T
     """On the curve that the worker has just run with `confirming`."""
     s = worker.s
     curves = worker.curves
-    is_weighted = curves.sigma is not None or worker.has_loss or s.points < worker.w.size
+    is_weighted = curves.sigma is not None or s.has_loss or s.points < worker.w.size
     weights = worker.w if is_weighted else None
     theirs = own_values(worker, s.x, s.fitted_t if curves.sigma_t else s.t)
     if theirs is None or not agrees(worker.values, theirs, weights, s.rounding):

@@ -84,7 +84,6 @@ class Worker:
         self._sigma = s.sigma.reshape(len(s.sigma), curves.parts, curves.points)
         self._own_t = s.T.reshape(len(s.T), len(s.t), curves.parts, curves.points)
         self.table = s.out.view(record.dtype(s.parameters.size, s.n, details))[:, 0]
-        self.has_loss = s.has_loss
         self._first_countdown = s.countdown
         self._is_large = s.n + 1 >= lapack.LARGE
         self._are_all_free = s.free.tolist() == list(range(s.parameters.size))
@@ -239,7 +238,7 @@ class Worker:
         s = self.s
         if not s.started:
             return Points(self.y.copy(), s.rnew[: s.m].copy(), self.w.copy())
-        weights = self.w.copy() if self.has_loss or s.points < self.y.size else None
+        weights = self.w.copy() if s.has_loss or s.points < self.y.size else None
         fitted_t = s.fitted_t[:, : s.m].copy() if self.curves.sigma_t else None
         return Points(self.y - self.values, -self.r, weights, fitted_t)
 

@@ -5,7 +5,6 @@ call it. So what `attempts` decides, it decides for all of them.
 """
 
 import functools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -77,7 +76,7 @@ def _in_memory(problem: Problem, curves: Curves, request: Request) -> Solutions:
 
 def _take_step(job: Job, request: Request) -> Solutions:
     batch_size = request.batch_size or 1
-    budget = Budget(job.problem.options.maxeval, math.inf, batch_size <= FEW_CURVES)
+    budget = Budget(job.problem.options.maxeval, thorough=batch_size <= FEW_CURVES)
     if request.step is Step.FIT:
         return attempts.best_fits(job, budget, batch_size)
     if request.step is Step.ERRORS:
